@@ -1,0 +1,50 @@
+PYTHON ?= python3
+BIN := .venv/bin
+PACKAGES := datasets engine estimators strategies
+
+.PHONY: demo test lint paper bench bench-data bench-scale league clean
+
+demo: .venv/installed
+	$(BIN)/rollfolio run demo
+
+test: lint
+	$(BIN)/pytest -n auto
+
+# mypy cannot follow the package-dir mapping, so it gets the installed layout as links.
+lint: .venv/installed-test
+	$(BIN)/ruff check .
+	$(BIN)/ruff format --check .
+	mkdir -p build/typed/rollfolio
+	for name in $(PACKAGES); do ln -sfn ../../../$$name build/typed/rollfolio/$$name; done
+	cd build/typed && ../../$(BIN)/mypy --config-file ../../pyproject.toml --strict \
+		--explicit-package-bases -p rollfolio
+
+paper: .venv/installed
+	$(BIN)/python benchmarks/paper.py
+
+league: .venv/installed-bench
+	$(BIN)/python benchmarks/league.py
+
+bench: .venv/installed-bench
+	$(BIN)/python benchmarks/speed.py
+
+bench-data: .venv/installed
+	$(BIN)/python benchmarks/reading.py
+
+bench-scale: .venv/installed
+	$(BIN)/python benchmarks/scale.py
+
+clean:
+	rm -rf .venv build dist *.egg-info
+
+$(BIN)/python:
+	$(PYTHON) -c 'import sys; sys.exit(sys.version_info < (3, 11) and "Rollfolio needs Python 3.11 or later")'
+	$(PYTHON) -m venv .venv
+
+.venv/installed: pyproject.toml | $(BIN)/python
+	$(BIN)/pip install --quiet --editable .
+	touch $@
+
+.venv/installed-%: pyproject.toml | $(BIN)/python
+	$(BIN)/pip install --quiet --editable '.[$*]'
+	touch $@ .venv/installed

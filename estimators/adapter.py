@@ -1,0 +1,56 @@
+"""An adapter for covariance estimators in scikit-learn's style."""
+
+import copy
+import pkgutil
+from typing import Any, Self
+
+from pydantic import Field, field_serializer, model_validator
+
+from rollfolio.estimators.base import Estimator, register
+from rollfolio.estimators.estimate import Array, Estimate, EstimationError
+
+
+@register("sklearn")
+class Sklearn(Estimator):
+    """Any object with `fit(X)` and `covariance_`, such as scikit-learn's and skfolio's."""
+
+    estimator: Any = Field(description='the object, or its class as "sklearn.covariance.OAS"')
+    params: dict[str, Any] = Field(default={}, description="arguments for that class")
+
+    def __init__(self, estimator: Any = None, **settings: Any) -> None:
+        values: dict[str, Any] = {"estimator": estimator, **settings}
+        super().__init__(**values)
+
+    @model_validator(mode="after")
+    def _can_be_built(self) -> Self:
+        try:
+            model = self._fresh()
+        except (ImportError, AttributeError, TypeError, ValueError) as error:
+            raise ValueError(f"cannot build {self.estimator!r}: {error}") from error
+        if not hasattr(model, "fit"):
+            raise ValueError('`estimator` must have a fit method, as "sklearn.covariance.OAS" has')
+        return self
+
+    @field_serializer("estimator")
+    def _describe(self, estimator: Any) -> str:
+        return estimator if isinstance(estimator, str) else repr(estimator)
+
+    def _default_label(self) -> str:
+        return type(self._fresh()).__name__
+
+    def _fresh(self) -> Any:
+        """A new model, so that no fit can see an earlier one."""
+        source = self.estimator
+        if isinstance(source, str):
+            source = pkgutil.resolve_name(source)
+        if isinstance(source, type):
+            return source(**self.params)
+        model = copy.deepcopy(source)
+        return model.set_params(**self.params) if self.params else model
+
+    def fit(self, returns: Array) -> Estimate:
+        model = self._fresh()
+        model.fit(returns.copy())
+        if not hasattr(model, "covariance_"):
+            raise EstimationError(f"{type(model).__name__} has no covariance_ after fit")
+        return Estimate(returns.mean(axis=0), model.covariance_)

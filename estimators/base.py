@@ -1,0 +1,97 @@
+"""The estimator interface."""
+
+from abc import abstractmethod
+from dataclasses import dataclass, field
+from typing import Annotated, Any, ClassVar
+
+import numpy as np
+from pydantic import BeforeValidator, PlainSerializer, ValidationInfo
+
+from rollfolio.estimators.estimate import Array, Estimate, EstimationError
+from rollfolio.estimators.settings import Component, Registry
+
+
+@dataclass
+class Memory:
+    """What one estimator carries from a window to the next.
+
+    `assets` names the current window's columns, and is set before each call. `state` is the
+    estimator's own.
+    """
+
+    assets: tuple[str, ...] = ()
+    state: dict[str, Any] = field(default_factory=dict)
+
+    def part(self, key: str) -> "Memory":
+        """A separate memory, for an estimator inside another."""
+        return Memory(self.assets, self.state.setdefault(key, {}))
+
+
+class Estimator(Component):
+    """Immutable settings that turn a window of excess returns into an `Estimate`."""
+
+    # The published error measure e_r scores some estimators with the sample covariance.
+    _scored_on_sample_covariance: ClassVar[bool] = False
+
+    @abstractmethod
+    def fit(self, returns: Array) -> Estimate:
+        """Estimate from a read-only periods × assets array without gaps, and nothing else."""
+
+    def refit(self, returns: Array, memory: Memory) -> Estimate:
+        """The same result as `fit`, reached faster with what earlier calls left in `memory`."""
+        return self.fit(returns)
+
+
+class RollingEstimator(Estimator):
+    """An estimator whose `fit` is its rolling fit from an empty memory."""
+
+    def fit(self, returns: Array) -> Estimate:
+        return self._estimate(checked_window(returns), Memory())
+
+    def refit(self, returns: Array, memory: Memory) -> Estimate:
+        # A subclass that overrides `fit` alone must not be bypassed.
+        if type(self).fit is not RollingEstimator.fit:
+            return self.fit(returns)
+        return self._estimate(checked_window(returns), memory)
+
+    @abstractmethod
+    def _estimate(self, returns: Array, memory: Memory) -> Estimate: ...
+
+
+def checked_window(returns: Any) -> Array:
+    """`returns` as a C-ordered float array, or an error that says what is wrong with it."""
+    window = np.ascontiguousarray(returns, dtype=np.float64)
+    if window.ndim != 2 or window.shape[0] < 2 or window.shape[1] < 1:
+        raise EstimationError(
+            f"a window must be periods × assets, with at least 2 periods; got shape {window.shape}"
+        )
+    if not np.isfinite(window.sum()):
+        raise EstimationError("the window holds NaN or infinite returns")
+    return window
+
+
+def checked_estimate(estimate: Any, assets: int) -> Estimate:
+    """What `fit` returned, if it is an estimate of the right size."""
+    if not isinstance(estimate, Estimate):
+        raise EstimationError(f"fit returned {type(estimate).__name__}; it must be an Estimate")
+    if len(estimate.mean) != assets:
+        raise EstimationError(f"fit returned a shape for {len(estimate.mean)} assets, not {assets}")
+    return estimate
+
+
+ESTIMATORS: Registry[Estimator] = Registry("estimator", Estimator)
+register = ESTIMATORS.register
+
+
+def _build_inner(spec: Any, info: ValidationInfo) -> Any:
+    return ESTIMATORS.build(spec, info.context)
+
+
+def describe(component: Component) -> dict[str, Any]:
+    """A component as a config would give it."""
+    name = vars(type(component)).get("_registered_name", type(component).__qualname__)
+    settings = component.model_dump(mode="json", fallback=repr)
+    return {"name": name, **{key: value for key, value in settings.items() if value is not None}}
+
+
+InnerEstimator = Annotated[Estimator, BeforeValidator(_build_inner), PlainSerializer(describe)]

@@ -1,0 +1,68 @@
+"""Averages of estimators."""
+
+from typing import Literal, Self
+
+import numpy as np
+from pydantic import Field, PositiveFloat, model_validator
+
+from rollfolio.estimators.base import (
+    InnerEstimator,
+    Memory,
+    RollingEstimator,
+    checked_estimate,
+    register,
+)
+from rollfolio.estimators.estimate import Array, Estimate
+from rollfolio.estimators.poet import Poet
+from rollfolio.estimators.qis import QIS
+from rollfolio.estimators.space import Space
+from rollfolio.estimators.vol_scaled import VolScaled
+
+
+@register("blend")
+class Blend(RollingEstimator):
+    """A weighted average of estimators' covariances, precisions or GMV portfolios.
+
+    For "portfolios", each precision is weighted by its own least variance, 1 / 1′Ω1. The blend's
+    GMV portfolio, and the variance predicted for it, are then the averages of the parts'.
+    """
+
+    estimators: tuple[InnerEstimator, ...] = Field(min_length=1)
+    weights: tuple[PositiveFloat, ...] | None = Field(default=None, description="equal by default")
+    combine: Literal["covariances", "precisions", "portfolios"] = "covariances"
+
+    @model_validator(mode="after")
+    def _one_weight_each(self) -> Self:
+        if self.weights is not None and len(self.weights) != len(self.estimators):
+            raise ValueError("`weights` needs one entry for each of `estimators`")
+        return self
+
+    def _estimate(self, returns: Array, memory: Memory) -> Estimate:
+        p = returns.shape[1]
+        shares = np.array(self.weights or [1.0] * len(self.estimators))
+        shares /= shares.sum()
+        mean, total, used = np.zeros(p), np.zeros((p, p)), 0.0
+        converged, repairs = True, []
+        for number, (estimator, share) in enumerate(zip(self.estimators, shares, strict=True)):
+            part = checked_estimate(estimator.refit(returns, memory.part(str(number))), p)
+            mean += share * part.mean
+            if self.combine == "portfolios":
+                share /= part.solve(np.ones(p)).sum()
+            total += share * (part.covariance if self.combine == "covariances" else part.precision)
+            used += share
+            converged &= bool(part.diagnostics.get("converged", True))
+            repairs += [f"{estimator.display_name}: {repair}" for repair in part.repairs]
+        total /= used
+        matrices = (total, None) if self.combine == "covariances" else (None, total)
+        estimate = Estimate(mean, *matrices, diagnostics={"converged": converged})
+        estimate.repairs[:0] = repairs
+        return estimate
+
+
+@register("auto")
+class Auto(RollingEstimator):
+    """The recommended estimator: volatility-scaled SPACE, POET and QIS, blended equally."""
+
+    def _estimate(self, returns: Array, memory: Memory) -> Estimate:
+        parts = tuple(VolScaled(estimator=part) for part in (Space(), Poet(), QIS()))
+        return Blend(estimators=parts, combine="portfolios").refit(returns, memory)

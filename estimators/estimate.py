@@ -1,0 +1,143 @@
+"""What an estimator returns: a mean and a matrix that has been checked."""
+
+from collections.abc import Mapping
+from functools import cached_property
+from typing import Any
+
+import numpy as np
+from numpy.typing import ArrayLike
+
+from rollfolio.estimators.matrices import Array as Array
+from rollfolio.estimators.matrices import LowRank, Solver, dense, factorise, made_positive_definite
+
+Diagnostics = dict[str, float | int | bool | str]
+
+
+class EstimationError(ValueError):
+    """No usable estimate can be made from this window."""
+
+
+class Estimate:
+    """A mean with a covariance or a precision matrix; the other is computed when asked for.
+
+    The matrix may be an array, a scipy sparse matrix or a `LowRank`. If it is not symmetric or not
+    positive definite it is repaired, and `repairs` says how. `symmetric=False` keeps an asymmetric
+    precision as it is, which only the closed-form allocators can use. `diagnostics` holds numbers
+    or text about the fit, such as `penalty`, `edges`, `factors` and `converged`.
+    """
+
+    def __init__(
+        self,
+        mean: ArrayLike,
+        covariance: Any = None,
+        precision: Any = None,
+        *,
+        diagnostics: Mapping[str, Any] | None = None,
+        symmetric: bool = True,
+    ) -> None:
+        if (covariance is None) == (precision is None):
+            raise EstimationError("an Estimate takes exactly one of covariance= and precision=")
+        if not symmetric and precision is None:
+            raise EstimationError("only a precision matrix may be left asymmetric")
+        self.mean = _read_only(np.array(mean, dtype=np.float64))
+        self.diagnostics: Diagnostics = {k: _plain(v) for k, v in (diagnostics or {}).items()}
+        self.repairs: list[str] = []
+        self.symmetric = symmetric
+        self._kind = "precision" if covariance is None else "covariance"
+        self._given = self._checked(precision if covariance is None else covariance)
+        self._matrix = self._given
+        self._inverse = self._factorised() if symmetric else self._solve_asymmetric
+
+    @cached_property
+    def covariance(self) -> Array:
+        return self._as_array("covariance")
+
+    @cached_property
+    def precision(self) -> Array:
+        return self._as_array("precision")
+
+    def solve(self, b: ArrayLike) -> Array:
+        """precision @ b, for a vector or a matrix b, without forming an inverse."""
+        return self._apply("precision", b)
+
+    def variance(self, weights: ArrayLike) -> float:
+        """The variance per period that this estimate predicts for a portfolio."""
+        return float(np.asarray(weights) @ self._apply("covariance", weights))
+
+    def __repr__(self) -> str:
+        return f"<Estimate: {self._kind} of {len(self.mean)} assets, {self.diagnostics}>"
+
+    def _apply(self, kind: str, b: ArrayLike) -> Array:
+        operand = np.asarray(b, dtype=np.float64)
+        return np.asarray(self._matrix @ operand) if kind == self._kind else self._inverse(operand)
+
+    def _as_array(self, kind: str) -> Array:
+        if kind == self._kind:
+            return _read_only(dense(self._matrix))
+        inverse = self._inverse(np.eye(len(self.mean)))
+        return _read_only((inverse + inverse.T) / 2 if self.symmetric else inverse)
+
+    def _solve_asymmetric(self, b: Array) -> Array:
+        return np.asarray(np.linalg.solve(dense(self._matrix), b), dtype=np.float64)
+
+    def _checked(self, matrix: Any) -> Any:
+        if hasattr(matrix, "tocsr"):
+            matrix = matrix.tocsr().astype(np.float64, copy=False)
+            entries = [matrix.data]
+        elif isinstance(matrix, LowRank):
+            entries = [matrix.loadings, matrix.specific]
+        else:
+            matrix = np.asarray(matrix, dtype=np.float64)
+            entries = [matrix]
+        if self.mean.ndim != 1 or matrix.shape != (len(self.mean),) * 2:
+            raise EstimationError(
+                f"the mean has shape {self.mean.shape} and the {self._kind} {matrix.shape}; "
+                "they must be (p,) and (p, p)"
+            )
+        if not np.isfinite(self.mean).all():
+            raise EstimationError("the mean holds NaN or infinite values")
+        if not all(np.isfinite(part).all() for part in entries):
+            raise EstimationError(f"the {self._kind} holds NaN or infinite values")
+        if (faulty := np.flatnonzero(matrix.diagonal() <= 0)).size:
+            raise EstimationError(
+                f"the {self._kind}'s diagonal is not positive in column(s) {faulty[:5].tolist()}"
+            )
+        return matrix
+
+    def _factorised(self) -> Solver:
+        if not isinstance(self._matrix, LowRank) and not _is_symmetric(self._matrix):
+            self._matrix = (self._matrix + self._matrix.T) / 2
+            self.repairs.append(f"{self._kind} not symmetric: averaged with its transpose")
+        solver = factorise(self._matrix)
+        if solver is None:
+            self._matrix, change = made_positive_definite(dense(self._matrix))
+            self.repairs.append(f"{self._kind} not positive definite: {change}")
+            solver = factorise(self._matrix)
+        if solver is None:
+            raise EstimationError(f"the {self._kind} could not be made positive definite")
+        return solver
+
+
+def derived(source: Estimate, mean: Array, **matrix: Any) -> Estimate:
+    """An estimate made from `source`, which keeps its diagnostics and its record of repairs."""
+    estimate = Estimate(mean, diagnostics=source.diagnostics, symmetric=source.symmetric, **matrix)
+    estimate.repairs[:0] = source.repairs
+    return estimate
+
+
+def _is_symmetric(matrix: Any) -> bool:
+    # Two products with a generic vector find any asymmetry, without a slow transposed pass.
+    root = np.sqrt(matrix.diagonal())
+    probe = np.cos(np.arange(len(root)) ** 2.0) / root
+    return bool(np.abs((matrix @ probe - probe @ matrix) / root).max() < 1e-9)
+
+
+def _plain(value: Any) -> float | int | bool | str:
+    value = value.item() if isinstance(value, np.generic) else value
+    return value if isinstance(value, float | int | str) else str(value)
+
+
+def _read_only(array: Array) -> Array:
+    view = array.view()
+    view.flags.writeable = False
+    return view

@@ -1,0 +1,49 @@
+"""An exponentially weighted covariance."""
+
+from typing import Literal
+
+import numpy as np
+from pydantic import Field, PositiveFloat
+
+from rollfolio.estimators.base import Memory, RollingEstimator, register
+from rollfolio.estimators.estimate import Array, Estimate
+from rollfolio.estimators.moments import volatilities
+
+SMALLEST_SHRINKAGE = 1e-3
+
+
+@register("ewma")
+class EWMA(RollingEstimator):
+    """Recent periods count more, and correlations are shrunk toward zero.
+
+    Weights halve every `halflife` periods. The automatic shrinkage is the summed sampling variance
+    of the weighted correlations over their summed squares, which keeps the matrix invertible.
+    """
+
+    halflife: PositiveFloat | None = Field(default=None, description="half the window by default")
+    shrinkage: Literal["auto"] | float = Field(default="auto", description="above 0, at most 1")
+
+    def model_post_init(self, context: object) -> None:
+        if self.shrinkage != "auto" and not 0 < self.shrinkage <= 1:
+            raise ValueError('shrinkage must be "auto", or above 0 and at most 1')
+
+    def _estimate(self, returns: Array, memory: Memory) -> Estimate:
+        n, p = returns.shape
+        weights = 0.5 ** (np.arange(n)[::-1] / (self.halflife or n / 2))
+        weights /= weights.sum()
+        mean = returns.mean(axis=0)
+        centred = returns - weights @ returns
+        rooted = centred * np.sqrt(weights)[:, None]
+        covariance = rooted.T @ rooted
+        scale = volatilities(mean, covariance.diagonal(), memory)
+        if self.shrinkage == "auto":
+            size = ((covariance / scale / scale[:, None]) ** 2).sum() - p
+            squares = (centred / scale) ** 2
+            products = squares.sum(axis=1) ** 2 - (squares**2).sum(axis=1)
+            noise = (weights @ weights) * (weights @ products - size)
+            shrinkage = float(np.clip(noise / max(size, 1e-12), SMALLEST_SHRINKAGE, 1))
+        else:
+            shrinkage = self.shrinkage
+        covariance *= 1 - shrinkage
+        np.fill_diagonal(covariance, scale**2)
+        return Estimate(mean, covariance, diagnostics={"shrinkage": shrinkage})

@@ -1,0 +1,1 @@
+"""Compiled inner loops. Import them late: numba is slow to load."""

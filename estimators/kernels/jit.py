@@ -1,0 +1,45 @@
+"""How kernels are compiled and cached."""
+
+import logging
+from collections.abc import Callable
+from typing import Any, TypeVar, cast
+
+import numba
+from numba.core import event
+
+Function = TypeVar("Function", bound=Callable[..., Any])
+logger = logging.getLogger("rollfolio")
+
+# Sums may be reordered, so that they vectorise; infinities and NaN keep their meaning.
+_OPTIONS = {"fastmath": {"reassoc", "contract", "nsz", "arcp"}, "error_model": "numpy"}
+
+
+def kernel(function: Function) -> Function:
+    """Compile on first use. Numba caches beside the source, or else in the user's cache folder."""
+    try:
+        return cast(Function, numba.njit(cache=True, nogil=True, **_OPTIONS)(function))
+    except RuntimeError:
+        _Notice.text = (
+            "Compiling the numerical kernels. No cache folder is writable, so every process "
+            "will: set NUMBA_CACHE_DIR to keep them."
+        )
+        return cast(Function, numba.njit(nogil=True, **_OPTIONS)(function))
+
+
+class _Notice(event.Listener):  # type: ignore[misc]
+    """Says why the first fit of an installation is slow."""
+
+    text = "Compiling the numerical kernels. This happens once per installation."
+    given = False
+
+    def on_start(self, compilation: Any) -> None:
+        module = compilation.data["dispatcher"].py_func.__module__ or ""
+        if not self.given and module.startswith(__package__):
+            self.given = True
+            logger.warning(self.text)
+
+    def on_end(self, compilation: Any) -> None:
+        """Numba requires the method; there is nothing to say at the end."""
+
+
+event.register("numba:compile", _Notice())

@@ -1,0 +1,67 @@
+"""Nodewise regression: one lasso per asset."""
+
+from typing import ClassVar
+
+import numpy as np
+from pydantic import Field
+
+from rollfolio.estimators.base import Memory, RollingEstimator, register
+from rollfolio.estimators.estimate import Array, Diagnostics, Estimate, EstimationError
+from rollfolio.estimators.moments import moments, volatilities
+
+
+@register("nodewise")
+class Nodewise(RollingEstimator):
+    """A lasso of each asset on the others (Callot, Caner, Önder and Ulaşan, 2021).
+
+    Each λ minimises log(RSS/n) + df · log p · log log n / n over a grid. With
+    τⱼ² = RSS/n + λ Σₖ √Sₖₖ |βₖ|, row j of the precision is (1, −β) / τⱼ², and the matrix is
+    averaged with its transpose. `published=True` follows the authors' code instead:
+    τⱼ² = RSS/n + ½ λ Σₖ |βₖ|, which depends on the unit of the returns, and no averaging.
+    """
+
+    published: bool = False
+    patience: int = Field(
+        default=15,
+        ge=1,
+        description="leave a path when the criterion is this many coefficients above its best",
+    )
+
+    _scored_on_sample_covariance: ClassVar[bool] = True
+
+    def _estimate(self, returns: Array, memory: Memory) -> Estimate:
+        from scipy.sparse import csr_array
+
+        from rollfolio.estimators.kernels.lasso_path import regress_each
+
+        n, p = returns.shape
+        if n < 4:
+            raise EstimationError(f"nodewise needs at least 4 periods; the window has {n}")
+        mean, correlation = moments(returns, memory)
+        scale = volatilities(mean, correlation.diagonal(), memory)
+        correlation /= scale
+        correlation /= scale[:, None]
+        depth = 0.01 if n < p - 1 else 0.0001
+        cost = np.log(p) * np.log(np.log(n)) / n
+        rows, residual, penalties, unfinished = regress_each(
+            correlation, depth, min(n // 2, p), cost, float(self.patience)
+        )
+        # The coefficients are those of standardised returns, and so is τ².
+        norms = np.abs(rows) @ (0.5 / scale if self.published else np.ones(p))
+        tau_squared = residual + penalties * norms
+        np.fill_diagonal(rows, -1.0)
+        rows /= scale
+        rows /= -(tau_squared * scale)[:, None]
+        precision = csr_array(rows)
+        averaged = (precision + precision.T) / 2
+        diagnostics: Diagnostics = {
+            "penalty": float(np.median(penalties)),
+            "edges": (averaged.nnz - p) // 2,
+            "converged": unfinished == 0,
+        }
+        return Estimate(
+            mean,
+            precision=precision if self.published else averaged,
+            diagnostics=diagnostics,
+            symmetric=not self.published,
+        )

@@ -1,0 +1,108 @@
+"""POET: principal components plus a thresholded remainder."""
+
+from typing import Literal
+
+import numpy as np
+from pydantic import NonNegativeFloat, NonNegativeInt
+
+from rollfolio.estimators.base import Memory, RollingEstimator, register
+from rollfolio.estimators.estimate import Array, Diagnostics, Estimate, EstimationError
+from rollfolio.estimators.matrices import factorise
+from rollfolio.estimators.moments import moments, volatilities
+
+MAX_AUTO_FACTORS = 8
+AUTO_THRESHOLDS = tuple(tenths / 10 for tenths in range(5, 105))
+# Below this many assets a full eigendecomposition beats Lanczos.
+LANCZOS_FROM = 150
+
+
+@register("poet")
+class Poet(RollingEstimator):
+    """Principal orthogonal complement thresholding (Fan, Liao and Mincheva, 2013).
+
+    The K leading principal components of S, plus the remainder R with each off-diagonal entry
+    thresholded at C · w · sd(Uᵢ·Uⱼ), where U are the residuals and w = √(log p / n) + 1/√p.
+    """
+
+    factors: NonNegativeInt | Literal["auto"] = "auto"
+    threshold: NonNegativeFloat | Literal["auto"] = "auto"
+    rule: Literal["soft", "hard", "scad"] = "soft"
+
+    def _estimate(self, returns: Array, memory: Memory) -> Estimate:
+        from rollfolio.estimators.kernels import thresholds
+
+        n, p = returns.shape
+        mean, remainder = moments(returns, memory)
+        volatilities(mean, remainder.diagonal(), memory)
+        values, vectors = self._components(remainder, n)
+        loadings = vectors * np.sqrt(values)
+        _add_product(remainder, -loadings, loadings)
+        residuals = returns - mean
+        _add_product(residuals, -(residuals @ vectors), vectors)
+        residuals *= residuals
+        deviations = residuals.T @ residuals
+        thresholds.to_deviations(deviations, remainder, n)
+
+        rate = np.sqrt(np.log(p) / n) + (1 / np.sqrt(p) if len(values) else 0.0)
+        covariance = np.empty_like(remainder)
+        converged = True
+        for constant in AUTO_THRESHOLDS if self.threshold == "auto" else (self.threshold,):
+            hard, scad = self.rule == "hard", self.rule == "scad"
+            thresholds.threshold(remainder, deviations, constant * rate, hard, scad, covariance)
+            if self.threshold != "auto" or factorise(covariance) is not None:
+                break
+        else:
+            converged = False
+        diagnostics: Diagnostics = {
+            "penalty": constant,
+            "factors": len(values),
+            "edges": (int(np.count_nonzero(covariance)) - p) // 2,
+            "converged": converged,
+        }
+        _add_product(covariance, loadings, loadings)
+        return Estimate(mean, covariance, diagnostics=diagnostics)
+
+    def _components(self, covariance: Array, n: int) -> tuple[Array, Array]:
+        p = len(covariance)
+        # At least one direction must be left for the remainder.
+        most = min(n - 1, p) - 1
+        if self.factors != "auto":
+            if self.factors > most:
+                raise EstimationError(
+                    f"factors = {self.factors} leaves no remainder with {p} assets and "
+                    f"{n} periods: use at most {most}"
+                )
+            return _leading_eigenpairs(covariance, self.factors)
+        values, vectors = _leading_eigenpairs(covariance, min(MAX_AUTO_FACTORS, most))
+        total = covariance.trace()
+        rest = total - np.concatenate([[0.0], np.cumsum(values)])
+        rest = rest[rest > 1e-12 * total]
+        cost = (n + p) / (n * p) * np.log(n * p / (n + p))
+        count = int(np.argmin(np.log(rest / p) + cost * np.arange(len(rest))))
+        return values[:count], vectors[:, :count]
+
+
+def _leading_eigenpairs(matrix: Array, count: int) -> tuple[Array, Array]:
+    from scipy.sparse.linalg import eigsh
+
+    p = len(matrix)
+    if count == 0:
+        return np.empty(0), np.empty((p, 0))
+    if p < LANCZOS_FROM or count > p // 10:
+        values, vectors = np.linalg.eigh(matrix)
+    else:
+        start = np.random.default_rng(0).standard_normal(p)
+        # ARPACK's stopping rule has an absolute floor, so the matrix is given unit scale.
+        scale = matrix.trace() / p
+        values, vectors = eigsh(matrix / scale, count, which="LA", v0=start, tol=1e-13)
+        values = values * scale
+    order = np.argsort(-values)[:count]
+    return np.maximum(values[order], 0.0), vectors[:, order]
+
+
+def _add_product(matrix: Array, left: Array, right: Array) -> None:
+    """matrix += left @ right.T, without a temporary of the matrix's size."""
+    from scipy.linalg.blas import dgemm
+
+    if left.shape[1]:
+        dgemm(1.0, right, left, beta=1.0, c=matrix.T, trans_b=1, overwrite_c=1)

@@ -1,0 +1,61 @@
+"""Quadratic-inverse shrinkage of the sample eigenvalues."""
+
+import numpy as np
+
+from rollfolio.estimators.base import Memory, RollingEstimator, register
+from rollfolio.estimators.estimate import Array, Estimate, EstimationError
+from rollfolio.estimators.matrices import LowRank
+
+
+@register("qis")
+class QIS(RollingEstimator):
+    """Nonlinear shrinkage of each eigenvalue (Ledoit and Wolf, 2022).
+
+    Keeps the sample eigenvectors. With x = 1/λ and c = p / (n − 1), each x becomes
+    (1 − c)² x + 2c (1 − c) x θ(x) + c² x A²(x), where θ is the smoothed Stein shrinker and A its
+    amplitude. Above c = 1 it becomes x A²(x), and the null space gets one common value. The trace
+    is that of the sample covariance, with divisor n − 1.
+    """
+
+    def _estimate(self, returns: Array, memory: Memory) -> Estimate:
+        mean = returns.mean(axis=0)
+        p, freedom = returns.shape[1], len(returns) - 1
+        data = (returns - mean) / np.sqrt(freedom)
+        values, vectors = np.linalg.eigh(data.T @ data if p <= freedom else data @ data.T)
+        positive = values > 1e-12 * values[-1]
+        values, vectors = values[positive], vectors[:, positive]
+        if not len(values):
+            raise EstimationError("constant returns in the window")
+        if p > freedom:
+            vectors = data.T @ vectors / np.sqrt(values)
+        if len(values) == p:
+            half = vectors * np.sqrt(_shrunk(values, p, p / freedom)[0])
+            return Estimate(mean, half @ half.T)
+
+        shrunk, null = _shrunk(values, p, p / len(values))
+        if (shrunk >= null).all():
+            estimate = Estimate(mean, LowRank(vectors * np.sqrt(shrunk - null), np.full(p, null)))
+        else:
+            estimate = Estimate(mean, (vectors * (shrunk - null)) @ vectors.T + null * np.eye(p))
+        if len(values) < min(p, freedom):
+            estimate.repairs.append(
+                f"assets or periods are exact combinations of others: n − 1 taken as {len(values)}"
+            )
+        return estimate
+
+
+def _shrunk(values: Array, p: int, ratio: float) -> tuple[Array, float]:
+    """The shrunk positive eigenvalues, and the one value for the null space."""
+    inverse = 1 / values
+    smoothing = min(ratio**2, ratio**-2) ** 0.35 / p**0.35
+    gaps = inverse[:, None] - inverse
+    kernel = inverse[:, None] / (gaps**2 + (smoothing * inverse[:, None]) ** 2)
+    stein = (kernel * gaps).mean(axis=0)
+    amplitude = stein**2 + (kernel * smoothing * inverse[:, None]).mean(axis=0) ** 2
+    if ratio <= 1:
+        mix = (1 - ratio) ** 2 + 2 * ratio * (1 - ratio) * stein + ratio**2 * amplitude
+        shrunk, null = values / mix, 0.0
+    else:
+        shrunk, null = values / amplitude, 1 / ((ratio - 1) * float(inverse.mean()))
+    rescale = float(values.sum() / (shrunk.sum() + (p - len(values)) * null))
+    return shrunk * rescale, null * rescale

@@ -1,0 +1,19 @@
+"""The sample covariance."""
+
+from rollfolio.estimators.base import Memory, RollingEstimator, register
+from rollfolio.estimators.estimate import Array, Estimate, EstimationError
+from rollfolio.estimators.moments import moments
+
+
+@register("sample")
+class Sample(RollingEstimator):
+    """The centred sample covariance, with divisor n."""
+
+    def _estimate(self, returns: Array, memory: Memory) -> Estimate:
+        n, p = returns.shape
+        if p >= n:
+            raise EstimationError(
+                f"the sample covariance is singular with {p} assets and {n} periods: it needs "
+                "more periods than assets. Lengthen the window, or use ledoit-wolf"
+            )
+        return Estimate(*moments(returns, memory))

@@ -1,0 +1,90 @@
+"""Immutable settings that a config can name, and the registries that hold them."""
+
+import difflib
+from collections.abc import Callable, Iterable, Mapping
+from typing import Any, Generic, TypeVar
+
+from pydantic import BaseModel, ConfigDict, Field, model_validator
+
+Model = TypeVar("Model", bound=BaseModel)
+
+
+def suggestion(word: str, known: Iterable[str]) -> str:
+    """A sentence that offers the nearest known word, or lists them all."""
+    choices = sorted(known)
+    if nearest := difflib.get_close_matches(word.lower(), choices, n=1):
+        return f"Did you mean {nearest[0]!r}?"
+    return f"Choose from: {', '.join(choices)}."
+
+
+class Settings(BaseModel):
+    """Frozen fields that refuse an unknown key."""
+
+    model_config = ConfigDict(frozen=True, extra="forbid", allow_inf_nan=False)
+
+    @model_validator(mode="before")
+    @classmethod
+    def _refuse_unknown_keys(cls, values: Any) -> Any:
+        if isinstance(values, Mapping):
+            for key in values:
+                if key not in cls.model_fields:
+                    raise ValueError(f"unknown key {key!r}. {suggestion(key, cls.model_fields)}")
+        return values
+
+
+class Component(Settings):
+    """An estimator or an allocator."""
+
+    label: str | None = Field(default=None, min_length=1, description="its name in the results")
+
+    @property
+    def display_name(self) -> str:
+        """The label, or else the name that the class is registered under."""
+        return self.label or self._default_label()
+
+    def _default_label(self) -> str:
+        return str(vars(type(self)).get("_registered_name", type(self).__name__))
+
+
+def build(classes: Mapping[str, type[Model]], kind: str, spec: Any, context: Any = None) -> Model:
+    """Make the object that `spec`, a name or a table with a `name`, describes."""
+    settings = dict(spec) if isinstance(spec, Mapping) else {"name": spec}
+    name = settings.pop("name", None)
+    if not isinstance(name, str):
+        raise ValueError(f"each {kind} needs a `name`, one of: {', '.join(sorted(classes))}")
+    if name not in classes:
+        raise ValueError(f"unknown {kind} {name!r}. {suggestion(name, classes)}")
+    return classes[name].model_validate(settings, context=context)
+
+
+class Registry(Generic[Model]):
+    """The subclasses of `base` that a config may use, by name."""
+
+    def __init__(self, kind: str, base: type[Any]) -> None:
+        self.kind = kind
+        self.base = base
+        self.classes: dict[str, type[Model]] = {}
+
+    def register(self, name: str) -> Callable[[type[Model]], type[Model]]:
+        """A class decorator that makes the class usable as `name` in any config."""
+        if not isinstance(name, str):
+            raise TypeError('register takes a name: write @register("my-name")')
+
+        def decorate(cls: type[Model]) -> type[Model]:
+            if not issubclass(cls, self.base):
+                raise TypeError(f"{cls.__name__} must subclass {self.base.__name__}")
+            taken = self.classes.get(name, cls)
+            # A notebook cell that runs twice defines the same class again.
+            if (taken.__module__, taken.__name__) != (cls.__module__, cls.__name__):
+                raise ValueError(f"the {self.kind} name {name!r} is taken by {taken.__name__}")
+            type.__setattr__(cls, "_registered_name", name)
+            self.classes[name] = cls
+            return cls
+
+        return decorate
+
+    def build(self, spec: Any, context: Any = None) -> Any:
+        """The object that `spec` describes. An object is returned as it is."""
+        if isinstance(spec, self.base):
+            return spec
+        return build(self.classes, self.kind, spec, context)

@@ -1,0 +1,186 @@
+"""SPACE: sparse partial correlations by joint regression."""
+
+from dataclasses import dataclass
+from statistics import NormalDist
+from typing import TYPE_CHECKING, ClassVar, Literal
+
+import numpy as np
+from pydantic import Field, PositiveFloat
+
+from rollfolio.estimators.base import Memory, RollingEstimator, register
+from rollfolio.estimators.estimate import Array, Diagnostics, Estimate
+from rollfolio.estimators.moments import moments, volatilities
+
+if TYPE_CHECKING:
+    from rollfolio.estimators.kernels.joint_lasso import Edges
+
+Weighting = Literal["none", "variance", "degree"]
+
+EDGE_THRESHOLD = 1e-6
+BIC_PENALTIES = tuple(2.0 * 0.85**step for step in range(14))
+BIC_PATIENCE = 3
+# An asset that others explain exactly would have infinite precision.
+SMALLEST_RESIDUAL_SHARE = 1e-8
+
+
+@dataclass(frozen=True)
+class _Fit:
+    penalty: float
+    rounds: list["Edges"]
+    sigma: Array
+    degrees: Array
+    violation: float
+    sweeps: int
+    floored: int
+
+
+@register("space-weighted")
+class Space(RollingEstimator):
+    """Sparse partial correlations by a joint lasso (Peng, Wang, Zhou and Zhu, 2009).
+
+    Each round minimises ½ Σᵢ ηᵢ ‖Zᵢ − Σⱼ ρᵢⱼ √(σⱼ/σᵢ) Zⱼ‖² + λ Σ_{i<j} |ρᵢⱼ| over symmetric ρ,
+    then sets σᵢ = n / RSSᵢ and the weights η. λ = penalty · √n · Φ⁻¹(1 − alpha / 2p²).
+    """
+
+    weighting: Weighting = "variance"
+    penalty: PositiveFloat | Literal["bic"] = 1.0
+    alpha: float = Field(default=0.1, gt=0, le=1)
+    standardize: bool = True
+    iterations: int = Field(default=3, ge=1, le=100)
+    tolerance: PositiveFloat = Field(default=4e-7, description="largest coordinate step left in ρ")
+    max_sweeps: int = Field(default=1000, ge=1, description="the bound on work, per round")
+
+    _scored_on_sample_covariance: ClassVar[bool] = True
+
+    def _default_label(self) -> str:
+        if type(self) not in (Space, UnweightedSpace):
+            return super()._default_label()
+        suffix = {"none": "unweighted", "variance": "weighted", "degree": "degree"}
+        return f"space-{suffix[self.weighting]}"
+
+    def _estimate(self, returns: Array, memory: Memory) -> Estimate:
+        from scipy.sparse import csr_array
+
+        n, p = returns.shape
+        mean, gram = moments(returns, memory)
+        spread = volatilities(mean, gram.diagonal(), memory) * np.sqrt(n / (n - 1))
+        scale = spread if self.standardize else np.ones(p)
+        gram *= n / scale
+        gram /= scale[:, None]
+        # Unstandardised residuals are taken on the returns as given, as the R package does.
+        offset = None if self.standardize else mean
+        if self.penalty == "bic":
+            fit = self._best_by_bic(gram, n, offset)
+        else:
+            fit = self._fit(gram, n, offset, self.penalty, _remembered_rounds(memory))
+            memory.state["rounds"] = (memory.assets, fit.rounds)
+
+        first, second, rho = fit.rounds[-1]
+        root = np.sqrt(fit.sigma) / scale
+        off_diagonal = -rho * root[first] * root[second]
+        nodes = np.arange(p)
+        entries = np.concatenate([root**2, off_diagonal, off_diagonal])
+        where = np.concatenate([nodes, first, second]), np.concatenate([nodes, second, first])
+        diagnostics: Diagnostics = {
+            "penalty": fit.penalty,
+            "edges": int(fit.degrees.sum()) // 2,
+            "converged": fit.violation <= self.tolerance,
+            "violation": fit.violation,
+            "sweeps": fit.sweeps,
+        }
+        precision = csr_array((entries, where), shape=(p, p))
+        estimate = Estimate(mean, precision=precision, diagnostics=diagnostics)
+        if fit.floored:
+            estimate.repairs.append(f"{fit.floored} residual variance(s) raised from zero")
+        return estimate
+
+    def _fit(
+        self, gram: Array, n: int, offset: Array | None, penalty: float, starts: list["Edges"]
+    ) -> _Fit:
+        from rollfolio.estimators.kernels import joint_lasso
+
+        p = len(gram)
+        level = penalty * np.sqrt(n) * -NormalDist().inv_cdf(self.alpha / (2 * p**2))
+        floor = SMALLEST_RESIDUAL_SHARE * gram.diagonal()
+        sigma, eta = np.ones(p), np.ones(p)
+        edges = joint_lasso.no_edges()
+        rounds, violation, sweeps = [], 0.0, 0
+        scaled = np.empty_like(gram)
+        for number in range(self.iterations):
+            # On columns scaled by √σ, the coefficients are ρ itself.
+            root = np.sqrt(sigma)
+            np.multiply(gram, root, out=scaled)
+            scaled *= root[:, None]
+            start = starts[number] if starts else edges
+            solution = joint_lasso.solve(
+                scaled, eta / sigma, level, start, self.tolerance, self.max_sweeps
+            )
+            edges = solution.edges
+            rounds.append(edges)
+            violation, sweeps = max(violation, solution.violation), sweeps + solution.sweeps
+            rss = solution.residuals / sigma
+            if offset is not None:
+                fitted = _neighbour_sums(edges, edges.rho, offset * root) / root
+                rss += n * (offset - fitted) ** 2
+            sigma = n / np.maximum(rss, floor)
+            degrees = _neighbour_sums(edges, 1.0 * (np.abs(edges.rho) > EDGE_THRESHOLD), np.ones(p))
+            eta = self._weights(sigma, degrees)
+        return _Fit(penalty, rounds, sigma, degrees, violation, sweeps, int((rss < floor).sum()))
+
+    def _weights(self, sigma: Array, degrees: Array) -> Array:
+        if self.weighting == "variance":
+            return sigma
+        if self.weighting == "none":
+            return np.ones_like(sigma)
+        weights: Array = (degrees + 1) + (degrees.max() + 1)
+        return weights / float(weights.mean())
+
+    def _best_by_bic(self, gram: Array, n: int, offset: Array | None) -> _Fit:
+        """Walk down the grid, each fit starting from the last, until the criterion has turned."""
+
+        def criterion(fit: _Fit) -> float:
+            return float((n * np.log(n / fit.sigma) + np.log(n) * fit.degrees).sum())
+
+        best = fit = self._fit(gram, n, offset, BIC_PENALTIES[0], [])
+        worse = 0
+        for penalty in BIC_PENALTIES[1:]:
+            fit = self._fit(gram, n, offset, penalty, fit.rounds)
+            if criterion(fit) < criterion(best):
+                best, worse = fit, 0
+            elif fit.degrees.any():
+                worse += 1
+            # Near saturation RSS vanishes, and the criterion falls whatever the truth.
+            if worse == BIC_PATIENCE or fit.violation > self.tolerance or fit.degrees.max() > n / 2:
+                break
+        return best
+
+
+@register("space-unweighted")
+class UnweightedSpace(Space):
+    """SPACE with equal weights on the assets' regressions."""
+
+    weighting: Weighting = "none"
+
+
+def _neighbour_sums(edges: "Edges", coefficients: Array, values: Array) -> Array:
+    """For each node, Σ coefficient · value over its neighbours."""
+    forward = np.bincount(edges.first, coefficients * values[edges.second], len(values))
+    backward = np.bincount(edges.second, coefficients * values[edges.first], len(values))
+    return np.asarray(forward + backward, dtype=np.float64)
+
+
+def _remembered_rounds(memory: Memory) -> list["Edges"]:
+    """The previous window's edges, renumbered to this window's assets."""
+    from rollfolio.estimators.kernels.joint_lasso import Edges
+
+    if "rounds" not in memory.state or not memory.assets:
+        return []
+    assets, rounds = memory.state["rounds"]
+    position = {asset: index for index, asset in enumerate(memory.assets)}
+    moved = np.array([position.get(asset, -1) for asset in assets])
+    renumbered = []
+    for first, second, rho in rounds:
+        low, high = np.minimum(moved[first], moved[second]), np.maximum(moved[first], moved[second])
+        stays = low >= 0
+        renumbered.append(Edges(low[stays], high[stays], rho[stays]))
+    return renumbered

@@ -1,0 +1,51 @@
+"""Any estimator, on returns divided by their recent volatility."""
+
+import numpy as np
+from pydantic import Field, PositiveFloat
+
+from rollfolio.estimators.base import (
+    InnerEstimator,
+    Memory,
+    RollingEstimator,
+    checked_estimate,
+    register,
+)
+from rollfolio.estimators.estimate import Array, Estimate, derived
+from rollfolio.estimators.ledoit_wolf import LedoitWolf
+from rollfolio.estimators.matrices import rescaled
+from rollfolio.estimators.moments import volatilities
+
+# After a long run of stale prices, one real move must not dominate the fit.
+SMALLEST_VARIANCE_SHARE = 0.01
+
+
+@register("vol-scaled")
+class VolScaled(RollingEstimator):
+    """Fits `estimator` on centred returns over their volatility forecast, and scales back.
+
+    Each asset's forecast is an exponential average of its earlier squared returns, started at the
+    window's variance. The result is scaled by the forecast for the next period.
+    """
+
+    estimator: InnerEstimator = LedoitWolf()
+    halflife: PositiveFloat | None = Field(default=None, description="half the window by default")
+
+    def _default_label(self) -> str:
+        return f"vol-scaled({self.estimator.display_name})"
+
+    def _estimate(self, returns: Array, memory: Memory) -> Estimate:
+        n, p = returns.shape
+        mean = returns.mean(axis=0)
+        centred = returns - mean
+        squares = centred**2
+        decay = 0.5 ** (1 / (self.halflife or n / 2))
+        forecasts = np.empty((n + 1, p))
+        forecasts[0] = volatilities(mean, squares.mean(axis=0), memory) ** 2
+        for period in range(n):
+            forecasts[period + 1] = decay * forecasts[period] + (1 - decay) * squares[period]
+        forecasts = np.sqrt(np.maximum(forecasts, SMALLEST_VARIANCE_SHARE * forecasts[0]))
+        scaled = centred / forecasts[:-1]
+        scaled.flags.writeable = False
+        inner = checked_estimate(self.estimator.refit(scaled, memory.part("inner")), p)
+        scale = forecasts[-1] if inner._kind == "covariance" else 1 / forecasts[-1]
+        return derived(inner, mean, **{inner._kind: rescaled(inner._matrix, scale)})
