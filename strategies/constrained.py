@@ -1,0 +1,171 @@
+"""Limits and trading rules, shared by the minimum-variance allocators."""
+
+from abc import abstractmethod
+from dataclasses import replace
+from pathlib import Path
+from typing import Literal, Self
+
+import numpy as np
+from pydantic import Field, NonNegativeFloat, model_validator
+
+from rollfolio.estimators.estimate import Array, Estimate
+from rollfolio.estimators.settings import suggestion
+from rollfolio.strategies.base import AllocationError, Allocator, Context, InfeasibleError
+from rollfolio.strategies.program import Program, Row, conflict, minimise
+
+DUST = 1e-9
+
+
+class InfeasibleAware(Allocator):
+    """An allocator whose problem may have no solution on some date."""
+
+    on_infeasible: Literal["fail", "hold"] = "fail"
+
+    def _holds_if_infeasible(self) -> bool:
+        return self.on_infeasible == "hold"
+
+
+class ConstrainedAllocator(InfeasibleAware):
+    """Minimises annualised variance + turnover_penalty · ‖w − held‖₁, fully invested."""
+
+    long_only: bool = False
+    min_weight: float | None = None
+    max_weight: float | None = None
+    max_leverage: float | None = Field(default=None, ge=1, description="bound on Σ|w|")
+    max_turnover: NonNegativeFloat | None = Field(default=None, description="per rebalance")
+    groups: dict[str, str | tuple[str, ...]] | Path | None = Field(
+        default=None, description="a file with the columns asset and group, or a table of them"
+    )
+    group_bounds: dict[str, tuple[float, float]] = Field(
+        default={}, description='group = [least, most]; "*" stands for every other group'
+    )
+    turnover_penalty: NonNegativeFloat = Field(
+        default=0.0, description="annualised variance that one unit of turnover must save"
+    )
+    no_trade_band: NonNegativeFloat = Field(
+        default=0.0, description="changes of weight smaller than this are not made"
+    )
+
+    @model_validator(mode="after")
+    def _consistent(self) -> Self:
+        if self.max_weight is not None and self._floor > self.max_weight:
+            raise ValueError(f"max_weight is below the least weight allowed, {self._floor:g}")
+        if (self.groups is None) != (not self.group_bounds):
+            raise ValueError("`groups` and `group_bounds` go together")
+        for group, (least, most) in self.group_bounds.items():
+            if least > most:
+                raise ValueError(f"the bounds of group {group!r} must be [least, most]")
+            if isinstance(self.groups, dict) and group not in (known := {"*", *self._members()}):
+                raise ValueError(f"no asset is in group {group!r}. {suggestion(group, known)}")
+        return self
+
+    @abstractmethod
+    def _closed_form(self, estimate: Estimate, context: Context) -> Array: ...
+
+    def _rows(self, estimate: Estimate, context: Context) -> list[Row]:
+        """Linear requirements beyond the budget."""
+        return []
+
+    def _needs_held(self) -> bool:
+        trading_rule = self.max_turnover is not None or self.turnover_penalty or self.no_trade_band
+        return self.needs_held or bool(trading_rule)
+
+    @property
+    def _floor(self) -> float:
+        floor = -np.inf if self.min_weight is None else self.min_weight
+        return max(floor, 0.0) if self.long_only else floor
+
+    def allocate(self, estimate: Estimate, context: Context) -> Array:
+        # Trading rules do not bind the first purchase.
+        trading = self._needs_held() and bool(context.held.any() or context.sold)
+        limits = (self.min_weight, self.max_weight, self.max_leverage, self.groups)
+        if not (trading or self.long_only or any(limit is not None for limit in limits)):
+            return self._closed_form(estimate, context)
+        covariance = dense_covariance(estimate)
+        program = self._program(estimate, context, trading)
+        try:
+            weights = minimise(covariance, program)
+        except InfeasibleError:
+            names = conflict(program, self._bound_names())
+            raise InfeasibleError(
+                f"no portfolio of these {len(context.assets)} assets satisfies "
+                f"{' together with '.join(names)}"
+            ) from None
+        if trading and self.no_trade_band:
+            return self._without_small_trades(weights, covariance, program, context)
+        return weights
+
+    def _program(self, estimate: Estimate, context: Context, trading: bool) -> Program:
+        p = len(context.assets)
+        rows = [Row("full investment", np.ones(p), 1.0, 1.0), *self._rows(estimate, context)]
+        program = Program(
+            rows + self._group_rows(context),
+            lower=np.full(p, self._floor),
+            upper=np.full(p, np.inf if self.max_weight is None else self.max_weight),
+            max_leverage=self.max_leverage,
+        )
+        if not trading or (self.max_turnover is None and not self.turnover_penalty):
+            return program
+        return replace(
+            program,
+            held=context.held,
+            sold=context.sold,
+            max_turnover=self.max_turnover,
+            trade_cost=self.turnover_penalty / context.periods_per_year,
+        )
+
+    def _bound_names(self) -> tuple[str, str]:
+        floor = "long_only" if self.long_only and self._floor == 0 else None
+        return floor or f"min_weight = {self.min_weight}", f"max_weight = {self.max_weight}"
+
+    def _members(self) -> dict[str, set[str]]:
+        if isinstance(self.groups, Path):
+            raise AllocationError(
+                "a groups file is read by a run or by backtest(); "
+                "to call allocate directly, pass a mapping of asset to group"
+            )
+        members: dict[str, set[str]] = {}
+        for asset, groups in (self.groups or {}).items():
+            for group in [groups] if isinstance(groups, str) else groups:
+                members.setdefault(group, set()).add(asset)
+        return members
+
+    def _group_rows(self, context: Context) -> list[Row]:
+        members, rows = self._members(), []
+        for group, assets in members.items():
+            if bounds := self.group_bounds.get(group, self.group_bounds.get("*")):
+                inside = np.array([asset in assets for asset in context.assets], dtype=np.float64)
+                rows.append(Row(f"the bounds {list(bounds)} on group {group!r}", inside, *bounds))
+        if members and (outside := set(context.assets).difference(*members.values())):
+            context.notes.append(f"in no group, so unbounded: {', '.join(sorted(outside)[:10])}")
+        return rows
+
+    def _without_small_trades(
+        self, weights: Array, covariance: Array, program: Program, context: Context
+    ) -> Array:
+        """Pin the assets whose trade is inside the band, and solve again for the others."""
+        held = context.held
+        allowed = (program.lower - DUST <= held) & (held <= program.upper + DUST)
+        pinned = np.zeros(len(held), dtype=bool)
+        while True:
+            trades = np.abs(weights - held)
+            small = allowed & (trades < self.no_trade_band)
+            if not (small & ~pinned & (trades > DUST)).any():
+                return weights
+            pinned |= small
+            lower, upper = (np.where(pinned, held, end) for end in (program.lower, program.upper))
+            try:
+                weights = minimise(covariance, replace(program, lower=lower, upper=upper))
+            except InfeasibleError:
+                context.notes.append("trades inside no_trade_band were needed for the constraints")
+                return weights
+
+
+def dense_covariance(estimate: Estimate) -> Array:
+    """The covariance, for allocators that have no closed form."""
+    if not estimate.symmetric:
+        raise AllocationError(
+            "this allocator needs a symmetric estimate; nodewise with published = true serves "
+            "only the closed-form allocators"
+        )
+    return estimate.covariance

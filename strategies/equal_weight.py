@@ -1,0 +1,18 @@
+"""The 1/N benchmark."""
+
+from typing import ClassVar
+
+import numpy as np
+
+from rollfolio.estimators.estimate import Array, Estimate
+from rollfolio.strategies.base import Allocator, Context, register
+
+
+@register("equal-weight")
+class EqualWeight(Allocator):
+    """The same weight on every eligible asset."""
+
+    uses_mean: ClassVar[bool] = False
+
+    def allocate(self, estimate: Estimate | None, context: Context) -> Array:
+        return np.full(len(context.assets), 1 / len(context.assets))

@@ -1,0 +1,87 @@
+"""Portfolios on the mean-variance frontier."""
+
+from typing import ClassVar, Self
+
+import numpy as np
+from pydantic import Field, model_validator
+
+from rollfolio.estimators.estimate import Array, Estimate
+from rollfolio.strategies.base import Context, InfeasibleError, register
+from rollfolio.strategies.constrained import ConstrainedAllocator, InfeasibleAware, dense_covariance
+from rollfolio.strategies.program import Program, Row, minimise
+
+
+@register("gmv")
+class GMV(ConstrainedAllocator):
+    """The global minimum-variance portfolio: Ω1 / 1′Ω1 when nothing constrains it."""
+
+    uses_mean: ClassVar[bool] = False
+
+    def _closed_form(self, estimate: Estimate, context: Context) -> Array:
+        a = estimate.solve(np.ones(len(estimate.mean)))
+        return a / float(a.sum())
+
+
+@register("markowitz")
+class Markowitz(ConstrainedAllocator):
+    """The least variance at a target mean excess return t.
+
+    Without constraints, w = [(B − tA) a + (tC − A) b] / (BC − A²), where a = Ω1, b = Ωμ, A = 1′b,
+    B = μ′b and C = 1′a.
+    """
+
+    target: float | None = Field(default=None, description="excess return per period")
+    annual_target: float | None = Field(default=None, gt=-1, description="a year, compounded")
+
+    @model_validator(mode="after")
+    def _one_target(self) -> Self:
+        if (self.target is None) == (self.annual_target is None):
+            raise ValueError("give either `target` (per period) or `annual_target`")
+        return self
+
+    def _target(self, context: Context) -> float:
+        if self.annual_target is None:
+            return self.target or 0.0
+        return float((1 + self.annual_target) ** (1 / context.periods_per_year) - 1)
+
+    def _closed_form(self, estimate: Estimate, context: Context) -> Array:
+        mean, target = estimate.mean, self._target(context)
+        a, b = estimate.solve(np.column_stack([np.ones(len(mean)), mean])).T
+        A, B, C = b.sum(), mean @ b, a.sum()
+        if abs(B * C - A**2) > 1e-12 * abs(B * C):
+            return np.asarray(((B - target * A) * a + (target * C - A) * b) / (B * C - A**2))
+        if np.isclose(target, A / C, rtol=1e-9, atol=1e-15):
+            return np.asarray(a / C)
+        raise InfeasibleError(
+            f"the Markowitz target {target:.6g} has no solution: every asset has the same mean "
+            f"return, {A / C:.6g}, and so has every portfolio"
+        )
+
+    def _rows(self, estimate: Estimate, context: Context) -> list[Row]:
+        target = self._target(context)
+        return [Row(f"the target return {target:.6g}", estimate.mean, target, target)]
+
+
+@register("max-sharpe")
+class MaxSharpe(InfeasibleAware):
+    """The fully invested portfolio with the highest Sharpe ratio: Ωμ / 1′Ωμ."""
+
+    long_only: bool = False
+
+    def allocate(self, estimate: Estimate, context: Context) -> Array:
+        mean = estimate.mean
+        if not self.long_only:
+            direction = estimate.solve(mean)
+        elif mean.max() > 0:
+            # The tangency portfolio is, up to scale, the least risky one with a given mean.
+            row = Row("a positive mean return", mean / mean.max(), 1.0, 1.0)
+            program = Program([row], np.zeros(len(mean)), np.full(len(mean), np.inf))
+            direction = minimise(dense_covariance(estimate), program)
+        else:
+            raise InfeasibleError("long_only max-sharpe needs an asset with a positive mean return")
+        if direction.sum() <= 0:
+            raise InfeasibleError(
+                "no fully invested portfolio has the highest Sharpe ratio, because the "
+                "minimum-variance portfolio's mean excess return is not positive"
+            )
+        return direction / float(direction.sum())
