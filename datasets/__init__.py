@@ -1,0 +1,18 @@
+"""Files, DuckDB, named datasets and synthetic markets, as returns."""
+
+from rollfolio.datasets.builtin_markets import Equity, SparseFactor, Toeplitz
+from rollfolio.datasets.errors import DataError
+from rollfolio.datasets.frames import read_returns
+from rollfolio.datasets.markets import Market, register
+from rollfolio.datasets.panel import Truth
+
+__all__ = [
+    "DataError",
+    "Equity",
+    "Market",
+    "SparseFactor",
+    "Toeplitz",
+    "Truth",
+    "read_returns",
+    "register",
+]

@@ -1,0 +1,68 @@
+"""The demo's market, and the two of the published simulation study."""
+
+from typing import ClassVar
+
+import numpy as np
+from pydantic import Field, NonNegativeFloat
+
+from rollfolio.datasets.markets import Market, register
+from rollfolio.datasets.panel import Array, Truth
+
+DAYS = 252
+
+
+@register("equity")
+class Equity(Market):
+    """Daily stock-like returns: a market factor, sector factors and Student-t tails."""
+
+    n_assets: int = Field(default=150, ge=1)
+    periods: int = Field(default=1260, ge=2)
+    sectors: int = Field(default=10, ge=1)
+    degrees_of_freedom: float = Field(default=5.0, gt=2)
+
+    def truth(self, rng: np.random.Generator) -> Truth:
+        p = self.n_assets
+        beta = rng.normal(1.0, 0.3, p).clip(0.2, 2.0)
+        sector = np.arange(p) % self.sectors
+        exposure = 0.11 * rng.uniform(0.6, 1.4, p)
+        specific = 0.22 * rng.lognormal(0.0, 0.3, p)
+        covariance = 0.16**2 * np.outer(beta, beta) + np.diag(specific**2)
+        covariance += np.outer(exposure, exposure) * (sector[:, None] == sector)
+        # Low-beta stocks earn more than their beta alone would give, as they have in practice.
+        return Truth((0.04 + 0.04 * beta) / DAYS, covariance / DAYS)
+
+    def draw(self, truth: Truth, rng: np.random.Generator) -> Array:
+        freedom = self.degrees_of_freedom
+        turbulence = np.sqrt((freedom - 2) / rng.chisquare(freedom, (self.periods, 1)))
+        returns = truth.mean + turbulence * (super().draw(truth, rng) - truth.mean)
+        return np.maximum(returns, -0.95)
+
+
+@register("toeplitz")
+class Toeplitz(Market):
+    """Gaussian returns with covariance correlation^|i − j| and normally drawn means."""
+
+    correlation: float = Field(default=0.15, gt=-1, lt=1)
+    mean_variance: NonNegativeFloat = 1e-4
+
+    zero_mean_for_gmv: ClassVar[bool] = True
+
+    def truth(self, rng: np.random.Generator) -> Truth:
+        position = np.arange(self.n_assets)
+        mean = rng.normal(0.0, np.sqrt(self.mean_variance), self.n_assets)
+        return Truth(mean, self.correlation ** np.abs(position[:, None] - position))
+
+
+@register("sparse-factor")
+class SparseFactor(Market):
+    """Gaussian returns with covariance 0.1 BB′ + I, where B's entries are N(0, 0.01)."""
+
+    factors: int = Field(default=3, ge=1)
+    mean_variance: NonNegativeFloat = 1e-2
+
+    zero_mean_for_gmv: ClassVar[bool] = True
+
+    def truth(self, rng: np.random.Generator) -> Truth:
+        loadings = rng.normal(0.0, 0.1, (self.n_assets, self.factors))
+        mean = rng.normal(0.0, np.sqrt(self.mean_variance), self.n_assets)
+        return Truth(mean, 0.1 * loadings @ loadings.T + np.eye(self.n_assets))

@@ -1,0 +1,99 @@
+"""Returns as DataFrames, for use from Python."""
+
+import json
+from typing import TYPE_CHECKING, Any
+
+import numpy as np
+from pydantic import ValidationError
+
+from rollfolio.datasets.errors import DataError
+from rollfolio.datasets.options import ReadOptions
+from rollfolio.datasets.panel import Panel
+
+if TYPE_CHECKING:
+    import pandas as pd
+
+# pandas copies `attrs` in every operation, so what a frame remembers is kept as one string.
+ATTRIBUTE = "rollfolio"
+
+
+def read_returns(
+    path: Any = None, *, dataset: str | None = None, market: Any = None, **options: Any
+) -> "pd.DataFrame":
+    """Simple total returns as decimals, dates × assets, with NaN where there is none.
+
+    `path` is a file, a folder, a pattern, a DataFrame or an Arrow table. The other arguments are
+    the keys of a config's [data] table. The frame remembers its risk-free rate and its warnings,
+    and `backtest` uses them.
+    """
+    import logging
+
+    import pandas as pd
+
+    from rollfolio.datasets.source import open_source
+
+    reading = reading_options(**options)
+    panel = open_source(path, dataset, market, reading)
+    for warning in panel.notes.warnings:
+        logging.getLogger("rollfolio").warning(warning)
+    index = pd.DatetimeIndex(panel.dates.astype("datetime64[us]"), name="date")
+    frame = pd.DataFrame(panel.rows(0, len(index)), index=index, columns=list(panel.assets))
+    remembered = {
+        "source": panel.source,
+        "synthetic": panel.synthetic,
+        "warnings": panel.notes.warnings,
+        "bad_returns": "keep" if panel.synthetic else reading.bad_returns,
+        "periods_per_year": panel.periods_per_year,
+        "days": panel.dates.astype(int).tolist(),
+        "rf": panel.rf.tolist() if panel.rf.any() else None,
+    }
+    frame.attrs[ATTRIBUTE] = json.dumps(remembered)
+    return frame
+
+
+def reading_options(**options: Any) -> ReadOptions:
+    try:
+        return ReadOptions(**options)
+    except ValidationError as error:
+        problem = error.errors()[0]
+        where = "".join(f"{part}: " for part in problem["loc"])
+        raise DataError(where + problem["msg"].removeprefix("Value error, ")) from None
+
+
+def panel_of(returns: Any, risk_free: Any = None, **options: Any) -> Panel:
+    """A panel from what a user passed to `backtest`, with what `read_returns` remembered."""
+    import pandas as pd
+
+    from rollfolio.datasets.risk_free import last_known
+    from rollfolio.datasets.source import open_source
+
+    remembered = json.loads(getattr(returns, "attrs", {}).get(ATTRIBUTE, "{}"))
+    given = {key: value for key, value in options.items() if value is not None}
+    if remembered.get("bad_returns") == "keep":
+        given.setdefault("bad_returns", "keep")
+    series = isinstance(risk_free, pd.Series)
+    reading = reading_options(risk_free=None if series else risk_free, **given)
+    panel = open_source(returns, None, None, reading)
+    if series:
+        rates = risk_free.dropna().sort_index()
+        dates = pd.DatetimeIndex(rates.index).tz_localize(None).to_numpy().astype("datetime64[D]")
+        panel.rf = last_known(dates, rates.to_numpy(dtype=np.float64), panel)
+    if not remembered:
+        return panel
+
+    panel.source, panel.synthetic = remembered["source"], remembered["synthetic"]
+    for warning in remembered["warnings"]:
+        panel.notes.warn(warning)
+    days, wanted = np.array(remembered["days"]), panel.dates.astype(int)
+    first = int(np.searchsorted(days, wanted[0]))
+    same_bars = np.array_equal(days[first : first + len(wanted)], wanted)
+    if same_bars and "periods_per_year" not in given:
+        panel.periods_per_year = remembered["periods_per_year"]
+    if risk_free is None and remembered["rf"]:
+        if not same_bars:
+            raise DataError(
+                "these returns were read with a risk-free rate, and their dates have changed "
+                "since. Pass risk_free= to backtest: a Series of rates per period, or 0."
+            )
+        panel.rf = np.array(remembered["rf"][first : first + len(wanted)])
+    return panel

@@ -1,0 +1,78 @@
+"""A source and its reading options to a checked panel."""
+
+import os
+from collections.abc import Iterator
+from contextlib import AbstractContextManager, nullcontext
+from pathlib import Path
+from typing import Any
+
+import numpy as np
+
+from rollfolio.datasets import limits, quality
+from rollfolio.datasets.errors import DataError
+from rollfolio.datasets.frequency import infer_periods_per_year
+from rollfolio.datasets.options import ReadOptions
+from rollfolio.datasets.panel import Array, Notes, Panel, collect
+from rollfolio.datasets.reading import vocabulary
+from rollfolio.datasets.reading.values import Values, chosen_names, read_values
+from rollfolio.datasets.returns import as_returns
+from rollfolio.datasets.risk_free import rates_for
+
+
+def inspect_source(
+    source: Any, options: ReadOptions, file: Path | None = None
+) -> tuple[Panel, quality.Findings]:
+    """The panel and what is suspect in it. With `file`, the returns are kept there."""
+    with _plain_frame(source, options) or read_values(source, options) as values:
+        assets = values.names[: -1 if options.rate_column else None]
+        kept_dates, all_dates, rates = [], [], []
+
+        def blocks() -> Iterator[Array]:
+            for dates, returns, rate in as_returns(values.blocks, assets, options, values.notes):
+                keep = ~np.isnan(returns).all(axis=1)
+                keep &= dates >= np.datetime64(options.start or "0001-01-01")
+                keep &= dates <= np.datetime64(options.end or "9999-12-31")
+                kept_dates.append(dates[keep])
+                all_dates.append(dates)
+                rates.append(rate.flatten())
+                yield returns if keep.all() else returns[keep]
+
+        stored = collect(blocks(), len(assets), file)
+    if not any(map(len, kept_dates)):
+        bounded = " between `start` and `end`" if options.start or options.end else ""
+        raise DataError(f"the data has no returns{bounded}")
+    dates = np.concatenate(kept_dates)
+    periods = options.periods_per_year or infer_periods_per_year(dates)
+    panel = Panel(dates, tuple(assets), stored, np.zeros(len(dates)), periods, values.notes)
+    if isinstance(source, str | os.PathLike):
+        panel.source = Path(source).name
+    panel.rf = rates_for(panel, options, (np.concatenate(all_dates), np.concatenate(rates)))
+    return panel, quality.inspect(panel, options)
+
+
+def _plain_frame(source: Any, options: ReadOptions) -> AbstractContextManager[Values] | None:
+    """A DataFrame of floats by date, as `read_returns` gives, needs no interpreting."""
+    import pandas as pd
+
+    if not isinstance(source, pd.DataFrame) or not isinstance(source.index, pd.DatetimeIndex):
+        return None
+    dates = source.index.tz_localize(None).to_numpy().astype("datetime64[D]")
+    names = [str(name) for name in source.columns]
+    if (
+        source.columns.nlevels > 1
+        or options.asset_column
+        or options.value_column
+        or options.missing_values
+        or set(source.dtypes) != {np.dtype(np.float64)}
+        or len(set(names)) < len(names)
+        or sum(vocabulary.key(name) in vocabulary.FIELDS for name in names[:12]) > 2
+        or source.index.hasnans
+        or not (dates[1:] > dates[:-1]).all()
+    ):
+        return None
+    limits.check_shape(len(dates), len(names))
+    chosen, values = chosen_names(names, options), source.to_numpy()
+    if chosen != names:
+        position = {name: column for column, name in enumerate(names)}
+        values = values[:, [position[name] for name in chosen]]
+    return nullcontext(Values(chosen, iter([(dates, values)]), Notes()))

@@ -1,0 +1,119 @@
+"""Synthetic markets, which know their true mean and covariance."""
+
+from abc import abstractmethod
+from collections.abc import Callable, Iterator, Mapping
+from pathlib import Path
+from typing import Any, ClassVar, TypeVar
+
+import numpy as np
+from pydantic import Field
+
+from rollfolio.datasets import limits
+from rollfolio.datasets.errors import DataError, nearest
+from rollfolio.datasets.options import Options, ReadOptions
+from rollfolio.datasets.panel import Array, Panel, Truth, collect
+from rollfolio.datasets.risk_free import rates_for
+
+FIRST_DAY = "2000-01-03"
+
+
+class Market(Options):
+    """Immutable settings from which a history of excess returns is drawn."""
+
+    n_assets: int = Field(default=100, ge=1, le=limits.MAX_ASSETS)
+    periods: int = Field(default=500, ge=2, le=limits.MAX_DATES)
+    seed: int = Field(default=0, ge=0)
+
+    # In a study, allocators that use no mean get the same draws with the true mean taken off.
+    zero_mean_for_gmv: ClassVar[bool] = False
+
+    @abstractmethod
+    def truth(self, rng: np.random.Generator) -> Truth:
+        """The mean and covariance of `n_assets` assets, drawn once per history."""
+
+    def draw(self, truth: Truth, rng: np.random.Generator) -> Array:
+        """`periods` × `n_assets` returns. Gaussian, unless a subclass says otherwise."""
+        noise = rng.standard_normal((self.periods, self.n_assets))
+        return truth.mean + noise @ np.linalg.cholesky(truth.covariance).T
+
+    @property
+    def display_name(self) -> str:
+        return str(vars(type(self)).get("_registered_name", type(self).__name__))
+
+
+MARKETS: dict[str, type[Market]] = {}
+MarketClass = TypeVar("MarketClass", bound=type[Market])
+
+
+def register(name: str) -> Callable[[MarketClass], MarketClass]:
+    """A class decorator that makes a market usable as `market = name` in any config."""
+
+    def decorate(cls: MarketClass) -> MarketClass:
+        if not issubclass(cls, Market):
+            raise TypeError(f"{cls.__name__} must subclass Market")
+        if name in MARKETS and str(MARKETS[name]) != str(cls):
+            raise ValueError(f"the market name {name!r} is taken by {MARKETS[name].__name__}")
+        type.__setattr__(cls, "_registered_name", name)
+        MARKETS[name] = cls
+        return cls
+
+    return decorate
+
+
+def market_from(spec: Any) -> Market:
+    """A market from its name, or from a table of its name and settings."""
+    if isinstance(spec, Market):
+        return spec
+    settings = dict(spec) if isinstance(spec, Mapping) else {"name": spec}
+    if (name := str(settings.pop("name", ""))) not in MARKETS:
+        raise DataError(f"unknown market {name!r}. {nearest(name, MARKETS)}")
+    return MARKETS[name].model_validate(settings)
+
+
+def history(market: Market, rng: np.random.Generator) -> tuple[Truth, Array]:
+    """One truth and the returns drawn from it, checked."""
+    limits.fits_in_memory(p := market.n_assets)
+    stated = market.truth(rng)
+    truth = Truth(np.asarray(stated.mean, np.float64), np.asarray(stated.covariance, np.float64))
+    if (truth.mean.shape, truth.covariance.shape) != ((p,), (p, p)):
+        raise DataError(f"market {market.display_name!r}: its truth must be for {p} assets")
+    returns = np.asarray(market.draw(truth, rng), np.float64)
+    if returns.shape != (market.periods, p) or not np.isfinite(returns).all():
+        raise DataError(f"market {market.display_name!r} must draw {market.periods} × {p} numbers")
+    return truth, returns
+
+
+def asset_names(count: int) -> tuple[str, ...]:
+    return tuple(f"SYN{number:0{len(str(count - 1))}}" for number in range(count))
+
+
+def as_panel(name: str, truth: Truth, returns: Array) -> Panel:
+    periods, p = returns.shape
+    dates = np.busday_offset(np.datetime64(FIRST_DAY), np.arange(periods))
+    known: dict[str, Any] = {"source": f"synthetic market {name}", "truth": truth, "widest": p}
+    return Panel(dates, asset_names(p), returns, np.zeros(periods), 252.0, synthetic=True, **known)
+
+
+def simulate(market: Market, options: ReadOptions, file: Path | None) -> Panel:
+    if unused := options.model_fields_set - {"risk_free", "periods_per_year", "bad_returns"}:
+        raise DataError(
+            f"`{min(unused)}` does not apply to a market. Its settings go beside its name: "
+            'market = { name = "equity", n_assets = 50, periods = 1000 }'
+        )
+    if options.rate_column:
+        raise DataError("a market has no risk-free column; give a `rate` or a `path`")
+    truth, excess = history(market, np.random.default_rng(market.seed))
+    panel = as_panel(market.display_name, truth, excess)
+    panel.periods_per_year = options.periods_per_year or panel.periods_per_year
+    panel.rf = rates_for(panel, options, (panel.dates, panel.rf))
+
+    def total_returns() -> Iterator[Array]:
+        for first, block in panel.blocks():
+            yield block + panel.rf[first : first + len(block), None]
+
+    panel.values = collect(total_returns(), market.n_assets, file)
+    panel.notes.fact(
+        f"{market.periods:,} periods of {market.n_assets:,} assets, seed {market.seed}."
+    )
+    panel.notes.warn(f"The data is synthetic (market {market.display_name!r}): no asset is real.")
+    return panel

@@ -1,0 +1,127 @@
+"""The reading options: the keys of a config's [data] table."""
+
+import codecs
+from collections.abc import Mapping
+from datetime import date, datetime
+from pathlib import Path
+from typing import Annotated, Any, Literal, Self
+from zoneinfo import available_timezones
+
+from pydantic import BaseModel, BeforeValidator, ConfigDict, Field, field_validator, model_validator
+
+from rollfolio.datasets.errors import nearest
+
+
+def _as_names(names: Any) -> Any:
+    return [str(name) for name in ([names] if isinstance(names, str | int) else names)]
+
+
+def _as_day(value: Any) -> Any:
+    return value.date() if isinstance(value, datetime) else value
+
+
+Names = Annotated[tuple[str, ...], BeforeValidator(_as_names)]
+Day = Annotated[date, BeforeValidator(_as_day)]
+
+
+class Options(BaseModel):
+    """Frozen fields that refuse an unknown key."""
+
+    model_config = ConfigDict(frozen=True, extra="forbid", allow_inf_nan=False)
+
+    @model_validator(mode="before")
+    @classmethod
+    def _known_keys_only(cls, values: Any) -> Any:
+        unknown = set(values) - set(cls.model_fields) if isinstance(values, Mapping) else ()
+        if unknown:
+            raise ValueError(
+                f"unknown key {min(unknown)!r}. {nearest(min(unknown), cls.model_fields)}"
+            )
+        return values
+
+
+class FileOptions(Options):
+    """How to find a table in a file and read its cells. All are detected unless given."""
+
+    table: str | None = None
+    query: str | None = None
+    sheet: str | int | None = None
+    date_column: str | None = None
+    date_format: str | None = None
+    timezone: str | None = None
+    encoding: str | None = None
+    separator: str | None = Field(default=None, min_length=1, max_length=1)
+    decimal: Literal[".", ","] | None = None
+    missing_values: Names = ()
+
+    @field_validator("encoding")
+    @classmethod
+    def _known_encoding(cls, encoding: str | None) -> str | None:
+        try:
+            return encoding and codecs.lookup(encoding).name
+        except LookupError:
+            raise ValueError(f'unknown encoding {encoding!r}; try "utf-8" or "cp1252"') from None
+
+    @field_validator("timezone")
+    @classmethod
+    def _known_timezone(cls, zone: str | None) -> str | None:
+        if zone is not None and zone not in (known := available_timezones()):
+            raise ValueError(f"unknown time zone {zone!r}. {nearest(zone, known)}")
+        return zone
+
+    @model_validator(mode="after")
+    def _table_or_query(self) -> Self:
+        if self.table is not None and self.query is not None:
+            raise ValueError("give `table` or `query`, not both")
+        return self
+
+
+class RiskFree(FileOptions):
+    """A column of the data, a file of its own (and a column in it), or a constant rate a year."""
+
+    column: str | None = None
+    path: Path | None = None
+    rate: float | None = None
+    unit: Literal["decimal", "percent", "annual_decimal", "annual_percent"] | None = None
+
+    @model_validator(mode="before")
+    @classmethod
+    def _number_is_a_rate(cls, value: Any) -> Any:
+        return {"rate": value} if isinstance(value, int | float) else value
+
+    @model_validator(mode="after")
+    def _one_source(self) -> Self:
+        if (self.rate is None) == (self.column is None and self.path is None):
+            raise ValueError("give one of `column`, `path` and `rate`")
+        if self.rate is not None and self.unit in ("decimal", "percent"):
+            raise ValueError(
+                '`rate` is a year\'s: its unit is "annual_decimal" or "annual_percent"'
+            )
+        return self
+
+
+class ReadOptions(FileOptions):
+    """Everything that turns a table into returns."""
+
+    kind: Literal["returns", "prices"] = "returns"
+    unit: Literal["decimal", "percent"] = "decimal"
+    risk_free: RiskFree | None = None
+    bad_returns: Literal["refuse", "missing", "keep"] = "refuse"
+    asset_column: str | None = None
+    value_column: str | None = None
+    assets: Names | None = None
+    exclude: Names = ()
+    start: Day | None = None
+    end: Day | None = None
+    periods_per_year: float | None = Field(default=None, gt=0)
+
+    @model_validator(mode="after")
+    def _prices_have_no_unit(self) -> Self:
+        if self.kind == "prices" and self.unit == "percent":
+            raise ValueError('unit = "percent" is for returns; leave it out with kind = "prices"')
+        return self
+
+    @property
+    def rate_column(self) -> str | None:
+        """The column of the data itself that holds the risk-free rate."""
+        return self.risk_free.column if self.risk_free and not self.risk_free.path else None

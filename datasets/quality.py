@@ -1,0 +1,229 @@
+"""The data check: one pass over the returns, and what it finds."""
+
+from collections import defaultdict
+from dataclasses import dataclass, field
+
+import numpy as np
+
+from rollfolio.datasets.errors import DataError, some
+from rollfolio.datasets.frequency import NAMES, long_gaps
+from rollfolio.datasets.options import ReadOptions
+from rollfolio.datasets.panel import Array, Panel
+
+Cell = tuple[int, int]
+
+CRASH, REBOUND, SPIKE = -0.8, 3.0, 8.0
+UNDONE_WITHIN = 5
+SPLITS = np.array([2, 3, 4, 5, 6, 7, 8, 10, 15, 20, 25, 50])
+SPLIT_TOLERANCE = 0.03
+LARGE_FALL, LARGE_RISE = -0.48, 0.94
+# A split stands out from the asset's mean absolute return by this factor.
+SPLIT_PROMINENCE = 8
+
+
+@dataclass
+class Findings:
+    """Cells that fall under `bad_returns`, with the reason; and why the unit looks wrong."""
+
+    bad: dict[Cell, tuple[float, str]] = field(default_factory=dict)
+    wrong_unit: str | None = None
+
+    def describe(self, panel: Panel) -> list[str]:
+        """A line for each asset with bad cells."""
+        by_asset = defaultdict(list)
+        for (row, column), (value, reason) in sorted(self.bad.items()):
+            by_asset[panel.assets[column]].append(f"{value:+,.1%} on {panel.dates[row]} ({reason})")
+        return [f"{asset}: {some(cells, 2)}" for asset, cells in by_asset.items()]
+
+
+class _Scan:
+    """Totals per asset, and the few large moves, gathered block by block."""
+
+    def __init__(self, panel: Panel, stale_from: int) -> None:
+        p = len(panel.assets)
+        self.count, self.absolute = np.zeros(p, int), np.zeros(p)
+        self.first, self.last = np.full(p, len(panel.dates)), np.zeros(p, int)
+        self.hashes = np.zeros(p, np.uint64)
+        self.zero_run, self.longest_zero_run = np.zeros(p, int), np.zeros(p, int)
+        self.large: list[tuple[Array, ...]] = []
+        self.negative, self.widest = np.zeros(p, int), 0
+        samples = []
+        salts = np.random.default_rng(0).integers(2**63, size=len(panel.dates), dtype=np.uint64)
+        for start, block in panel.blocks():
+            present = ~np.isnan(block)
+            filled = block if present.all() else np.where(present, block, 0.0)
+            counts = present.sum(axis=0)
+            self.count += counts
+            self.widest = max(self.widest, int(present.sum(axis=1).max()))
+            self.absolute += np.minimum(np.abs(filled), 0.3).sum(axis=0)
+            self.negative += (filled < 0).sum(axis=0)
+            seen = counts > 0
+            self.first[seen] = np.minimum(self.first, start + present.argmax(axis=0))[seen]
+            self.last[seen] = (start + len(block) - 1 - present[::-1].argmax(axis=0))[seen]
+            bits = np.ascontiguousarray(filled).view(np.uint64)
+            self.hashes += (salts[start : start + len(block)] | np.uint64(1)) @ (
+                bits ^ (bits >> 32)
+            )
+            self._count_zeros(block == 0, stale_from)
+            if filled.min() <= LARGE_FALL or filled.max() >= LARGE_RISE:
+                rows, columns = np.nonzero((filled <= LARGE_FALL) | (filled >= LARGE_RISE))
+                self.large.append((rows + start, columns, block[rows, columns]))
+            values = block[present]
+            samples.append(values[:: len(values) // 2000 + 1].copy())
+        self.sample = np.concatenate(samples)
+
+    def _count_zeros(self, zero: np.ndarray, stale_from: int) -> None:
+        columns = np.flatnonzero(zero[-1] | (zero.sum(axis=0) + self.zero_run >= stale_from))
+        steps = np.arange(1, len(zero) + 1)[:, None]
+        moved = np.maximum.accumulate(np.where(zero[:, columns], -self.zero_run[columns], steps))
+        runs = steps - moved
+        self.longest_zero_run[columns] = np.maximum(
+            self.longest_zero_run[columns], runs.max(axis=0)
+        )
+        self.zero_run[:] = 0
+        self.zero_run[columns] = runs[-1]
+
+
+def inspect(panel: Panel, options: ReadOptions) -> Findings:
+    """Add facts and warnings to the panel's notes, and return what may stop a run."""
+    periods = panel.periods_per_year
+    stale_from = 10 if (periods or 252) > 100 else 5
+    scan = _Scan(panel, stale_from)
+    panel.widest = scan.widest
+    _describe(panel, scan)
+    findings = Findings(wrong_unit=_wrong_unit(scan, options, periods or 12))
+    if findings.wrong_unit:
+        return findings
+
+    moves: dict[int, list[tuple[int, float]]] = defaultdict(list)
+    for rows, columns, values in scan.large:
+        for row, column, value in zip(
+            rows.tolist(), columns.tolist(), values.tolist(), strict=True
+        ):
+            moves[column].append((row, value))
+    splits, extremes = [], []
+    for column, series in moves.items():
+        reasons = _bad_moves(series)
+        for row, value in series:
+            where = f"{panel.assets[column]} {value:+,.0%} on {panel.dates[row]}"
+            if row in reasons:
+                findings.bad[row, column] = value, reasons[row]
+            elif _is_split(value, scan.absolute[column] / scan.count[column]):
+                splits.append(where)
+            elif -1 < value <= -0.9 or value >= SPIKE:
+                extremes.append(where)
+
+    twins = defaultdict(list)
+    for column in np.flatnonzero(scan.absolute > 0):
+        twins[scan.hashes[column]].append(panel.assets[column])
+    if (
+        options.unit == "percent"
+        and 0 < np.abs(scan.sample).mean() * (periods or 12) ** 0.5 < 0.005
+    ):
+        panel.notes.warn('The returns are tiny. If they are decimals, set unit = "decimal".')
+    rate_like = np.flatnonzero((scan.count >= 24) & (scan.negative <= 0.01 * scan.count))
+    runs = scan.longest_zero_run
+    stale = [f"{panel.assets[i]} ({runs[i]} periods)" for i in np.flatnonzero(runs >= stale_from)]
+    for title, entries in (
+        ("Possible unadjusted splits", splits),
+        ("Extreme returns, used as they are", extremes),
+        ("Stale prices (returns of exactly zero in a row)", stale),
+        ("Duplicate assets (identical returns)", [" = ".join(t) for t in twins.values() if t[1:]]),
+        ("Never fall, so may be rates (see `risk_free`)", [panel.assets[i] for i in rate_like]),
+        ("Assets without any return", [panel.assets[i] for i in np.flatnonzero(scan.count == 0)]),
+        ("No dates from", long_gaps(panel.dates, periods) if periods else []),
+    ):
+        if entries:
+            panel.notes.warn(f"{title}: {some(entries, 20)}.")
+    return findings
+
+
+def _describe(panel: Panel, scan: _Scan) -> None:
+    periods, listed = panel.periods_per_year, scan.count > 0
+    frequency = (
+        f"{NAMES.get(int(periods), 'regular')}, {periods:g} a year" if periods else "irregular"
+    )
+    panel.notes.fact(
+        f"{len(panel.dates):,} dates from {panel.dates[0]} to {panel.dates[-1]} ({frequency}); "
+        f"{len(panel.assets):,} assets: {some(panel.assets, 5)}."
+    )
+    gaps = int((scan.last - scan.first + 1 - scan.count)[listed].sum())
+    late, early = (scan.first > 0) & listed, (scan.last < len(panel.dates) - 1) & listed
+    panel.notes.fact(
+        f"Gaps: {gaps:,} missing return(s) inside the assets' histories; "
+        f"{late.sum()} asset(s) start late and {early.sum()} end early."
+    )
+
+
+def _wrong_unit(scan: _Scan, options: ReadOptions, periods: float) -> str | None:
+    moving = np.abs(scan.sample[scan.sample != 0])
+    if options.kind == "prices" or len(moving) < 4:
+        return None
+    typical = float(np.median(moving))
+    written = typical * (100 if options.unit == "percent" else 1)
+    # No market's typical move comes near this; a bond fund's in percent does.
+    ceiling = 0.1 if periods > 100 else 1.0 / periods**0.45
+    if scan.negative.sum() <= 0.005 * scan.count.sum() and typical > min(ceiling, 0.3) / 2:
+        cure = ', or unit = "percent" if they are returns in percent' if typical < 3 else ""
+        return (
+            f"these look like prices, not returns: they are positive, typically {written:.4g}. "
+            f'Set kind = "prices"{cure}.'
+        )
+    impossible = (scan.sample < -1).sum()
+    if options.unit == "decimal" and (typical > ceiling or impossible > max(3, 0.02 * len(moving))):
+        return (
+            f"these look like percentages, not decimals: a typical return is {typical:.0%}. "
+            'Set unit = "percent".'
+        )
+    return None
+
+
+def _bad_moves(series: list[tuple[int, float]]) -> dict[int, str]:
+    """Among one asset's large moves, those that cannot be real, by row."""
+    reasons = {}
+    for position, (row, value) in enumerate(series):
+        for later, second in series[position + 1 : position + 1 + UNDONE_WITHIN]:
+            crash = value <= CRASH and second >= REBOUND
+            spike = value >= SPIKE and second <= CRASH
+            # After a total loss any rebound is false, whatever its size.
+            level = 1.0 if value <= -0.99 else (1 + value) * (1 + second)
+            if later - row <= UNDONE_WITHIN and (crash or spike) and 0.4 <= level <= 2.5:
+                reason = f"a {'crash' if crash else 'spike'} that is undone"
+                reasons[later] = reasons.setdefault(row, reason)
+                break
+    for row, value in series:
+        if value < -1 or np.isinf(value):
+            reasons[row] = "below -100%" if value < 0 else "infinite, as after a price of zero"
+    return reasons
+
+
+def _is_split(value: float, usual: float) -> bool:
+    ratio = 1 + value if value > 0 else 1 / max(1 + value, 1e-9)
+    near = np.abs(ratio / SPLITS - 1).min() < SPLIT_TOLERANCE
+    return bool(near and abs(value) > SPLIT_PROMINENCE * usual)
+
+
+def enforce(panel: Panel, findings: Findings, options: ReadOptions) -> None:
+    """Refuse, blank or keep the bad cells, as `bad_returns` says."""
+    if findings.wrong_unit:
+        if options.bad_returns != "keep":
+            raise DataError(f'{findings.wrong_unit} (bad_returns = "keep" takes them as they are.)')
+        panel.notes.warn(f"Kept as they are, but {findings.wrong_unit}")
+    if not findings.bad:
+        return
+    lines = findings.describe(panel)
+    if options.bad_returns == "refuse":
+        names = [panel.assets[column] for column in sorted({column for _, column in findings.bad})]
+        listed = ", ".join(f'"{name}"' for name in names[:12])
+        raise DataError(
+            f"{len(findings.bad)} return(s) in {len(names)} asset(s) cannot be right:\n  "
+            + "\n  ".join(lines[:12])
+            + f"\nLeave the assets out with exclude = [{listed}], treat the cells as gaps with "
+            'bad_returns = "missing", or use them with bad_returns = "keep".'
+        )
+    if options.bad_returns == "missing":
+        panel.blank(findings.bad)
+    elif any(np.isinf(value) for value, _ in findings.bad.values()):
+        raise DataError(f'infinite returns cannot be kept; set bad_returns = "missing". {lines[0]}')
+    action = "treated as missing" if options.bad_returns == "missing" else "kept"
+    panel.notes.warn(f"{len(findings.bad)} bad return(s) {action}. {'; '.join(lines[:20])}.")

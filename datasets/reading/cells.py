@@ -1,0 +1,124 @@
+"""A table's batches as (date, asset, value) cells."""
+
+from collections.abc import Iterator
+from typing import Any
+
+import numpy as np
+import pyarrow as pa
+import pyarrow.compute as pc
+
+from rollfolio.datasets import limits
+from rollfolio.datasets.errors import DataError, some
+from rollfolio.datasets.options import ReadOptions
+from rollfolio.datasets.panel import Array, Notes
+from rollfolio.datasets.reading import vocabulary
+from rollfolio.datasets.reading.layout import Layout
+from rollfolio.datasets.reading.numbers import NumberReader, UnreadableCell, is_text
+from rollfolio.datasets.reading.table import Table
+
+CELL = np.dtype([("date", np.int32), ("asset", np.int32), ("value", np.float64)])
+NO_LABEL = -1
+
+
+class CellReader:
+    """Numbers dates and assets as they first appear, across all the tables of a source."""
+
+    def __init__(self, options: ReadOptions, notes: Notes) -> None:
+        self.options, self.notes = options, notes
+        self.dates: dict[str, int] = {}
+        self.assets: dict[str, int] = {}
+        self.typed_dates = False
+
+    def read(self, table: Table, layout: Layout) -> Iterator[np.ndarray]:
+        options = self.options
+        numbers = NumberReader(
+            options.decimal,
+            table.separator,
+            percent_sign=1.0 if options.unit == "percent" else 0.01,
+            missing_values=options.missing_values,
+            scale_free=options.kind == "prices",
+        )
+        ids = {c: self.assets.setdefault(a, len(self.assets)) for c, a in layout.series.items()}
+        limits.check_shape(1, len(self.assets))
+        # A column that is not asked for may hold anything.
+        wanted = {c: number for c, number in ids.items() if self._wants(layout.series[c])}
+        long = [] if layout.asset is None or layout.value is None else [layout.asset, layout.value]
+        for batch in table.read([layout.date, *long, *wanted]):
+            dates = _numbered(self._days(batch[0], table, layout), self.dates)
+            series = batch[1 + len(long) :]
+            parts = []
+            if long:
+                parts.append(([batch[2]], _numbered(batch[1], self.assets)))
+            for text in (False, True):
+                alike = [k for k, column in enumerate(series) if is_text(column) == text]
+                assets = np.repeat(np.array(list(wanted.values()), np.int32)[alike], len(dates))
+                parts += [([series[k] for k in alike], assets)] if alike else []
+            limits.check_shape(len(self.dates), len(self.assets))
+            for columns, assets in parts:
+                yield self._cells(columns, np.tile(dates, len(columns)), assets, numbers, layout)
+        if numbers.mark == ",":
+            self.notes.fact("Numbers have a decimal comma.")
+        if codes := [f"{code!r}" for code in numbers.codes if code]:
+            self.notes.fact(f"Read as missing: {some(codes)}.")
+
+    def _wants(self, asset: str) -> bool:
+        options = self.options
+        chosen = options.assets is None or asset in options.assets
+        is_rate = asset.casefold() == (options.rate_column or "").casefold()
+        return is_rate or (chosen and asset not in options.exclude)
+
+    def _days(self, column: Any, table: Table, layout: Layout) -> Any:
+        if not pa.types.is_timestamp(column.type) and not pa.types.is_date(column.type):
+            return column
+        self.typed_dates = True
+        if getattr(column.type, "tz", None):
+            zone = self.options.timezone or table.timezones.get(layout.date)
+            if zone is None:
+                self.notes.warn("Times with a zone were dated in UTC; `timezone` overrides that.")
+            column = pc.local_timestamp(column.cast(pa.timestamp(column.type.unit, zone or "UTC")))
+        return column.cast(pa.date32(), safe=False)
+
+    def _cells(
+        self, columns: list[Any], dates: Any, assets: Any, numbers: NumberReader, layout: Layout
+    ) -> np.ndarray:
+        def where(position: int) -> str:
+            date = list(self.dates)[dates[position]] if dates[position] >= 0 else "no date"
+            asset = list(self.assets)[assets[position]] if assets[position] >= 0 else "no asset"
+            return f"{asset}, {date}"
+
+        kind = pa.string() if is_text(columns[0]) else pa.float64()
+        joined = pa.concat_arrays([column.cast(kind, safe=False) for column in columns])
+        try:
+            values: Array = numbers.read(joined)
+        except UnreadableCell as cell:
+            raise DataError(
+                f"{str(cell)!r} ({where(cell.position)}) is not a number with the decimal mark "
+                f"{numbers.mark or '.'!r}. Mend it, add it to `missing_values`, or set `decimal`."
+            ) from None
+        present = ~np.isnan(values)
+        if (orphans := present & ((dates == NO_LABEL) | (assets == NO_LABEL))).any():
+            position = int(orphans.argmax())
+            raise DataError(f"the value {values[position]:g} cannot be placed: {where(position)}")
+        if vocabulary.key(layout.value_name).endswith("prc") and (values < 0).any():
+            self.notes.fact("Negative CRSP prices are bid-ask midpoints: their sign was dropped.")
+            values = np.abs(values)
+        cells = np.empty(len(values), CELL)
+        cells["date"], cells["asset"], cells["value"] = dates, assets, values
+        return cells if present.all() else cells[present]
+
+
+def _numbered(column: Any, known: dict[str, int]) -> np.ndarray:
+    """Each cell's number in `known`, which gains the labels that are new."""
+    encoded = column if pa.types.is_dictionary(column.type) else column.dictionary_encode()
+    numbers = []
+    for value in encoded.dictionary.to_pylist():
+        label = _label(value)
+        numbers.append(known.setdefault(label, len(known)) if label else NO_LABEL)
+    positions = encoded.indices.cast(pa.int32()).fill_null(len(numbers)).to_numpy()
+    return np.asarray(np.array([*numbers, NO_LABEL], np.int32)[positions])
+
+
+def _label(value: Any) -> str:
+    if isinstance(value, float):
+        return "" if np.isnan(value) else f"{value:.15g}"
+    return "" if value is None else str(value).strip()

@@ -1,0 +1,142 @@
+"""Dates in any usual spelling. The date is the one written: a time or an offset never moves it."""
+
+import calendar
+import re
+import unicodedata
+from collections.abc import Sequence
+from datetime import UTC, date, datetime, timedelta
+from functools import lru_cache
+
+import numpy as np
+
+from rollfolio.datasets.errors import DataError
+from rollfolio.datasets.frequency import is_regular
+from rollfolio.datasets.panel import Dates, Notes
+
+ORDERS = {"mdy": "%m/%d/%Y", "dmy": "%d/%m/%Y", "ymd": "%y/%m/%d"}
+ORDER_NAMES = {"mdy": "month first", "dmy": "day first", "ymd": "year first"}
+# How month names begin in English, German, French, Spanish, Italian, Portuguese and Dutch.
+MONTHS = (
+    "jan|ene|gen", "fe[bv]", "mar|mrz|mrt|maa|mae", "a[pvb]r", "ma[yig]|mei", "jun|juin|giu",
+    "jul|juil|lug", "aug|aou|ago", "se[pt]", "o[ck]t|ott|out", "nov", "d[ei][cz]",
+)  # fmt: skip
+TIME = re.compile(r"(?:[t ,]+|(?<=\d{4}):)\d{1,2}:\d\d.*$|(?<=\d{8})t\d{4}.*$|(?<=-\d\d)z$")
+WEEKDAY = re.compile(r"^(?:mon|tue|wed|thu|fri|sat|sun)[a-z]*\.?,? ")
+SHAPE = re.compile(r"[\w\s,./'-]+")
+
+
+def is_date(text: str, date_format: str | None = None) -> bool:
+    return any(readings(text, date_format))
+
+
+def is_bare_number(text: str) -> bool:
+    """Whether a cell that reads as a date could as well be an identifier or a volume."""
+    return text.strip().replace(".", "", 1).isdigit()
+
+
+@lru_cache(maxsize=2**16)
+def readings(text: str, date_format: str | None = None) -> tuple[date | None, ...]:
+    """The date under each of ORDERS; all are the same where the spelling leaves no doubt."""
+    if date_format:
+        return (_formatted(text.strip(), date_format),) * 3
+    plain = unicodedata.normalize("NFKD", text.strip().lstrip("'").lower())
+    plain = re.sub("[\u0300-\u036f]", "", re.sub("[年月日년월일]", " ", plain))
+    plain = WEEKDAY.sub("", TIME.sub("", re.sub("[\u2010-\u2015\u2212]", "-", plain)))
+    if not SHAPE.fullmatch(plain):
+        return (None,) * 3
+    if match := re.fullmatch(r"(\d{4,19})(?:\.0+)?|(\d{5})\.(?:5|25|75|\d{5,})", plain):
+        return (_from_digits(match[1] or match[2]),) * 3
+    plain = re.sub(r"(?<=\d)(?:st|nd|rd|th|er)\b|\b(?:de|of)\b", " ", plain)
+    numbers, words = re.findall(r"\d+", plain), re.findall(r"[^\W\d_]+", plain)
+    if words:
+        return (_with_word(words[0], numbers) if len(words) == 1 else None,) * 3
+    if len(numbers) == 2 and re.fullmatch(r"\d{4} ?[-/ ] ?\d\d? *|\d\d?[-/]\d{4}", plain):
+        year, month = sorted(numbers, key=len, reverse=True)
+        return (_make(year, month),) * 3
+    if len(numbers) != 3 or "," in plain:
+        return (None,) * 3
+    a, b, c = numbers
+    if len(a) == 4:
+        return (_make(a, b, c),) * 3
+    return _make(c, a, b), _make(c, b, a), _make(a, b, c) if len(c) <= 2 else None
+
+
+def _make(year: str | int, month: str | int, day: str | int | None = None) -> date | None:
+    """A period without a day stands for its last. A two-digit year is never in the future."""
+    number = int(year)
+    if len(str(year)) == 2:
+        number += 2000 if 2000 + number <= date.today().year + 1 else 1900
+    if not (1600 <= number <= 2600 and 1 <= int(month) <= 12):
+        return None
+    last = calendar.monthrange(number, int(month))[1]
+    chosen = last if day is None else int(day)
+    return date(number, int(month), chosen) if 1 <= chosen <= last else None
+
+
+def _from_digits(digits: str) -> date | None:
+    if len(digits) in (4, 6, 8):
+        return _make(digits[:4], digits[4:6] or 12, digits[6:] or None)
+    if len(digits) == 5:
+        return date(1899, 12, 30) + timedelta(int(digits))  # a spreadsheet's day number
+    if len(digits) % 3 == 2 or len(digits) < 9:
+        return _make(digits[:4], digits[4:6], digits[6:8]) if len(digits) == 14 else None
+    return datetime.fromtimestamp(int(digits) // 1000 ** (len(digits) // 3 - 3), UTC).date()
+
+
+def _with_word(word: str, numbers: list[str]) -> date | None:
+    if word in ("m", "q") and len(numbers) == 2:
+        year, period = sorted(numbers, key=len, reverse=True)
+        return _make(year, int(period) * (3 if word == "q" else 1))
+    month = next((n for n, start in enumerate(MONTHS, 1) if re.match(start, word)), None)
+    if month is None or len(word) > 10 or not 1 <= len(numbers) <= 2:
+        return None
+    if len(numbers) == 1:
+        return _make(numbers[0], month)
+    year, day = numbers if len(numbers[0]) == 4 else numbers[::-1]
+    return _make(year, month, day)
+
+
+def _formatted(text: str, date_format: str) -> date | None:
+    try:
+        parsed = datetime.strptime(text, date_format)
+    except (ValueError, re.error):
+        return None
+    if re.search("%[djxc]", date_format):
+        return parsed.date()
+    return _make(parsed.year, parsed.month if re.search("%[mbB]", date_format) else 12)
+
+
+def parse_dates(texts: Sequence[str], column: str, date_format: str | None, notes: Notes) -> Dates:
+    """One order of day and month for all of `texts`, or an error that says why there is none."""
+    table = [readings(text, date_format) for text in texts]
+    for text, options in zip(texts, table, strict=True):
+        if not any(options):
+            cure = f"does not match {date_format!r}" if date_format else "is not a date"
+            raise DataError(f"{text!r} in column {column!r} {cure}. Mend it, or set `date_format`.")
+    candidates = {
+        order: np.array([options[k] for options in table], dtype="datetime64[D]")
+        for k, order in enumerate(ORDERS)
+        if all(options[k] for options in table)
+    }
+    if len({dates.tobytes() for dates in candidates.values()}) > 1:
+        regular = {key: dates for key, dates in candidates.items() if is_regular(np.unique(dates))}
+        if len({dates.tobytes() for dates in regular.values()}) != 1:
+            one, other, *_ = regular if len(regular) > 1 else candidates
+            row = int(np.argmax(candidates[one] != candidates[other]))
+            raise DataError(
+                f"the dates in column {column!r} are ambiguous: {texts[row]!r} is "
+                f"{candidates[one][row]} or {candidates[other][row]}. "
+                f'Set `date_format`, such as "{ORDERS[one]}" or "{ORDERS[other]}".'
+            )
+        candidates = regular
+        notes.fact("Dates read more than one way; only one reading gives a regular calendar.")
+    if not candidates:
+        raise DataError(
+            f"column {column!r} mixes day-first and month-first dates. Mend the file; "
+            "`date_format` then names the one spelling."
+        )
+    order, dates = next(iter(candidates.items()))
+    if texts:
+        spelling = f" ({ORDER_NAMES[order]})" if any(len(set(row)) > 1 for row in table) else ""
+        notes.fact(f"Dates: column {column!r}, where {texts[-1]!r} is {dates[-1]}{spelling}.")
+    return dates

@@ -1,0 +1,247 @@
+"""Which column is the date, and which hold the assets' values: wide, long, or one asset."""
+
+import re
+from dataclasses import dataclass, field
+from pathlib import PurePath
+from typing import Any
+
+import pyarrow as pa
+
+from rollfolio.datasets.errors import DataError, nearest, some
+from rollfolio.datasets.options import ReadOptions
+from rollfolio.datasets.panel import Notes
+from rollfolio.datasets.reading import vocabulary as words
+from rollfolio.datasets.reading.dates import is_bare_number, is_date
+from rollfolio.datasets.reading.numbers import is_missing, is_text, looks_numeric
+from rollfolio.datasets.reading.table import Table
+
+
+@dataclass
+class Layout:
+    """`series` maps a column to its asset. A long table has `asset` and `value` columns too."""
+
+    date: int
+    date_name: str
+    series: dict[int, str] = field(default_factory=dict)
+    asset: int | None = None
+    value: int | None = None
+    value_name: str = ""
+
+
+def find_layout(table: Table, options: ReadOptions, notes: Notes) -> Layout:
+    if not table.sample or not len(table.sample[0]):
+        raise DataError("the table has no rows")
+    date = _date_column(table, options)
+    columns = [column for column in range(len(table.sample)) if column != date]
+    names = _name_row(table.headers, date)
+    layout = Layout(date, names[date] or "the first column")
+    levels = _two_levels(table.headers, [c for c in columns if c not in table.incidental], date)
+    if levels := levels or _compound_names(names, columns):
+        assets, fields = levels
+        offered = list(dict.fromkeys(fields.values()))
+        layout.value_name = offered[_value_column(offered, range(len(offered)), options)]
+        layout.series = {c: assets[c] for c in assets if fields[c] == layout.value_name}
+        notes.fact(f"Layout: several fields per asset; {layout.value_name!r} was read.")
+        return layout
+
+    kinds = {column: _kind(table.sample[column]) for column in columns}
+    layout.asset = _asset_column(table, names, kinds, date, options)
+    rate = _named(names, options.rate_column) if options.rate_column else None
+    numeric = [
+        column
+        for column in columns
+        if kinds[column] != "text" and column not in (layout.asset, rate, *table.incidental)
+    ]
+    keys = [words.key(names[column]) for column in numeric if names[column]]
+    known = sum(key in words.FIELDS for key in keys)
+    has_value = any(key in words.FIELDS and key not in words.OTHER for key in keys)
+    one_asset = options.value_column or (has_value and (known >= 3 or 2 * known > len(keys)))
+    if layout.asset is None and not one_asset:
+        layout.series = _wide_series(table, names, kinds, notes)
+        notes.fact("Layout: wide, a column per asset.")
+        return layout
+
+    value = _value_column(names, [column for column in numeric if names[column]], options)
+    layout.value_name = names[value]
+    layout.series = {} if rate is None else {rate: names[rate]}
+    if layout.asset is None:
+        layout.series[value] = PurePath(table.name).stem
+        notes.fact(f"Layout: one asset per file, named by the file; {names[value]!r} was read.")
+    else:
+        layout.value = value
+        notes.fact(
+            f"Layout: long, assets in {names[layout.asset]!r} and values in {names[value]!r}."
+        )
+    return layout
+
+
+def _named(names: list[str], wanted: str) -> int | None:
+    folded = [name.strip().casefold() for name in names]
+    if wanted in names:
+        return names.index(wanted)
+    return folded.index(wanted.casefold()) if wanted.casefold() in folded else None
+
+
+def _required(names: list[str], wanted: str, option: str) -> int:
+    if (column := _named(names, wanted)) is None:
+        raise DataError(f"`{option}`: there is no column {wanted!r}. {nearest(wanted, names)}")
+    return column
+
+
+def _cells(column: Any, most: int = 40) -> list[str]:
+    return [str(cell) for cell in column.drop_null()[:most].to_pylist()]
+
+
+def _kind(column: Any) -> str:
+    """Whether the sampled cells are "text", "integer" or, if that or blank, "number"."""
+    if pa.types.is_floating(column.type) or pa.types.is_decimal(column.type):
+        return "number"
+    if pa.types.is_temporal(column.type) or pa.types.is_nested(column.type):
+        return "text"
+    cells = [cell for cell in _cells(column) if not is_missing(cell)]
+    if all(cell.strip().isdigit() for cell in cells):
+        return "integer" if cells else "number"
+    return "number" if any(map(looks_numeric, cells)) else "text"
+
+
+def _date_column(table: Table, options: ReadOptions) -> int:
+    if options.date_column:
+        rows = [row for row in table.headers if _named(row, options.date_column) is not None]
+        return _required((rows or table.headers)[-1], options.date_column, "date_column")
+    if table.date_column is not None:
+        return table.date_column
+    ranks = {}
+    for number, column in enumerate(table.sample):
+        label = words.key(table.headers[0][number])
+        typed = pa.types.is_date(column.type) or pa.types.is_timestamp(column.type)
+        if typed or label in words.DATE or is_text(column) or number == 0:
+            cells = _cells(column)
+            if cells and (typed or all(is_date(cell, options.date_format) for cell in cells)):
+                rank = words.DATE.index(label) if label in words.DATE else len(words.DATE)
+                ranks[number] = (is_bare_number(cells[0]) and label != "date", rank, number)
+    if not ranks:
+        raise DataError("no column holds dates. Name it with `date_column`, and set `date_format`.")
+    return min(ranks, key=ranks.__getitem__)
+
+
+def _name_row(headers: list[list[str]], date: int) -> list[str]:
+    """The row that names most columns; on a tie, the one that names the date, or the lowest."""
+
+    def merit(row: list[str]) -> tuple[bool, int]:
+        distinct = {cell for column, cell in enumerate(row) if cell and column != date}
+        return bool(distinct) and words.key(row[date]) in words.DATE, len(distinct)
+
+    return max(reversed(headers), key=merit)
+
+
+Levels = tuple[dict[int, str], dict[int, str]]
+
+
+def _two_levels(headers: list[list[str]], columns: list[int], date: int) -> Levels | None:
+    """Each column's asset and field, where the header has a row for each."""
+    used = [column for column in columns if any(row[column] for row in headers)]
+    for number, row in reversed(list(enumerate(headers))):
+        labels = [words.key(row[column]) for column in used if row[column]]
+        if not labels or sum(label in words.FIELDS for label in labels) < 0.6 * len(labels):
+            continue
+        fields = _filled_forward(row, used)
+        for other in headers[number + 1 : number + 2] + headers[max(number - 1, 0) : number]:
+            assets = _filled_forward(other, used)
+            repeats = len(set(fields.values())) < len(used)
+            marked = words.key(other[date]) in words.ASSET
+            alike = len(used) > 1 and len({other[column] for column in used}) == 1
+            distinct = len({(assets[c], fields[c]) for c in used}) == len(used)
+            if all(assets.values()) and distinct and (repeats or marked or alike):
+                return assets, fields
+    return None
+
+
+def _filled_forward(row: list[str], columns: list[int]) -> dict[int, str]:
+    """A merged cell has its text in its first column only."""
+    filled, label = {}, ""
+    for column in columns:
+        filled[column] = label = row[column] or label
+    return filled
+
+
+def _compound_names(names: list[str], columns: list[int]) -> Levels | None:
+    """The same, where one row has names such as AAPL.Close or Volume_AAPL."""
+    assets, fields = {}, {}
+    for column in (column for column in columns if names[column]):
+        name = names[column]
+        cuts = [(name[: cut.start()], name[cut.end() :]) for cut in re.finditer(r"[._ ]", name)]
+        pairs = [pair for cut in cuts for pair in (cut, cut[::-1])]
+        pairs = [pair for pair in pairs if words.key(pair[1]) in words.FIELDS]
+        if not pairs or words.key(name) in words.FIELDS:
+            return None
+        assets[column], fields[column] = max(pairs, key=lambda pair: len(pair[1]))
+    return (assets, fields) if len(set(assets.values())) < len(assets) else None
+
+
+def _asset_column(
+    table: Table, names: list[str], kinds: dict[int, str], date: int, options: ReadOptions
+) -> int | None:
+    if options.asset_column:
+        return _required(names, options.asset_column, "asset_column")
+    dates = _cells(table.sample[date], 300)
+    repeating = len(set(dates)) < 0.75 * len(dates)
+    valued = any(words.key(name) in words.FIELDS for name in names) or len(kinds) == 2
+
+    def identifies(column: int) -> bool:
+        # A wide file may have a ticker called ID or NAME, so the cells must agree with the name.
+        cells = [cell.strip() for cell in _cells(table.sample[column])]
+        whole = all(re.fullmatch(r"\d+(\.0)?", cell) for cell in cells)
+        worded = any(cell[:1].isalpha() and cell != "nan" for cell in cells)
+        few = len(set(cells)) <= len(cells) / 2
+        return bool(cells) and (kinds[column] == "text" or ((whole or worded or few) and valued))
+
+    keys = {words.key(names[column]): column for column in reversed(kinds)}
+    for word in words.ASSET:
+        if word in keys and identifies(keys[word]):
+            return keys[word]
+    texts = [column for column, kind in kinds.items() if kind == "text"]
+    if not texts or not (repeating or valued):
+        return None
+    if len(texts) > 1:
+        candidates = some([repr(names[column]) for column in texts])
+        raise DataError(f"the assets could be in {candidates}. Choose with `asset_column`.")
+    return texts[0]
+
+
+def _value_column(names: list[str], candidates: Any, options: ReadOptions) -> int:
+    if options.value_column:
+        return _required(names, options.value_column, "value_column")
+    offered = [names[column] for column in candidates]
+    prices = options.kind == "prices"
+    wanted, other = (words.PRICES, words.RETURNS) if prices else (words.RETURNS, words.PRICES)
+    if (found := words.first_named(offered, wanted + words.NEUTRAL)) is not None:
+        return int(candidates[found])
+    if (found := words.first_named(offered, other)) is not None:
+        kind = "returns" if prices else "prices"
+        raise DataError(
+            f"the table has {kind} ({offered[found]!r}) and no {options.kind}. "
+            f'Set kind = "{kind}", or name the column with `value_column`.'
+        )
+    if len(offered) != 1:
+        raise DataError(f"choose the {options.kind} with `value_column`, from: {some(offered)}")
+    return int(candidates[0])
+
+
+def _wide_series(
+    table: Table, names: list[str], kinds: dict[int, str], notes: Notes
+) -> dict[int, str]:
+    series = {}
+    for column, kind in kinds.items():
+        name = names[column].strip()
+        counts_rows = kind == "integer" and re.fullmatch(r"|index|Unnamed: 0", name)
+        if column in table.incidental or counts_rows:
+            continue
+        if kind == "text":
+            notes.warn(f"Column {name or column + 1!r} holds text, not numbers, and was left out.")
+        elif name:
+            series[column] = name
+        elif not all(map(is_missing, _cells(table.sample[column]))):
+            raise DataError(f"column {column + 1} has numbers but no name in the header")
+    if not series:
+        raise DataError("the table has no column of numbers")
+    return series

@@ -1,0 +1,135 @@
+"""Numbers as people and vendors write them."""
+
+import re
+from collections import Counter
+from dataclasses import dataclass, field
+from typing import Any
+
+import numpy as np
+import pyarrow as pa
+import pyarrow.compute as pc
+
+from rollfolio.datasets.errors import DataError
+from rollfolio.datasets.panel import Array
+
+# Words, spreadsheet errors, and the letter codes of CRSP and SAS.
+MISSING = (
+    r"(?i)^(?:|[-–—.?*]+|n[./]?[ad]\.?|-?nan|nat|<na>|null|none|nil|missing|void|k\.?a\.?|\\n"
+    r"|#.*|\$\$er.*|\.?[a-e]|\.[a-z]|[stp])$"
+)
+DECORATION = r"(?:US|C|A|HK|R)?[$€£¥₹]|^(?:USD|EUR|GBP|CHF|JPY)|(?:USD|EUR|GBP|CHF|JPY)$|[%'’]"
+SPACES = "[ \t\u00a0\u202f\u2009\u200b]"
+GRAMMARS = {
+    mark: rf"^[+-]?(?:(?:\d+|[1-9]\d{{0,2}}(?:[{group}]\d\d)*(?:[{group}]\d{{3}})+)(?:[{mark}]\d*)?"
+    rf"|[{mark}]\d+)(?:[eE][+-]?\d+)?$|^[+-]?(?i:inf|infinity)$"
+    for mark, group in ((".", ","), (",", "."))
+}
+_ROUGHLY_A_NUMBER = re.compile(
+    r"(?:[A-Z]{1,3})?[\s($€£¥₹+\-−–']*[\d.,][\d.,'’\s]*(?:[eE][+-]?\d+)?[\s)%$€£¥₹-]*(?:[A-Z]{3})?"
+)
+
+
+def is_missing(text: str) -> bool:
+    return re.match(MISSING, text.strip()) is not None
+
+
+def looks_numeric(text: str) -> bool:
+    """A quick test for finding tables; `NumberReader` decides what is valid."""
+    return bool(_ROUGHLY_A_NUMBER.fullmatch(text.strip())) and not re.match(r"\s*[A-Z]+\d+$", text)
+
+
+def is_text(column: Any) -> bool:
+    kind = column.type.value_type if pa.types.is_dictionary(column.type) else column.type
+    return kind in (pa.string(), pa.large_string(), pa.string_view())
+
+
+class UnreadableCell(DataError):
+    def __init__(self, position: int, text: str) -> None:
+        super().__init__(text)
+        self.position = position
+
+
+@dataclass
+class NumberReader:
+    """Reads one table's cells, all with the same decimal mark."""
+
+    mark: str | None
+    separator: str | None
+    percent_sign: float  # what a cell with % is multiplied by
+    missing_values: tuple[str, ...] = ()
+    scale_free: bool = False  # prices: a common factor of 1,000 changes no return
+    codes: Counter[str] = field(default_factory=Counter)
+
+    def read(self, column: Any) -> Array:
+        if not is_text(column):
+            values = _floats(column.cast(pa.float64(), safe=False))
+        else:
+            values = self._from_text(column.cast(pa.string()))
+        for code in filter(looks_numeric, self.missing_values):
+            values = np.where(values == float(code), np.nan, values)
+        return values
+
+    def _from_text(self, column: Any) -> Array:
+        mark = self.mark = self.mark or self._decimal_mark(_cleaned(column[:50_000]))
+        if mark == ".":
+            try:
+                return _floats(column.cast(pa.float64()))
+            except pa.ArrowInvalid:
+                pass
+        trimmed = pc.utf8_trim_whitespace(column.fill_null(""))
+        missing = pc.or_(
+            pc.match_substring_regex(trimmed, MISSING),
+            pc.is_in(trimmed, pa.array(self.missing_values, pa.string())),
+        )
+        for entry in pc.value_counts(trimmed.filter(missing)).to_pylist():
+            self.codes[entry["values"]] += entry["counts"]
+        cells = _cleaned(pc.if_else(missing, None, trimmed))
+        valid = pc.match_substring_regex(cells, GRAMMARS[mark or "."])
+        if (position := pc.index(valid, False).as_py()) >= 0:
+            raise UnreadableCell(position, column[position].as_py())
+        cells = pc.replace_substring(cells, "." if mark == "," else ",", "")
+        values = _floats(pc.replace_substring(cells, ",", ".").cast(pa.float64()))
+        percent = pc.match_substring(trimmed, "%").to_numpy(zero_copy_only=False)
+        return np.where(percent, values * self.percent_sign, values)
+
+    def _decimal_mark(self, cells: Any) -> str | None:
+        """The mark that these cells prove, or None if they have no mark yet."""
+        point, comma = (pc.match_substring_regex(cells, GRAMMARS[mark]) for mark in ".,")
+        for_point, for_comma = _count(pc.and_not(point, comma)), _count(pc.and_not(comma, point))
+        if for_point or for_comma:
+            return "." if for_point >= for_comma else ","
+        numbers = cells.filter(point)
+        dots, commas = (_count(pc.match_substring(numbers, mark)) for mark in ".,")
+        if not dots and not commas:
+            return None
+        if not commas and self.separator != ";":
+            return "."
+        if self.scale_free and len(numbers) in (dots, commas):
+            return "." if dots else ","
+        example = numbers.filter(pc.match_substring_regex(numbers, "[.,]"))[0].as_py()
+        raise DataError(
+            f"{example!r} could have a decimal mark or a thousands separator, and no other cell "
+            'settles it. Set decimal = "." or decimal = ",".'
+        )
+
+
+def _cleaned(cells: Any) -> Any:
+    """Without currency, percent signs and spaces between thousands; with a plain leading minus."""
+    for pattern, replacement in (
+        ("[−–]", "-"),
+        (rf"(\d){SPACES}(\d{{3}})", r"\1\2"),
+        (rf"{SPACES}*(?:{DECORATION}){SPACES}*|^{SPACES}+|{SPACES}+$", ""),
+        (rf"(\d){SPACES}(\d{{3}})", r"\1\2"),
+        (r"^\((.+)\)$|^([\d.,]+)-$", r"-\1\2"),
+        (r"^\+", ""),
+    ):
+        cells = pc.replace_substring_regex(cells, pattern, replacement)
+    return cells
+
+
+def _count(flags: Any) -> int:
+    return int(pc.sum(flags).as_py() or 0)
+
+
+def _floats(column: Any) -> Array:
+    return np.asarray(column.to_numpy(zero_copy_only=False), dtype=np.float64)

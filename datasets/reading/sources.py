@@ -1,0 +1,203 @@
+"""From a path or a table in memory to the tables that it holds."""
+
+import ast
+import glob
+import os
+import re
+from collections.abc import Iterator
+from pathlib import Path
+from typing import Any
+from urllib.parse import unquote
+
+import duckdb
+import pyarrow as pa
+import pyarrow.parquet as pq
+
+from rollfolio.datasets.errors import DataError, nearest, some
+from rollfolio.datasets.reading import decoding, text
+from rollfolio.datasets.reading.table import (
+    Session,
+    Table,
+    from_arrays,
+    from_relation,
+    literal_path,
+)
+
+
+def open_tables(source: Any, session: Session) -> Iterator[Table]:
+    if not isinstance(source, str | os.PathLike):
+        yield _from_memory(source)
+        return
+    files, root = _files(Path(source).expanduser(), session)
+    for path in files:
+        partitions = [part.split("=", 1) for part in path.relative_to(root).parts[:-1]]
+        constants = {part[0]: unquote(part[1]) for part in partitions if len(part) == 2}
+        yield from _open_file(path, path.name, constants, session)
+
+
+def _files(path: Path, session: Session) -> tuple[list[Path], Path]:
+    """The files that a path or pattern stands for, and the folder that they are under."""
+    if path.is_file():
+        return [path], path.parent
+    if path.is_dir():
+        root, found = path, sorted(file for file in path.rglob("*") if file.is_file())
+    else:
+        root = next((parent for parent in path.parents if parent.is_dir()), path.parent)
+        pattern = str(path.relative_to(root))
+        matches = sorted(glob.glob(pattern, root_dir=root, recursive=True))  # noqa: PTH207
+        found = [root / match for match in matches if (root / match).is_file()]
+        if not found:
+            hint = nearest(path.name, os.listdir(root)) if root == path.parent else ""  # noqa: PTH208
+            raise DataError(f"file not found: {path}. {hint if hint.startswith('Did') else ''}")
+    files = [file for file in found if decoding.is_data_file(file.relative_to(root).as_posix())]
+    if not files:
+        raise DataError(f"{path} holds no CSV, spreadsheet or Parquet file")
+    session.notes.fact(f"{len(files)} file(s) under {root.name or root}.")
+    if others := [file.name for file in sorted(set(found) - set(files))]:
+        session.notes.fact(f"Not read: {some(others)}.")
+    return files, root
+
+
+def _open_file(
+    path: Path, name: str, constants: dict[str, str], session: Session, packed: bool = False
+) -> Iterator[Table]:
+    form, options = decoding.file_format(path), session.options
+    if form in ("gzip", "zip"):
+        members = [] if packed else decoding.unpack(path, form, session.scratch)
+        if not members:
+            raise DataError(f"{name} holds no data file, or only another archive")
+        for member, member_name in members:
+            yield from _open_file(member, member_name, constants, session, packed=True)
+        return
+    if form != "duckdb" and (options.table or options.query):
+        raise DataError(f"`table` and `query` are for DuckDB files, and {name} is not one")
+    if form != "spreadsheet" and options.sheet is not None:
+        raise DataError(f"`sheet` is for spreadsheets, and {name} is not one")
+    try:
+        if form == "parquet":
+            table = _open_parquet(path, name, session)
+        elif form == "duckdb":
+            table = _open_database(path, name, session)
+        elif form == "spreadsheet":
+            table = text.open_spreadsheet(path, name, session)
+        else:
+            table = text.open_text(path, name, session)
+    except (DataError, duckdb.Error, pa.ArrowException) as error:
+        raise DataError(f"{name}: {error}") from None
+    yield _with_constants(table, constants)
+
+
+def _open_parquet(path: Path, name: str, session: Session) -> Table:
+    session.notes.fact("Parquet.")
+    # DuckDB renames columns that differ only in case, and drops time zones; the schema has both.
+    schema = pq.read_schema(path)
+    relation = session.connect().read_parquet(literal_path(path), hive_partitioning=False)
+    table = from_relation(name, relation, _header_rows([_levels(n) for n in schema.names]))
+    for number, column in enumerate(schema):
+        if column.name.startswith("__index_level_"):
+            table.incidental.add(number)
+        if zone := getattr(column.type, "tz", None):
+            table.timezones[number] = zone
+    return table
+
+
+def _levels(name: str) -> tuple[str, ...]:
+    """pandas stores a two-level column name as the text of a tuple."""
+    is_pair = re.fullmatch(r"\('[^'\\]*', '[^'\\]*'\)", name)
+    return tuple(ast.literal_eval(name)) if is_pair else (name,)
+
+
+def _header_rows(names: list[tuple[str, ...]]) -> list[list[str]]:
+    depth = max(map(len, names), default=1)
+    return [[name[min(level, len(name) - 1)] for name in names] for level in range(depth)]
+
+
+def _open_database(path: Path, name: str, session: Session) -> Table:
+    connection, query, chosen = session.connect(path), session.options.query, session.options.table
+    if query is None:
+        listing = "SELECT table_schema, table_name FROM information_schema.tables"
+        tables = {
+            table if schema == "main" else f"{schema}.{table}": (schema, table)
+            for schema, table in connection.execute(listing).fetchall()
+        }
+        if chosen is None and len(tables) != 1:
+            raise DataError(
+                f"choose with `table` or `query`. Tables: {some(list(tables)) or 'none'}"
+            )
+        chosen = (chosen or next(iter(tables))).removeprefix("main.")
+        match = next((t for t in tables if t.casefold() == chosen.casefold()), None)
+        if match is None:
+            raise DataError(f"there is no table {chosen!r}. {nearest(chosen, tables)}")
+        quoted = ('"' + part.replace('"', '""') + '"' for part in tables[match])
+        query = f"SELECT * FROM {'.'.join(quoted)}"
+    elif connection.extract_statements(query)[-1:] == [] or any(
+        statement.type not in (duckdb.StatementType.SELECT, duckdb.StatementType.CREATE)
+        for statement in connection.extract_statements(query)
+    ):
+        # A PIVOT counts as a CREATE of a temporary type and a SELECT.
+        raise DataError("`query` must be a SELECT: Rollfolio never writes to your files")
+    session.notes.fact(f"DuckDB, read-only: {query}")
+    if (relation := connection.sql(query)) is None:
+        raise DataError("`query` must be a SELECT")
+    return from_relation(name, relation, [list(relation.columns)])
+
+
+def _from_memory(source: Any) -> Table:
+    import pandas as pd
+
+    if isinstance(source, pd.Series):
+        source = source.rename("value") if source.name is None else source
+        source = source.to_frame()
+    names: list[Any]
+    if isinstance(source, pd.DataFrame):
+        index = [source.index.get_level_values(k) for k in range(source.index.nlevels)]
+        columns = [*index, *(source.iloc[:, k] for k in range(source.shape[1]))]
+        names = [*(level.name or "" for level in index), *source.columns]
+        arrays = [_as_arrow(column) for column in columns]
+    elif hasattr(source, "__arrow_c_stream__"):
+        arrow = pa.table(source)
+        index, names, arrays = [], arrow.column_names, [c.combine_chunks() for c in arrow.columns]
+    else:
+        raise DataError(
+            f"expected a path, a DataFrame or an Arrow table, not {type(source).__name__}"
+        )
+    levels = [tuple(map(str, name if isinstance(name, tuple) else [name])) for name in names]
+    table = from_arrays("table", arrays, _header_rows(levels))
+    table.incidental.update(range(len(index)))
+    table.timezones = {k: a.type.tz for k, a in enumerate(arrays) if getattr(a.type, "tz", None)}
+    return table
+
+
+def _as_arrow(column: Any) -> Any:
+    import pandas as pd
+
+    if isinstance(column.dtype, pd.PeriodDtype):
+        column = pd.PeriodIndex(column).to_timestamp(how="end").normalize()
+    try:
+        array = pa.array(column, from_pandas=True)
+    except pa.ArrowException:
+        array = pa.array([None if pd.isna(cell) else str(cell) for cell in column], pa.string())
+    return array.combine_chunks() if isinstance(array, pa.ChunkedArray) else array
+
+
+def _with_constants(table: Table, constants: dict[str, str]) -> Table:
+    """Add the columns that a partitioned folder keeps in its paths."""
+    added = [name for name in constants if name not in table.headers[-1]]
+    if not added:
+        return table
+    width, read = len(table.sample), table.read
+
+    def repeated(column: int, rows: int) -> Any:
+        return pa.repeat(constants[added[column - width]], rows)
+
+    def read_all(columns: Any) -> Iterator[list[Any]]:
+        for batch in read([column for column in columns if column < width] or [0]):
+            stored = iter(batch)
+            yield [next(stored) if c < width else repeated(c, len(batch[0])) for c in columns]
+
+    numbers = range(width, width + len(added))
+    table.headers = [row + added for row in table.headers]
+    table.sample += [repeated(column, len(table.sample[0])) for column in numbers]
+    table.incidental.update(numbers)
+    table.read = read_all
+    return table

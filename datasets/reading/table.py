@@ -1,0 +1,77 @@
+"""A table as its source holds it, before anything is known of its layout."""
+
+from collections.abc import Callable, Iterator, Sequence
+from dataclasses import dataclass, field
+from pathlib import Path
+from typing import Any
+
+from rollfolio.datasets.options import FileOptions
+from rollfolio.datasets.panel import Notes
+
+SAMPLE_ROWS = 300
+BATCH_CELLS = 1_500_000
+
+
+@dataclass
+class Table:
+    """`read(columns)` yields those columns as Arrow arrays, a batch of rows at a time."""
+
+    name: str
+    headers: list[list[str]]
+    sample: list[Any]
+    read: Callable[[Sequence[int]], Iterator[list[Any]]]
+    date_column: int | None = None
+    separator: str | None = None
+    # Columns that are bookkeeping unless they hold the date or the asset: indexes, partitions.
+    incidental: set[int] = field(default_factory=set)
+    timezones: dict[int, str] = field(default_factory=dict)
+
+
+@dataclass
+class Session:
+    """What all the files of one source share while it is read."""
+
+    options: FileOptions
+    scratch: Path
+    notes: Notes
+    careful: bool = False  # go through every line of a large text file, however slowly
+    hurried: bool = False  # some file was handed to DuckDB without that
+    connections: list[Any] = field(default_factory=list)
+
+    def connect(self, database: Path | None = None) -> Any:
+        """A DuckDB connection that installs nothing, and cannot write to a user's database."""
+        import duckdb
+
+        if database is None and self.connections:
+            return self.connections[0]
+        connection = duckdb.connect(str(database or ":memory:"), read_only=database is not None)
+        self.connections.append(connection)
+        connection.execute("SET autoinstall_known_extensions = false; SET TimeZone = 'UTC'")
+        connection.execute("SET enable_progress_bar = false")
+        return connection
+
+
+def from_relation(name: str, relation: Any, headers: list[list[str]]) -> Table:
+    """A DuckDB relation, streamed in Arrow batches."""
+
+    def read(columns: Sequence[int]) -> Iterator[list[Any]]:
+        chosen = relation.project(", ".join(f"#{column + 1}" for column in columns))
+        for batch in chosen.to_arrow_reader(max(64, BATCH_CELLS // len(columns))):
+            yield batch.columns
+
+    sample = relation.limit(SAMPLE_ROWS).to_arrow_table()
+    return Table(name, headers, [column.combine_chunks() for column in sample.columns], read)
+
+
+def from_arrays(name: str, arrays: list[Any], headers: list[list[str]]) -> Table:
+    def read(columns: Sequence[int]) -> Iterator[list[Any]]:
+        step = max(64, BATCH_CELLS // len(columns))
+        for first in range(0, len(arrays[0]), step):
+            yield [arrays[column][first : first + step] for column in columns]
+
+    return Table(name, headers, [array[:SAMPLE_ROWS] for array in arrays], read)
+
+
+def literal_path(path: Path) -> str:
+    """`path` for DuckDB, which would take brackets and stars in it for a pattern."""
+    return "".join(f"[{char}]" if char in "*?[" else char for char in str(path.resolve()))

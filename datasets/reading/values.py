@@ -1,0 +1,98 @@
+"""The whole of reading: a source in, blocks of dated values out."""
+
+import tempfile
+from collections.abc import Iterator
+from contextlib import contextmanager
+from dataclasses import dataclass
+from pathlib import Path
+from typing import Any
+
+import duckdb
+import numpy as np
+import pyarrow as pa
+
+from rollfolio.datasets.errors import DataError, nearest
+from rollfolio.datasets.options import ReadOptions
+from rollfolio.datasets.panel import Array, Dates, Notes
+from rollfolio.datasets.reading.cells import CellReader
+from rollfolio.datasets.reading.dates import is_date, parse_dates
+from rollfolio.datasets.reading.layout import find_layout
+from rollfolio.datasets.reading.pivot import DROPPED, pivot
+from rollfolio.datasets.reading.sources import open_tables
+from rollfolio.datasets.reading.table import Session
+
+
+@dataclass
+class Values:
+    """The numbers as the file has them. The risk-free column, if there is one, comes last."""
+
+    names: list[str]
+    blocks: Iterator[tuple[Dates, Array]]
+    notes: Notes
+
+
+@contextmanager
+def read_values(source: Any, options: ReadOptions) -> Iterator[Values]:
+    with tempfile.TemporaryDirectory(prefix="rollfolio-") as folder:
+        session = Session(options, Path(folder), Notes())
+        try:
+            values = _read(source, options, session)
+        except DataError:
+            if not session.hurried:
+                raise
+            values = _read(source, options, Session(options, Path(folder), Notes(), careful=True))
+        yield values
+
+
+def _read(source: Any, options: ReadOptions, session: Session) -> Values:
+    notes, spool = session.notes, session.scratch / "cells"
+    reader = CellReader(options, notes)
+    long, date_name = False, "date"
+    try:
+        with spool.open("wb") as output:
+            for table in open_tables(source, session):
+                try:
+                    layout = find_layout(table, options, notes)
+                    long, date_name = long or layout.asset is not None, layout.date_name
+                    for cells in reader.read(table, layout):
+                        output.write(cells.data)
+                except (DataError, duckdb.Error, pa.ArrowException) as error:
+                    raise DataError(f"{table.name}: {error}") from None
+    except PermissionError as error:
+        raise DataError(f"cannot read {error.filename}: {error.strerror}") from None
+    finally:
+        for connection in session.connections:
+            connection.close()
+
+    date_format = None if reader.typed_dates else options.date_format
+    texts = list(reader.dates)
+    if session.hurried and not all(is_date(text, date_format) for text in texts):
+        raise DataError("not every row is dated")
+    dates, rows = np.unique(parse_dates(texts, date_name, date_format, notes), return_inverse=True)
+    # A long table's row order means nothing, so it must not decide the assets' order.
+    names = chosen_names(sorted(reader.assets) if long else list(reader.assets), options)
+    columns = np.full(len(reader.assets), DROPPED)
+    columns[[reader.assets[name] for name in names]] = np.arange(len(names))
+    return Values(names, pivot(spool, rows, columns, dates, names, notes), notes)
+
+
+def chosen_names(available: list[str], options: ReadOptions) -> list[str]:
+    """The assets that `assets` and `exclude` leave, then the risk-free column."""
+    known = set(available)
+    rate = options.rate_column
+    if rate is not None and rate not in known:
+        rate = next((name for name in available if name.casefold() == rate.casefold()), rate)
+    rates = [] if rate is None else [rate]
+    for option, names in (
+        ("assets", options.assets),
+        ("exclude", options.exclude),
+        ("risk_free", rates),
+    ):
+        for name in names or ():
+            if name not in known:
+                raise DataError(f"`{option}`: the data has no {name!r}. {nearest(name, available)}")
+    left_out = {*options.exclude, *rates}
+    wanted = available if options.assets is None else dict.fromkeys(options.assets)
+    if not (assets := [name for name in wanted if name not in left_out]):
+        raise DataError("no asset is left to read")
+    return assets + rates

@@ -1,0 +1,27 @@
+"""What vendors call their columns. Each list is in order of preference."""
+
+import re
+from collections.abc import Sequence
+
+DATE = ["date", "dates", "datetime", "timestamp", "tradedate", "tradingday", "observationdate", "datadate", "caldt", "dlycaldt", "mthcaldt", "asofdate", "day", "time", "period", "yearmonth", "yyyymm", "yyyymmdd", "month", "datum", "fecha", "data", "dt"]
+ASSET = ["permno", "asset", "ticker", "symbol", "tic", "assetid", "secid", "securityid", "isin", "cusip", "sedol", "figi", "ric", "gvkey", "code", "security", "instrument", "stock", "sym", "id", "name", "variable"]
+RETURNS = ["ret", "return", "returns", "totalreturn", "totret", "dlyret", "mthret", "simplereturn", "dailyreturn", "monthlyreturn", "pctchange", "changepct", "retx", "rendite"]
+ADJUSTED = ["adjclose", "adjustedclose", "closeadj", "adjusted", "adjprice", "adjustedprice", "totreturnindexgrossdvds", "totalreturnindex"]
+PRICES = (
+    ADJUSTED
+    + ["close", "closelast", "closeprice", "closingprice", "pxlast", "lastprice", "last", "price", "prices", "prc", "dlyprc", "mthprc", "prccd", "nav", "settle", "schlusskurs", "schluss", "kurs", "cierre"]
+)
+NEUTRAL = ["value", "val", "rate"]
+OTHER = ["open", "high", "low", "volume", "vol", "dividends", "dividend", "stocksplits", "capitalgains", "change", "adjopen", "adjhigh", "adjlow", "adjvolume", "divcash", "splitfactor", "openint", "vwap", "pxopen", "pxhigh", "pxlow", "pxvolume", "shrout"]
+FIELDS = frozenset(RETURNS + PRICES + NEUTRAL + OTHER)
+
+
+def key(name: str) -> str:
+    """A name without its letter case, punctuation, or a unit in brackets."""
+    return re.sub(r"\(.*\)|\[.*\]|[\W_]", "", name.casefold())
+
+
+def first_named(names: Sequence[str], wanted: Sequence[str]) -> int | None:
+    """The position of the most preferred of `wanted` among `names`."""
+    keys = [key(name) for name in names]
+    return next((keys.index(word) for word in wanted if word in keys), None)
