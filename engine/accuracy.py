@@ -1,0 +1,73 @@
+"""How close an estimate, and the portfolio made from it, come to a market's truth."""
+
+from collections.abc import Sequence
+from typing import Any
+
+import numpy as np
+
+from rollfolio.datasets.panel import Array, Truth
+from rollfolio.engine.decisions import Edge
+from rollfolio.estimators import Estimate
+from rollfolio.estimators.estimate import Diagnostics
+from rollfolio.estimators.matrices import dense
+
+MEASURES = ("e_v", "e_v_inverse", "e_w", "e_r")
+EDGE_THRESHOLD = 1e-6
+EDGES_RECORDED = 150
+
+
+def errors(
+    weights: Array, predicted: float, best: Array, truth: Truth, sample: Array | None
+) -> list[float]:
+    """MEASURES. With a `sample` of returns, e_r takes its covariance for the estimate's."""
+    least = float(best @ truth.covariance @ best)
+    believed = predicted if sample is None else float((sample @ weights).var())
+    return [
+        abs(predicted / least - 1),
+        abs(least / predicted - 1),
+        float(np.abs(weights - best).sum()),
+        abs(believed - float(weights @ truth.covariance @ weights)),
+    ]
+
+
+class Scorer:
+    """Keeps the truth's factorisation for as long as the truth stays the same."""
+
+    def __init__(self) -> None:
+        self._truth: Truth | None = None
+
+    def of(self, truth: Truth) -> Estimate:
+        if truth is not self._truth:
+            self._estimate = Estimate(truth.mean, truth.covariance)
+            self._truth = truth
+        return self._estimate
+
+    def edge_recovery(self, estimate: Estimate, truth: Truth) -> Diagnostics:
+        """The share of the estimated edges that are true, and of the true ones that were found."""
+        found, real = (
+            np.abs(_partial_correlations(matrix)) > EDGE_THRESHOLD
+            for matrix in (estimate._given, self.of(truth).precision)
+        )
+        hits = int((found & real).sum())
+        return {
+            "edge_precision": hits / int(found.sum()) if found.any() else float("nan"),
+            "edge_recall": hits / int(real.sum()) if real.any() else float("nan"),
+        }
+
+
+def strongest_edges(precision: Any, assets: Sequence[str]) -> list[Edge]:
+    partial = _partial_correlations(precision)
+    rows, columns = np.nonzero(np.abs(partial) > EDGE_THRESHOLD)
+    values = partial[rows, columns]
+    order = np.argsort(-np.abs(values), kind="stable")[:EDGES_RECORDED]
+    return [(assets[rows[k]], assets[columns[k]], float(values[k])) for k in order]
+
+
+def _partial_correlations(precision: Any) -> Array:
+    """The upper triangle, with zeros elsewhere."""
+    matrix = dense(precision)
+    root = np.sqrt(matrix.diagonal())
+    partial = matrix + matrix.T
+    partial /= -2 * root
+    partial /= root[:, None]
+    return np.triu(partial, 1)

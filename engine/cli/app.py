@@ -1,0 +1,153 @@
+"""The commands, their flags, and their exit status."""
+
+import os
+import sys
+from pathlib import Path
+from typing import Annotated
+
+import typer
+
+app = typer.Typer(
+    help="Backtest portfolios with many assets and short histories.",
+    no_args_is_help=True,
+    add_completion=False,
+    pretty_exceptions_enable=False,
+    rich_markup_mode=None,
+)
+
+Config = Annotated[
+    str, typer.Argument(metavar="CONFIG", help="A TOML file, or a bundled name such as demo.")
+]
+DataFile = Annotated[
+    str, typer.Argument(metavar="FILE", help="Data, a dataset's name, or a config.")
+]
+Overrides = Annotated[
+    list[str] | None,
+    typer.Option("--set", metavar="KEY=VALUE", help="Override a key: backtest.window=126."),
+]
+Reading = Annotated[
+    list[str] | None,
+    typer.Option("--set", metavar="KEY=VALUE", help="Any key of [data]: date_format=%d/%m/%Y."),
+]
+Kind = Annotated[str | None, typer.Option(help="returns (the default) or prices.")]
+Unit = Annotated[str | None, typer.Option(help="decimal (the default) or percent.")]
+
+
+@app.command()
+def run(
+    config: Config,
+    out: Annotated[
+        Path | None, typer.Option(help="The run's folder; runs/out/NAME by default.")
+    ] = None,
+    jobs: Annotated[
+        int | None, typer.Option(min=1, help="Processes; one per core by default.")
+    ] = None,
+    no_report: Annotated[bool, typer.Option("--no-report", help="Write no HTML pages.")] = False,
+    scheduler: Annotated[
+        str | None, typer.Option(metavar="ADDRESS", help="A Dask scheduler.")
+    ] = None,
+    overrides: Overrides = None,
+) -> None:
+    """Run a config. The same command resumes a run that was stopped."""
+    from rollfolio.engine.cli.running import run_config
+
+    raise typer.Exit(run_config(config, overrides or [], out, jobs, not no_report, scheduler))
+
+
+@app.command()
+def init(folder: Annotated[Path, typer.Argument(metavar="[DIR]")] = Path()) -> None:
+    """Write a commented config and an example plugin."""
+    from rollfolio.engine.cli.catalogue import write_starter
+
+    write_starter(folder)
+
+
+@app.command("list")
+def list_names(
+    config: Annotated[str | None, typer.Argument(help="A config whose plugins to include.")] = None,
+) -> None:
+    """List estimators, allocators, markets and datasets, with their settings."""
+    from rollfolio.engine.cli.catalogue import show_catalogue
+
+    show_catalogue(config)
+
+
+@app.command()
+def check(file: DataFile, kind: Kind = None, unit: Unit = None, overrides: Reading = None) -> None:
+    """Say how a file is read, and what is suspect in it."""
+    from rollfolio.engine.cli.files import check_file, data_options
+
+    check_file(data_options(file, kind, unit, overrides or []))
+
+
+@app.command("import")
+def import_file(
+    file: DataFile,
+    out: Annotated[Path, typer.Argument(metavar="OUT", help="A .parquet or .duckdb file.")],
+    kind: Kind = None,
+    unit: Unit = None,
+    overrides: Reading = None,
+    overwrite: Annotated[
+        bool, typer.Option("--overwrite", help="Replace OUT if it exists.")
+    ] = False,
+) -> None:
+    """Convert a file to clean returns in Parquet or DuckDB."""
+    from rollfolio.engine.cli.files import convert_file, data_options
+
+    convert_file(data_options(file, kind, unit, overrides or []), out, overwrite)
+
+
+@app.command()
+def runs(
+    folder: Annotated[Path | None, typer.Argument(help="runs/out by default.")] = None,
+) -> None:
+    """List stored runs."""
+    from rollfolio.engine.cli.stored import list_runs
+
+    list_runs(folder)
+
+
+@app.command()
+def compare(
+    folders: Annotated[list[str], typer.Argument(metavar="RUN...", help="Folders, or names.")],
+    out: Annotated[Path, typer.Option(help="The page to write.")] = Path("comparison.html"),
+    baseline: Annotated[str | None, typer.Option(help="The strategy to test against.")] = None,
+) -> None:
+    """Compare the strategies of stored runs, on the dates that they share."""
+    from rollfolio.engine.cli.stored import compare_runs
+
+    compare_runs(folders, out, baseline)
+
+
+@app.command()
+def weights(
+    config: Config,
+    holdings: Annotated[Path | None, typer.Option(help="A table of asset and weight.")] = None,
+    out: Annotated[Path | None, typer.Option(help="A CSV file to write.")] = None,
+    strategy: Annotated[str | None, typer.Option(help="Only this strategy.")] = None,
+    overrides: Overrides = None,
+) -> None:
+    """Give the portfolio to hold after the last date, and the trades that lead to it."""
+    from rollfolio.engine.cli.running import show_weights
+
+    raise typer.Exit(show_weights(config, overrides or [], holdings, out, strategy))
+
+
+def main() -> None:
+    """Exit status: 0 for success, 2 for bad input, 1 where a strategy or the run failed."""
+    # Processes are the unit of parallelism; idle BLAS threads would only compete with them.
+    os.environ.setdefault("OPENBLAS_NUM_THREADS", "1")
+    try:
+        app()
+    except Exception as error:
+        from rollfolio.datasets.errors import DataError
+        from rollfolio.engine.cli.terminal import say
+        from rollfolio.engine.errors import ConfigError, RunError
+
+        if not isinstance(error, ConfigError | DataError | RunError | OSError | MemoryError):
+            raise
+        bad_input = (
+            ConfigError | DataError | PermissionError | NotADirectoryError | FileNotFoundError
+        )
+        say(f"Error: {error or 'out of memory'}", "red")
+        sys.exit(2 if isinstance(error, bad_input) else 1)

@@ -1,0 +1,63 @@
+"""`rollfolio list` and `rollfolio init`."""
+
+import json
+import shutil
+import textwrap
+from collections.abc import Mapping
+from pathlib import Path
+
+from pydantic import BaseModel
+from pydantic.fields import FieldInfo
+
+from rollfolio.datasets.markets import MARKETS
+from rollfolio.datasets.named import DATASETS
+from rollfolio.engine.cli import terminal
+from rollfolio.engine.config.loading import bundled, bundled_folder, load_config
+from rollfolio.engine.config.plugins import load_plugins
+from rollfolio.engine.errors import ConfigError
+from rollfolio.estimators.base import ESTIMATORS
+from rollfolio.estimators.settings import Component
+from rollfolio.strategies.base import ALLOCATORS
+
+STARTER = ("config.toml", "my_strategies.py")
+
+
+def show_catalogue(config: str | None) -> None:
+    load_plugins(load_config(config)[0].plugins if config else [])
+    _show_classes("Estimators", ESTIMATORS.classes)
+    _show_classes("Allocators", ALLOCATORS.classes)
+    _show_classes("Markets (synthetic)", MARKETS)
+    terminal.show("Datasets")
+    for name, dataset in DATASETS.items():
+        terminal.show(f"  {name}: {dataset.description}")
+    terminal.show(f"\nBundled configs\n  {', '.join(bundled())}")
+
+
+def _show_classes(title: str, classes: Mapping[str, type[BaseModel]]) -> None:
+    terminal.show(title)
+    for name, cls in sorted(classes.items()):
+        summary = (cls.__doc__ or "").strip().partition("\n")[0]
+        terminal.show(f"  {name}: {summary}".removesuffix(": "))
+        settings = [
+            _setting(key, field) for key, field in cls.model_fields.items() if key != "label"
+        ]
+        for line in textwrap.wrap(", ".join(settings), 90):
+            terminal.show(f"      {line}")
+    terminal.show("")
+
+
+def _setting(key: str, field: FieldInfo) -> str:
+    if field.is_required():
+        return f"{key}=(required)"
+    default = field.get_default(call_default_factory=True, validated_data={})
+    shown = default.display_name if isinstance(default, Component) else default
+    return key if default is None else f"{key}={json.dumps(shown, default=str)}"
+
+
+def write_starter(folder: Path) -> None:
+    if taken := [name for name in STARTER if (folder / name).exists()]:
+        raise ConfigError(f"{folder / taken[0]} exists, and is left alone. Choose another folder.")
+    folder.mkdir(parents=True, exist_ok=True)
+    for name in STARTER:
+        shutil.copyfile(bundled_folder() / "starter" / name, folder / name)
+    terminal.show(f"Wrote {' and '.join(STARTER)}. Next: rollfolio run {folder / STARTER[0]}")

@@ -1,0 +1,108 @@
+"""Tables go to standard output; progress and warnings go to standard error."""
+
+import logging
+import math
+import re
+from collections.abc import Iterable, Iterator, Sequence
+from contextlib import contextmanager
+from typing import TYPE_CHECKING, Any
+
+from rich.console import Console
+from rich.table import Table
+from rich.text import Text
+
+if TYPE_CHECKING:
+    import pandas as pd
+
+    from rollfolio.engine.runner.job import Progress
+
+# Without markup, brackets and colons in users' names stay text.
+stdout = Console(markup=False, emoji=False, highlight=False)
+stderr = Console(markup=False, emoji=False, highlight=False, stderr=True)
+
+SUMMARY = {
+    "strategy": ("strategy", ""),
+    "status": ("status", ""),
+    "annual_net_return": ("net return", ".2%"),
+    "annual_volatility": ("volatility", ".2%"),
+    "annual_net_sharpe": ("Sharpe", ".2f"),
+    "max_drawdown": ("drawdown", ".1%"),
+    "turnover": ("turnover", ".3f"),
+}
+
+
+def _printable(text: str) -> str:
+    return re.sub(r"[\x00-\x09\x0b-\x1f\x7f-\x9f]", lambda match: repr(match[0])[1:-1], text)
+
+
+def say(text: str, style: str | None = None) -> None:
+    stderr.print(_printable(text), style=style, soft_wrap=True)
+
+
+def show(text: str) -> None:
+    stdout.print(_printable(text), soft_wrap=True)
+
+
+def warn(warnings: Iterable[str]) -> None:
+    for warning in warnings:
+        say(f"Warning: {warning}", "yellow")
+
+
+def show_table(
+    title: str, headings: Sequence[str], rows: Iterable[Sequence[str]], text_columns: int
+) -> None:
+    """The first `text_columns` are text and the rest figures. Nothing is cut to fit the screen."""
+    table = Table(box=None, pad_edge=False)
+    for number, heading in enumerate(headings):
+        table.add_column(
+            heading, justify="left" if number < text_columns else "right", no_wrap=True
+        )
+    for row in rows:
+        table.add_row(*(Text(_printable(cell)) for cell in row))
+    show(title)
+    Console(width=10_000, highlight=False).print(table)
+
+
+def show_frame(title: str, frame: "pd.DataFrame", columns: dict[str, tuple[str, str]]) -> None:
+    """`columns` maps a column to its heading and its format, which is empty for text."""
+
+    def cell(value: Any, spec: str) -> str:
+        return "-" if spec and not math.isfinite(value) else format(value, spec)
+
+    records = frame.to_dict("records")
+    rows = ([cell(row[key], spec) for key, (_, spec) in columns.items()] for row in records)
+    headings, specs = zip(*columns.values(), strict=True)
+    show_table(title, headings, rows, specs.count(""))
+
+
+class _Messages(logging.Handler):
+    def emit(self, record: logging.LogRecord) -> None:
+        say(record.getMessage())
+
+
+@contextmanager
+def progress_bars() -> Iterator["Progress"]:
+    from rich import progress as bars
+
+    display = bars.Progress(
+        "{task.description:<12}",
+        bars.BarColumn(),
+        bars.MofNCompleteColumn(),
+        bars.TimeElapsedColumn(),
+        console=stderr,
+    )
+    stages: dict[str, bars.TaskID] = {}
+
+    def advance(stage: str, done: int, total: int) -> None:
+        if stage not in stages:
+            stages[stage] = display.add_task(stage, total=total)
+            display.start()
+        display.update(stages[stage], completed=done)
+
+    logging.getLogger("rollfolio").addHandler(handler := _Messages())
+    try:
+        yield advance
+    finally:
+        logging.getLogger("rollfolio").removeHandler(handler)
+        if stages:
+            display.stop()

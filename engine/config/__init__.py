@@ -1,0 +1,1 @@
+"""Configs: reading, overriding, checking, and turning names into strategies."""

@@ -1,0 +1,94 @@
+"""From a config's file or bundled name, and overrides, to a checked `Config`."""
+
+import tomllib
+from collections.abc import Sequence
+from importlib import resources
+from pathlib import Path
+from typing import Any, TypeVar
+
+from pydantic import BaseModel
+
+from rollfolio.datasets.reading.decoding import read_text
+from rollfolio.engine.config.schema import Config, validated
+from rollfolio.engine.errors import ConfigError
+from rollfolio.estimators.settings import suggestion
+
+Model = TypeVar("Model", bound=BaseModel)
+
+
+def bundled_folder() -> Path:
+    return Path(str(resources.files("rollfolio._runs")))
+
+
+def bundled() -> dict[str, Path]:
+    return {path.stem: path for path in sorted(bundled_folder().glob("*.toml"))}
+
+
+def load_config(reference: str, overrides: Sequence[str] = ()) -> tuple[Config, Path]:
+    """The config, with absolute paths, and the folder that they were relative to."""
+    path = Path(reference) if Path(reference).is_file() else bundled().get(reference)
+    if path is None:
+        known = [*bundled(), *map(str, Path(reference).parent.glob("*.toml"))]
+        raise ConfigError(f"config not found: {reference}. {suggestion(reference, known)}")
+    try:
+        values = tomllib.loads(text := read_text(path))
+    except UnicodeError as error:
+        raise ConfigError(f"{path.name} is not readable text: {error}") from None
+    except tomllib.TOMLDecodeError as error:
+        hint = " Write Windows paths in 'single quotes'." if "\\" in text else ""
+        hint += ' Use "straight quotes".' if "“" in text else ""
+        raise ConfigError(f"{path.name} is not valid TOML: {error}.{hint}") from None
+    values.setdefault("name", path.stem)
+    for override in overrides:
+        assign(values, *parse_override(override))
+    base = path.resolve().parent
+    backtest = values.get("backtest")
+    if isinstance(backtest, dict) and backtest.get("membership") is not None:
+        backtest["membership"] = Path(str(backtest["membership"]))
+    return with_absolute_paths(validated(Config, values), base), base
+
+
+def parse_override(override: str) -> tuple[str, Any]:
+    """The key, and a TOML value or else the text itself, so that a word needs no quotes."""
+    key, equals, text = (part.strip() for part in override.partition("="))
+    if not equals:
+        raise ConfigError(f"--set takes KEY=VALUE, as in backtest.window=126; got {override!r}")
+    try:
+        return key, tomllib.loads(f"value = {text}")["value"]
+    except tomllib.TOMLDecodeError:
+        return key, text
+
+
+def assign(values: Any, dotted_key: str, value: Any) -> None:
+    """Set a nested key. An entry of a list is picked by its number, label or name."""
+    *parents, last = dotted_key.split(".")
+    for part in parents:
+        values = _entry(values, part) if isinstance(values, list) else values.setdefault(part, {})
+        if not isinstance(values, dict | list):
+            raise ConfigError(f"cannot set {dotted_key}: `{part}` is not a table")
+    if isinstance(values, list):
+        raise ConfigError(f"cannot set {dotted_key}: pick an entry, as in {parents[-1]}.0.{last}")
+    values[last] = value
+
+
+def _entry(entries: list[Any], part: str) -> Any:
+    if part.isdigit() and int(part) < len(entries):
+        return entries[int(part)]
+    named = [e for e in entries if isinstance(e, dict) and e.get("label", e.get("name")) == part]
+    if len(named) != 1:
+        raise ConfigError(f"no one entry is {part!r}: use its label, or its number from 0")
+    return named[0]
+
+
+def with_absolute_paths(model: Model, base: Path) -> Model:
+    """Resolve every `Path` among the settings, however deep, against `base`."""
+
+    def resolved(value: Any) -> Any:
+        if isinstance(value, Path):
+            return base / value.expanduser()
+        if type(value) in (list, tuple):
+            return type(value)(map(resolved, value))
+        return with_absolute_paths(value, base) if isinstance(value, BaseModel) else value
+
+    changed = {key: new for key, old in model if (new := resolved(old)) is not old}
+    return model.model_copy(update=changed)

@@ -1,0 +1,140 @@
+"""The keys of a config."""
+
+from collections.abc import Mapping
+from pathlib import Path
+from typing import Annotated, Any, Literal, Self, TypeVar
+
+from pydantic import (
+    BaseModel,
+    Field,
+    NonNegativeFloat,
+    ValidationError,
+    field_validator,
+    model_validator,
+)
+
+from rollfolio.datasets.options import ReadOptions
+from rollfolio.engine.errors import ConfigError
+from rollfolio.estimators.settings import Settings, suggestion
+
+Model = TypeVar("Model", bound=BaseModel)
+CALENDAR_PERIODS = ("weekly", "monthly", "quarterly", "yearly")
+
+
+class DataOptions(ReadOptions):
+    path: Path | None = None
+    dataset: str | None = None
+    market: str | dict[str, Any] | list[str | dict[str, Any]] | None = None
+
+    @model_validator(mode="after")
+    def _one_source(self) -> Self:
+        if sum(source is not None for source in (self.path, self.dataset, self.market)) != 1:
+            raise ValueError("give exactly one of `path`, `dataset` and `market`")
+        return self
+
+    def reading(self) -> ReadOptions:
+        given = self.model_fields_set & set(ReadOptions.model_fields)
+        return ReadOptions(**{key: getattr(self, key) for key in given})
+
+
+class BacktestOptions(Settings):
+    window: int = Field(ge=2)
+    rebalance: int | str = 1
+    cost_bps: NonNegativeFloat = 0.0
+    asset_cost_bps: dict[str, NonNegativeFloat] | Path | None = None
+    borrow_bps: NonNegativeFloat = 0.0
+    charge_first_trade: bool = False
+    delay: int = Field(default=0, ge=0)
+    expanding: bool = False
+    on_ruin: Literal["stop", "continue"] = "stop"
+    min_coverage: float = Field(default=0.95, gt=0, le=1)
+    delisting_return: float | None = Field(default=None, ge=-1)
+    membership: Any = None
+
+    @field_validator("rebalance")
+    @classmethod
+    def _count_or_period(cls, value: int | str) -> int | str:
+        if isinstance(value, str) and value not in CALENDAR_PERIODS:
+            hint = (
+                "Use 1 for every bar." if value == "daily" else suggestion(value, CALENDAR_PERIODS)
+            )
+            raise ValueError(
+                f"must be a number of bars or a calendar period, not {value!r}. {hint}"
+            )
+        if isinstance(value, int) and value < 1:
+            raise ValueError("must be at least 1")
+        return value
+
+
+class StudyOptions(Settings):
+    replications: int = Field(ge=1)
+    sizes: list[tuple[Annotated[int, Field(ge=2)], Annotated[int, Field(ge=1)]]] = Field(
+        min_length=1
+    )
+    seed: int = Field(default=0, ge=0)
+
+
+class ReportOptions(Settings):
+    baseline: str = "equal-weight"
+
+
+class Config(Settings):
+    name: str = Field(min_length=1)
+    plugins: list[Path] = []
+    data: DataOptions
+    backtest: BacktestOptions | None = None
+    study: StudyOptions | None = None
+    report: ReportOptions = ReportOptions()
+    estimators: list[dict[str, Any] | str] = []
+    allocators: list[dict[str, Any] | str] = []
+
+    @model_validator(mode="before")
+    @classmethod
+    def _keys_in_their_tables(cls, values: Any) -> Any:
+        homes: dict[str, type[BaseModel]] = {"data": DataOptions, "backtest": BacktestOptions}
+        for table, other in (("data", "backtest"), ("backtest", "data")):
+            keys = values.get(table)
+            for key in keys if isinstance(keys, Mapping) else ():
+                if key in homes[other].model_fields:
+                    raise ValueError(f"`{key}` belongs under [{other}], not [{table}]")
+        return values
+
+    @model_validator(mode="after")
+    def _complete(self) -> Self:
+        if self.study is None and self.backtest is None:
+            raise ValueError("a [backtest] table with a `window` is needed")
+        if self.study is None and isinstance(self.data.market, list):
+            raise ValueError("several markets need a [study]")
+        if self.study is not None and (self.data.market is None or not self.estimators):
+            raise ValueError("a [study] needs a `market` under [data], and [[estimators]]")
+        if self.estimators and not self.allocators:
+            raise ValueError('add an [[allocators]] table, such as name = "gmv"')
+        if not self.estimators and self.allocators not in ([], [{"name": "equal-weight"}]):
+            raise ValueError('add an [[estimators]] table, such as name = "auto"')
+        return self
+
+
+def validated(model: type[Model], values: Any) -> Model:
+    try:
+        return model.model_validate(values)
+    except ValidationError as error:
+        raise ConfigError(explain(error)) from None
+
+
+def explain(error: ValueError) -> str:
+    """An error as `key: what is wrong`, with the alternatives of a union on one line."""
+    if not isinstance(error, ValidationError):
+        return str(error)
+    problems: dict[str, list[str]] = {}
+    for problem in error.errors():
+        names = [str(part) for part in problem["loc"]]
+        types = ("int", "float", "str", "bool")
+        key = ".".join(n for n in names if n.replace("_", "").isalnum() and n not in types)
+        text = problem["msg"].removeprefix("Value error, ").replace("Input should", "should")
+        if problem["type"] == "missing":
+            text = "is required"
+        elif problem["type"] != "value_error":
+            text += f" (got {problem['input']!r})"
+        problems.setdefault(key, []).append(text)
+    lines = ((f"{key}: " if key else "") + ", or ".join(texts) for key, texts in problems.items())
+    return "\n".join(lines)

@@ -1,0 +1,102 @@
+"""What listeners receive, in the order that it happens within a bar.
+
+A listener is any function of one event. Arrays have an entry for every asset in the data, unless
+the event has `columns`, and must not be changed.
+"""
+
+from collections.abc import Callable
+from dataclasses import dataclass
+from datetime import date
+
+import numpy as np
+
+from rollfolio.engine.decisions import Decision, Fit
+from rollfolio.estimators.estimate import Array
+
+
+@dataclass(frozen=True, slots=True)
+class Event:
+    date: date
+
+
+@dataclass(frozen=True, slots=True)
+class Earned(Event):
+    strategy: str
+    gross: float
+
+
+@dataclass(frozen=True, slots=True)
+class Drifted(Event):
+    strategy: str
+    weights: Array
+
+
+@dataclass(frozen=True, slots=True)
+class UniverseChanged(Event):
+    entered: tuple[str, ...]
+    exited: tuple[str, ...]
+    size: int
+
+
+@dataclass(frozen=True, slots=True)
+class Fitted(Event):
+    estimator: str
+    fit: Fit
+
+
+@dataclass(frozen=True, slots=True)
+class Decided(Event):
+    """An allocator chose weights for `columns`, chose to hold, or failed."""
+
+    strategy: str
+    columns: np.ndarray
+    decision: Decision
+
+
+@dataclass(frozen=True, slots=True)
+class Rebalanced(Event):
+    """A trade. `decided` is the last date that its estimator saw; a free purchase has no turnover."""
+
+    strategy: str
+    decided: date
+    eligible: np.ndarray
+    drifted: Array
+    target: Array
+    turnover: float | None
+    predicted_variance: float
+
+
+@dataclass(frozen=True, slots=True)
+class Delisted(Event):
+    """`delisting_return` was applied to held assets that have stopped trading."""
+
+    strategy: str
+    assets: tuple[str, ...]
+
+
+@dataclass(frozen=True, slots=True)
+class Paid(Event):
+    """A strategy's account of one out-of-sample bar."""
+
+    strategy: str
+    gross: float
+    net: float
+    rf: float
+    turnover: float
+    cost: float
+
+
+@dataclass(frozen=True, slots=True)
+class Ruined(Event):
+    strategy: str
+    net: float
+    stopped: bool
+
+
+@dataclass(frozen=True, slots=True)
+class BarClosed(Event):
+    done: int
+    total: int
+
+
+Listener = Callable[[Event], None]

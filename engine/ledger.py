@@ -1,0 +1,44 @@
+"""One strategy's weights and costs. Whatever is not invested earns the risk-free rate."""
+
+import numpy as np
+
+from rollfolio.engine.rules import Rules
+from rollfolio.estimators.estimate import Array
+
+
+class Book:
+    def __init__(self, rules: Rules) -> None:
+        self.rules = rules
+        self.weights = np.zeros(len(rules.costs))
+        self.invested = False
+        self.gross = 0.0
+        self._borrow_fee = 0.0
+        self._turnover = 0.0
+        self._kept = 1.0  # the share of wealth left after the trades not yet paid for
+
+    def earn(self, returns: Array, rf: float) -> None:
+        """Earn a bar's returns, which have no gaps, and let the weights drift."""
+        weights = self.weights
+        self.gross = float(weights @ returns + (1 - weights.sum()) * rf)
+        if self.rules.borrow:
+            self._borrow_fee = self.rules.borrow * -float(weights[weights < 0].sum())
+        growth = 1 + self.gross
+        self.weights = weights * (1 + returns) / growth if growth else np.zeros_like(weights)
+
+    def trade(self, target: Array) -> float | None:
+        """Move to `target`. Returns the turnover, or None for a first purchase that is free."""
+        traded = np.abs(target - self.weights)
+        charged = self.invested or self.rules.charge_first_trade
+        self.weights, self.invested = target, self.invested or bool(target.any())
+        if not charged:
+            return None
+        turnover = float(traded.sum())
+        self._turnover += turnover
+        self._kept *= 1 - float(self.rules.costs @ traded)
+        return turnover
+
+    def pay(self) -> tuple[float, float]:
+        """The turnover and the cost since the last payment, in wealth at the bar's start."""
+        bill = self._turnover, (1 + self.gross) * (1 - self._kept) + self._borrow_fee
+        self._turnover, self._kept = 0.0, 1.0
+        return bill

@@ -1,0 +1,144 @@
+"""Charts, as the plain dicts that plotly draws."""
+
+import html
+from collections.abc import Callable, Iterable
+from typing import Any
+
+import numpy as np
+import pandas as pd
+
+from rollfolio.engine.errors import ConfigError
+from rollfolio.engine.reports.comparison import COSTS_BPS, Comparison
+from rollfolio.engine.result import Result
+from rollfolio.engine.summary import drawdown, wealth
+from rollfolio.estimators.estimate import Array
+from rollfolio.estimators.settings import suggestion
+
+Figure = dict[str, Any]
+
+COLOURS = ["#2a6fdb", "#e8710a", "#1a9850", "#d6336c", "#7b4fc9", "#0aa5b8", "#a6761d", "#c9b100", "#e377c2", "#5c7c2a"]
+DASHES = ("solid", "dash", "dot", "dashdot")
+MOST_POINTS = 1500
+
+
+def styles(names: Iterable[str], baseline: str | None = None) -> dict[str, dict[str, Any]]:
+    """Ten colours in four dashes tell forty strategies apart. The baseline is black."""
+    lines = {name: {"color": "#222", "dash": "solid", "width": 2} for name in names}
+    for k, name in enumerate(name for name in lines if name != baseline):
+        lines[name] = {"color": COLOURS[k % 10], "dash": DASHES[k // 10 % 4], "width": 1.5}
+    return lines
+
+
+def trace(name: str, x: Any, y: Any, line: dict[str, Any], **more: Any) -> dict[str, Any]:
+    values = [float(f"{value:.5g}") if np.isfinite(value) else None for value in y]
+    # Plotly reads tags in names, and `meta` ties the trace to its switch on the page.
+    text = html.escape(name, quote=False)
+    return {
+        "name": text,
+        "meta": name,
+        "x": list(x),
+        "y": values,
+        "line": line,
+        "mode": "lines",
+    } | more
+
+
+def figure(title: str, traces: list[dict[str, Any]], x: Figure, y: Figure) -> Figure:
+    axis = {"gridcolor": "#eceef1", "zerolinecolor": "#c8ccd2", "automargin": True}
+    layout = {
+        "title": {"text": html.escape(title, quote=False), "x": 0.02, "font": {"size": 15}},
+        "xaxis": axis | x,
+        "yaxis": axis | y,
+        "margin": {"l": 55, "r": 15, "t": 45, "b": 40},
+        "font": {"family": "system-ui, sans-serif", "size": 12},
+        "hoverlabel": {"namelength": -1},
+        "plot_bgcolor": "#fff",
+        "showlegend": False,
+        "height": 340,
+    }
+    return {"data": traces, "layout": layout}
+
+
+def _thinned(dates: "pd.Series[Any]", values: Array) -> tuple[list[str], Array]:
+    """A long series keeps the highest and lowest point of each stretch, and its end."""
+    kept = np.arange(len(values))
+    if len(values) > MOST_POINTS:
+        filled = np.nan_to_num(values)
+        stretches = np.array_split(kept, MOST_POINTS // 2)
+        ends = [s[pick(filled[s])] for s in stretches for pick in (np.argmin, np.argmax)]
+        kept = np.unique([*ends, len(values) - 1])
+    return list(dates.iloc[kept].dt.strftime("%Y-%m-%d")), values[kept]
+
+
+def comparison_figures(comparison: Comparison) -> dict[str, Figure]:
+    lines = styles(comparison.entries, comparison.baseline)
+    periods = comparison.periods_per_year
+    span = max(
+        2, min(round(periods / 4) if periods > 100 else round(periods), len(comparison.dates) // 3)
+    )
+
+    def over_time(title: str, of: Callable[[Array], Array], y: Figure) -> Figure:
+        traces = [
+            trace(name, *_thinned(own["date"], of(own["net"].to_numpy())), lines[name])
+            for name, own in comparison.returns.items()
+        ]
+        return figure(title, traces, {"type": "date"}, y)
+
+    def volatility(net: Array) -> Array:
+        return np.asarray(pd.Series(net).rolling(span).std() * np.sqrt(periods))
+
+    summary = comparison.summary.fillna({"turnover": 0.0}).to_dict("index")
+    points = [
+        trace(name, [summary[name]["turnover"]], [summary[name]["annual_volatility"]], lines[name])
+        | {"mode": "markers", "marker": {"size": 11, "color": lines[name]["color"]}}
+        for name in comparison.finished
+    ]
+    curves = [trace(n, COSTS_BPS.tolist(), y, lines[n]) for n, y in comparison.cost_curves.items()]
+    percent = {"tickformat": ".1~%"}
+    paths = [wealth(own["net"].to_numpy()) for own in comparison.returns.values()]
+    wide = bool(paths) and max(path.max() for path in paths) > 10
+    return {
+        "wealth": over_time("Net wealth", wealth, {"type": "log" if wide else "linear"}),
+        "drawdown": over_time("Drawdown", lambda net: drawdown(wealth(net)), percent),
+        "volatility": over_time(
+            f"Rolling volatility, annual ({span} periods)", volatility, percent
+        ),
+        "turnover": figure(
+            "Risk against turnover",
+            points,
+            {"title": {"text": "turnover per rebalance"}, "rangemode": "tozero"},
+            percent | {"title": {"text": "annual volatility"}},
+        ),
+        "cost": figure(
+            "Net Sharpe ratio against cost", curves, {"title": {"text": "bps per unit traded"}}, {}
+        ),
+    }
+
+
+def universe_figure(comparison: Comparison) -> Figure:
+    traces, lines = [], styles(comparison.runs)
+    for name, run in comparison.runs.items():
+        dates = [
+            f"{date:%Y-%m-%d}" for date in (*run.universe["date"], *run.returns["date"].nlargest(1))
+        ]
+        sizes = [*run.universe["size"], *run.universe["size"].tail(1)]
+        traces.append(trace(name, dates, sizes, lines[name] | {"shape": "hv"}, meta=None))
+    return figure("Eligible assets", traces, {"type": "date"}, {"rangemode": "tozero"})
+
+
+def figure_for_notebook(result: Result, chart: str) -> Any:
+    import plotly.graph_objects as go
+
+    from rollfolio.engine.reports.study import error_figures
+
+    if result.manifest["kind"] == "study":
+        figures = {key: f for group in error_figures(result).values() for key, f in group.items()}
+        chart = next(iter(figures), chart) if chart == "wealth" else chart
+    else:
+        figures = comparison_figures(Comparison([result]))
+    if chart not in figures:
+        raise ConfigError(f"there is no chart {chart!r}. {suggestion(chart, figures)}")
+    drawn = go.Figure(figures[chart]).update_layout(showlegend=True, height=450)
+    if result.manifest["data"]["synthetic"]:
+        drawn.layout.title.text += " (synthetic data)"
+    return drawn

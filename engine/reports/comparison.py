@@ -1,0 +1,200 @@
+"""The strategies of one run or several, on the dates that they share."""
+
+from collections.abc import Sequence
+from dataclasses import dataclass
+from functools import cached_property, reduce
+
+import numpy as np
+import pandas as pd
+
+from rollfolio.datasets.errors import some
+from rollfolio.engine.errors import ConfigError
+from rollfolio.engine.reports import statistics
+from rollfolio.engine.result import Result
+from rollfolio.engine.runner.prepare import check_baseline
+from rollfolio.engine.summary import moments, summarise
+from rollfolio.estimators.estimate import Array
+
+COSTS_BPS = np.arange(0.0, 101.0)
+LEVEL = 0.05
+
+
+@dataclass(frozen=True)
+class Entry:
+    name: str
+    run: Result
+    strategy: str
+
+    @property
+    def is_benchmark(self) -> bool:
+        return self.run.manifest["strategies"][self.strategy]["estimator"] is None
+
+
+class Comparison:
+    def __init__(self, runs: Sequence[Result], baseline: str | None = None) -> None:
+        self.runs = dict(zip(_run_names(runs), runs, strict=True))
+        self.periods_per_year = _common_frequency(self.runs)
+        self.prefixes = {name: f"{name}: " if len(runs) > 1 else "" for name in self.runs}
+        self.entries = {
+            self.prefixes[name] + strategy: Entry(self.prefixes[name] + strategy, run, strategy)
+            for name, run in self.runs.items()
+            for strategy in run.summary["strategy"]
+        }
+        wanted = baseline or "equal-weight"
+        alike = [name for name, entry in self.entries.items() if wanted in (name, entry.strategy)]
+        self.baseline = wanted if wanted in self.entries or not alike else alike[0]
+        check_baseline(self.baseline, list(self.entries))
+
+        spans = [pd.Index(run.returns["date"].unique()) for run in runs]
+        self.dates = reduce(pd.Index.intersection, spans).sort_values()
+        if len(runs) > 1 and len(self.dates) < 2:
+            covered = "; ".join(f"{n}: {_span(s)}" for n, s in zip(self.runs, spans, strict=True))
+            raise ConfigError(f"the runs share no dates ({covered})")
+        self.is_cut = any(len(span) > len(self.dates) for span in spans)
+        returns, rebalances = self._stacked("returns"), self._stacked("rebalances")
+        returns = returns[returns["date"].isin(self.dates)]
+        if self.is_cut:
+            rebalances = rebalances[rebalances["date"].between(self.dates[0], self.dates[-1])]
+        self.returns = {str(name): own for name, own in returns.groupby("strategy", sort=False)}
+        self.summary = summarise(
+            list(self.entries), returns, rebalances, self._stacked("notices"), self.periods_per_year
+        ).set_index("strategy")
+        self.finished = list(self.summary.index[self.summary["status"] == "ok"])
+
+    def _stacked(self, table: str) -> pd.DataFrame:
+        frames = [(self.prefixes[name], run._table(table)) for name, run in self.runs.items()]
+        return pd.concat([f.assign(strategy=prefix + f["strategy"]) for prefix, f in frames])
+
+    @property
+    def span(self) -> str:
+        shared = " The runs cover different dates, and are compared on those they share."
+        return (
+            f"{_span(self.dates)}, {len(self.dates):,} periods out of sample."
+            + shared * self.is_cut
+        )
+
+    def excess(self, name: str) -> Array:
+        return np.asarray(self.returns[name]["net"] - self.returns[name]["rf"])
+
+    @cached_property
+    def cost_curves(self) -> dict[str, Array]:
+        """The annual net Sharpe ratio at each of COSTS_BPS, in place of the run's own costs."""
+        curves = {}
+        for name in self.finished:
+            before, per_bp = self._cost_terms(name)
+            ratios = [moments(before - cost * per_bp)[2] for cost in COSTS_BPS]
+            curves[name] = np.array(ratios) * np.sqrt(self.periods_per_year)
+        return curves
+
+    def _cost_terms(self, name: str) -> tuple[Array, Array]:
+        own = self.returns[name]
+        per_bp = 1e-4 * (1 + own["gross"]) * own["turnover"]
+        return np.asarray(own["gross"] - own["rf"]), np.asarray(per_bp)
+
+    def _break_even(self, name: str) -> tuple[float, str]:
+        """The cost at which the mean excess return is zero, and where the baseline is level."""
+        before, per_bp = self._cost_terms(name)
+        zero = max(before.mean(), 0.0) / per_bp.mean() if per_bp.mean() > 0 else np.nan
+        if name == self.baseline or self.baseline not in self.finished:
+            return zero, ""
+        lead = self.cost_curves[name] - self.cost_curves[self.baseline]
+        if not np.isfinite(lead).all() or np.abs(lead).max() < 1e-9:
+            return zero, ""
+        side = "ahead" if lead[0] > 0 else "behind"
+        if not (crossings := np.flatnonzero(np.diff(lead > 0))).size:
+            return zero, f"{side} at any cost"
+        k = crossings[0]
+        return zero, f"{side} up to {COSTS_BPS[k] + lead[k] / (lead[k] - lead[k + 1]):.0f} bps"
+
+    @cached_property
+    def trials(self) -> Array:
+        """The Sharpe ratio of each variant tried. Benchmarks are no trial."""
+        tried = [n for n in self.returns if not self.entries[n].is_benchmark]
+        ratios = self.summary.loc[tried, "net_sharpe"].to_numpy(dtype=np.float64)
+        return ratios[np.isfinite(ratios)]
+
+    @cached_property
+    def tests(self) -> pd.DataFrame:
+        """For each finished strategy: annual Sharpe difference, volatility ratio, and p-values."""
+        rows, root = {}, np.sqrt(self.periods_per_year)
+        for name in self.finished:
+            sharpe = risk = statistics.Difference(*[np.nan] * 4)
+            if name != self.baseline and self.baseline in self.finished:
+                pair = self.excess(name), self.excess(self.baseline)
+                sharpe = statistics.paired_test(*pair, statistics.sharpe_ratio)
+                risk = statistics.paired_test(*pair, statistics.log_variance)
+            rows[name] = [
+                *(root * value for value in (sharpe.estimate, sharpe.low, sharpe.high)),
+                sharpe.p_value,
+                *(np.exp(value / 2) for value in (risk.estimate, risk.low, risk.high)),
+                risk.p_value,
+                statistics.deflated_sharpe(self.excess(name), self.trials),
+                *self._break_even(name),
+            ]
+        columns = (
+            "sharpe sharpe_low sharpe_high sharpe_p risk risk_low risk_high risk_p "
+            "deflated break_even against_baseline"
+        )
+        tests = pd.DataFrame.from_dict(rows, orient="index", columns=columns.split())
+        for test in ("sharpe", "risk"):
+            tests[f"{test}_holm"] = statistics.holm(tests[f"{test}_p"].to_numpy(dtype=np.float64))
+        return tests
+
+    def conclusion(self) -> str:
+        tested = self.tests.dropna(subset=["sharpe_p"])
+        if tested.empty:
+            return (
+                f"Nothing can be concluded: a test needs {self.baseline} and another strategy to "
+                f"finish, over at least {statistics.FEWEST_PERIODS} periods."
+            )
+
+        def verdict(test: str, even: float, above: str, below: str) -> str:
+            clear = tested[tested[f"{test}_holm"] < LEVEL]
+            groups = (
+                (clear.index[clear[test] < even], below),
+                (clear.index[clear[test] > even], above),
+            )
+            found = [f"{words} for {some(list(names), 4)}" for names, words in groups if len(names)]
+            if undecided := len(tested) - len(clear):
+                who = f"the other {undecided}" if found else "any strategy"
+                found.append(f"no difference can be told from chance for {who}")
+            return "; ".join(found)
+
+        margin = (tested["sharpe_high"] - tested["sharpe"]).median()
+        return (
+            f"Against {self.baseline}, net of costs, at the 5% level and allowing for "
+            f"{len(tested)} comparison(s). Volatility: {verdict('risk', 1, 'higher', 'lower')}. "
+            f"Sharpe ratio: {verdict('sharpe', 0, 'higher', 'lower')}. "
+            f"With {len(self.dates) / self.periods_per_year:.1f} years of returns, a gap in annual "
+            f"Sharpe ratio under about {margin:.2f} is within noise, so finding none does not show "
+            "that strategies are equal. Variants tried outside this comparison are not allowed for."
+        )
+
+
+def _span(dates: pd.Index) -> str:
+    return f"{dates.min():%Y-%m-%d} to {dates.max():%Y-%m-%d}" if len(dates) else "no dates"
+
+
+def _run_names(runs: Sequence[Result]) -> list[str]:
+    """The runs' own names, or else as much of their paths as tells them apart."""
+    for names in (
+        [run.manifest["name"] for run in runs],
+        [run.folder.name if run.folder else "" for run in runs],
+        [str(run.folder) for run in runs],
+    ):
+        if len(set(names)) == len(runs):
+            return names
+    raise ConfigError("the same run is listed twice")
+
+
+def _common_frequency(runs: dict[str, Result]) -> float:
+    for name, run in runs.items():
+        if run.manifest["kind"] != "backtest":
+            raise ConfigError(f"{name} is a study, which has errors and no returns to compare")
+    periods = {name: run.manifest["data"]["periods_per_year"] for name, run in runs.items()}
+    if len(set(periods.values())) > 1:
+        listed = ", ".join(f"{name} has {value:g}" for name, value in periods.items())
+        raise ConfigError(
+            f"runs of different frequency cannot be compared: {listed} periods a year"
+        )
+    return float(next(iter(periods.values())))

@@ -1,0 +1,115 @@
+"""report.html: one file that works offline, for a run, a study or a comparison of runs."""
+
+import os
+from pathlib import Path
+from typing import Any
+from urllib.parse import quote
+
+from plotly.offline import get_plotlyjs
+
+from rollfolio.datasets.atomic import replacing
+from rollfolio.engine.accuracy import MEASURES
+from rollfolio.engine.reports import charts, chords, study
+from rollfolio.engine.reports.comparison import Comparison
+from rollfolio.engine.reports.tearsheets import sheet_path, write_tearsheets
+from rollfolio.engine.reports.templating import render
+from rollfolio.engine.result import Result
+from rollfolio.engine.runner.job import Job
+from rollfolio.engine.runner.workers import Workers
+
+# More lines than this start switched off, the least Sharpe ratio first.
+MOST_SHOWN = 12
+MOST_CHORD_DIAGRAMS = 6
+MOST_NOTICES = 500
+
+
+def write_run_report(result: Result, job: Job, workers: Workers, work: Path) -> None:
+    assert result.folder is not None
+    page = result.folder / "report.html"
+    if result.manifest["kind"] == "study":
+        _write_study(result, page)
+    else:
+        result.manifest["warnings"] = write_tearsheets(result, job, workers, work)
+        write_comparison(Comparison([result], job.baseline), page)
+
+
+def write_comparison(comparison: Comparison, page: Path) -> None:
+    ranked = comparison.summary.sort_values("net_sharpe", ascending=False).index
+    shown = {*ranked[:MOST_SHOWN], comparison.baseline}
+    links = {}
+    for name, entry in comparison.entries.items():
+        if entry.run.folder and (sheet := entry.run.folder / sheet_path(entry.strategy)).exists():
+            links[name] = quote(
+                Path(os.path.relpath(sheet, page.resolve().parent)).as_posix(), safe="/+="
+            )
+    diagrams = [
+        (comparison.prefixes[name] + str(estimator), edges)
+        for name, run in comparison.runs.items()
+        if not run.manifest["data"]["synthetic"]
+        for estimator, edges in run.edges.groupby("estimator", sort=False)
+    ]
+    _write(
+        page,
+        "comparison.html",
+        comparison.runs,
+        charts.comparison_figures(comparison) | {"universe": charts.universe_figure(comparison)},
+        comparison=comparison,
+        summary=comparison.summary.to_dict("index"),
+        tests=comparison.tests.to_dict("index"),
+        links=links,
+        lines=charts.styles(comparison.entries, comparison.baseline),
+        shown=shown,
+        images=[
+            {
+                "title": name,
+                "caption": f"Window to {edges['date'].iloc[0]:%Y-%m-%d}. Strongest: "
+                + ", ".join(
+                    f"{e.first}–{e.second} {e.partial_correlation:.2f}"
+                    for e in edges.head(3).itertuples()
+                ),
+                "source": chords.strongest(edges),
+            }
+            for name, edges in diagrams[:MOST_CHORD_DIAGRAMS]
+        ],
+        undrawn=[name for name, _ in diagrams[MOST_CHORD_DIAGRAMS:]],
+    )
+
+
+def _write_study(result: Result, page: Path) -> None:
+    figures, lines = study.error_figures(result), study.estimator_styles(result)
+    _write(
+        page,
+        "study.html",
+        {result.manifest["name"]: result},
+        {key: figure for group in figures.values() for key, figure in group.items()},
+        options=result.manifest["config"]["study"],
+        measures=MEASURES,
+        panels=[
+            {
+                "title": " · ".join(panel),
+                "rows": rows.to_dict("records"),
+                "charts": list(figures[panel]),
+            }
+            for panel, rows in study.panels(result).items()
+        ],
+        pictures=study.edge_pictures(result),
+        lines=lines,
+        shown=set(lines),
+    )
+
+
+def _write(
+    page: Path, template: str, runs: dict[str, Result], figures: dict[str, Any], **values: Any
+) -> None:
+    text = render(
+        template,
+        title=" · ".join(runs),
+        runs=runs,
+        synthetic=any(run.manifest["data"]["synthetic"] for run in runs.values()),
+        figures=figures,
+        plotly=get_plotlyjs(),
+        most_notices=MOST_NOTICES,
+        **values,
+    )
+    with replacing(page) as temporary:
+        temporary.write_text(text, encoding="utf-8")

@@ -1,0 +1,100 @@
+"""Paired tests of performance, and corrections for having tried many strategies."""
+
+from collections.abc import Callable
+from dataclasses import dataclass
+
+import numpy as np
+from scipy.special import ndtr, ndtri
+
+from rollfolio.estimators.estimate import Array
+
+RESAMPLES = 4999
+BATCH = 250
+FEWEST_PERIODS = 24
+
+# From a mean and a mean square: a figure, and its derivatives by each.
+Measure = Callable[[Array, Array], tuple[Array, Array, Array]]
+
+
+@dataclass(frozen=True)
+class Difference:
+    """An estimate, its 95% interval, and the two-sided p-value of its being zero."""
+
+    estimate: float
+    low: float
+    high: float
+    p_value: float
+
+
+def sharpe_ratio(mean: Array, square: Array) -> tuple[Array, Array, Array]:
+    variance = square - mean**2
+    return mean / variance**0.5, square / variance**1.5, -mean / (2 * variance**1.5)
+
+
+def log_variance(mean: Array, square: Array) -> tuple[Array, Array, Array]:
+    variance = square - mean**2
+    return np.log(variance), -2 * mean / variance, 1 / variance
+
+
+def paired_test(
+    one: Array, other: Array, measure: Measure, resamples: int = RESAMPLES
+) -> Difference:
+    """measure(one) − measure(other), by a studentised circular block bootstrap.
+
+    Ledoit and Wolf (2008, 2011). Blocks of T^⅓ paired periods keep the tails, the correlation
+    between the two series, and their autocorrelation.
+    """
+    periods = len(one)
+    if periods < FEWEST_PERIODS or min(one.std(), other.std()) < 1e-12:
+        return Difference(*[float("nan")] * 4)
+    if np.allclose(one, other, rtol=0, atol=1e-12):
+        return Difference(0.0, 0.0, 0.0, 1.0)
+    length = round(periods ** (1 / 3))
+    count = periods // length
+    series = np.array([one, one**2, other, other**2])
+    blocks = np.mean([np.roll(series, -shift, axis=1) for shift in range(length)], axis=0)
+
+    def studentise(means: Array) -> tuple[Array, Array]:
+        """The difference and its standard error, from block means along the last axis."""
+        moments = means.mean(axis=-1)
+        first, second = measure(moments[0], moments[1]), measure(moments[2], moments[3])
+        gradient = np.array([first[1], first[2], -second[1], -second[2]])
+        influence = np.einsum("k...,k...b->...b", gradient, means)
+        return first[0] - second[0], influence.std(axis=-1) / np.sqrt(count)
+
+    estimate, error = map(float, studentise(blocks))
+    rng, distances = np.random.default_rng(0), []
+    with np.errstate(all="ignore"):
+        for done in range(0, resamples, BATCH):
+            starts = rng.integers(periods, size=(min(BATCH, resamples - done), count))
+            again, errors = studentise(blocks.take(starts, axis=1))
+            distances.append(np.abs(again - estimate) / errors)
+        spread = np.nan_to_num(np.concatenate(distances), nan=np.inf) * error
+    margin = float(np.quantile(spread, 0.95, method="higher"))
+    p_value = (np.count_nonzero(spread >= abs(estimate)) + 1) / (resamples + 1)
+    return Difference(estimate, estimate - margin, estimate + margin, float(p_value))
+
+
+def holm(p_values: Array) -> Array:
+    """Holm's step-down adjustment. NaN stands for a test that was not made."""
+    order = np.argsort(p_values)[: np.count_nonzero(~np.isnan(p_values))]
+    adjusted = np.full(len(p_values), np.nan)
+    adjusted[order] = np.maximum.accumulate(p_values[order] * np.arange(len(order), 0, -1))
+    return np.minimum(adjusted, 1.0)
+
+
+def deflated_sharpe(excess: Array, trials: Array) -> float:
+    """The probability that the true Sharpe ratio is above the best that luck would give.
+
+    Bailey and López de Prado (2014). `trials` holds the Sharpe ratio per period of every variant.
+    """
+    if len(excess) < FEWEST_PERIODS or excess.std() < 1e-12:
+        return float("nan")
+    count, luck = len(trials), 0.0
+    if count > 1:
+        quantiles = ndtri([1 - 1 / count, 1 - 1 / (count * np.e)])
+        luck = trials.std(ddof=1) * (quantiles @ [1 - np.euler_gamma, np.euler_gamma])
+    ratio = excess.mean() / excess.std(ddof=1)
+    standard = (excess - excess.mean()) / excess.std()
+    variance = 1 - (standard**3).mean() * ratio + ((standard**4).mean() - 1) / 4 * ratio**2
+    return float(ndtr((ratio - luck) * np.sqrt((len(excess) - 1) / variance)))

@@ -1,0 +1,101 @@
+"""The fitting stage: every decision that is not yet in the store, cut into tasks."""
+
+from collections.abc import Iterator, Sequence
+from dataclasses import dataclass, replace
+from functools import partial
+from pathlib import Path
+
+import numpy as np
+
+from rollfolio.engine.loop import Simulation
+from rollfolio.engine.runner.job import Job
+from rollfolio.engine.runner.workers import Task, Workers
+from rollfolio.engine.store import keys
+from rollfolio.engine.store.work import Shelf, StoredDesk
+from rollfolio.engine.windows import CHUNK, RollingWindows, Windows
+from rollfolio.estimators import QIS, Auto, Estimator, LedoitWolf, Nodewise, Poet, Sample, Space
+from rollfolio.estimators.checks import sample_returns
+from rollfolio.strategies import Strategy
+
+
+@dataclass(frozen=True)
+class Assignment:
+    """One estimator's strategies on one series of windows, and where their work is kept."""
+
+    windows: Windows
+    strategies: list[Strategy]
+    shelf: Shelf
+
+    def desk(self) -> StoredDesk:
+        return StoredDesk(self.strategies, self.shelf)
+
+
+def assign(
+    job: Job, windows: Windows, strategies: list[Strategy], work: Path, inputs: object, path: object
+) -> Assignment:
+    """`inputs` is all that the windows depend on; `path` is what else the drifted weights do."""
+    identity = partial(keys.identity, reuse_plugins=job.reuse_plugins)
+    fits = keys.digest(keys.code_version(), inputs, identity(strategies[0].estimator))
+    decisions = {
+        s.name: keys.digest(fits, identity(s.allocator), s.allocator._needs_held() and path)
+        for s in strategies
+    }
+    return Assignment(windows, strategies, Shelf(work, len(windows), fits, decisions))
+
+
+def fit_all(job: Job, assignments: Sequence[Assignment], workers: Workers) -> dict[str, int]:
+    """Fill the store. Returns how many fits' worth of work was done, and how much was reused."""
+    # Long tasks go first, so that no core waits for the last one.
+    quick = (LedoitWolf, Sample, QIS, Poet)
+    ordered = sorted(assignments, key=lambda a: isinstance(a.strategies[0].estimator, quick))
+    planned = [entry for assignment in ordered for entry in _tasks(assignment)]
+    planned.sort(key=lambda entry: entry[1] <= CHUNK)
+    total = sum(len(assignment.windows) for assignment in assignments)
+    done = reused = total - sum(size for _, size in planned)
+    job.progress("Fitting", done, total)
+    if len(planned) > 1 and workers.jobs > 1 and not workers.scheduler:
+        _compile_kernels([assignment.strategies[0].estimator for assignment in assignments])
+    for position in workers.run([task for task, _ in planned]):
+        done += planned[position][1]
+        job.progress("Fitting", done, total)
+    return {"windows": total, "reused": reused}
+
+
+def _tasks(assignment: Assignment) -> Iterator[tuple[Task, int]]:
+    """Each task and its number of windows. The config alone decides how they are cut."""
+    count, shelf = len(assignment.windows), assignment.shelf
+    chunks = [range(first, min(first + CHUNK, count)) for first in range(0, count, CHUNK)]
+    open_chunks = [chunk for chunk in chunks if shelf.unfinished(chunk[0])]
+    waiting = {name for chunk in open_chunks for name in shelf.unfinished(chunk[0])}
+    in_order = any(s.name in waiting and s.allocator._needs_held() for s in assignment.strategies)
+    if in_order and isinstance(assignment.windows, RollingWindows):
+        yield partial(_decide_in_order, assignment), sum(map(len, open_chunks))
+    else:
+        yield from ((partial(_decide, assignment, chunk), len(chunk)) for chunk in open_chunks)
+
+
+def _decide(assignment: Assignment, chunk: range) -> None:
+    desk, live = assignment.desk(), assignment.shelf.unfinished(chunk[0])
+    for number in chunk:
+        if live:
+            window = assignment.windows[number]
+            # Only a study comes here with an allocator that reads its holdings, and holds nothing.
+            nothing = np.zeros(window.columns.max(initial=0) + 1)
+            decisions = desk.decide(window, dict.fromkeys(live, nothing))
+            live = [name for name in live if decisions[name].failure is None]
+
+
+def _decide_in_order(assignment: Assignment) -> None:
+    """Drifted weights do not depend on costs, so this work serves any cost and any ruin rule."""
+    windows = assignment.windows
+    assert isinstance(windows, RollingWindows)
+    rules = replace(windows.rules, stop_on_ruin=False)
+    Simulation(RollingWindows(windows.panel, rules), [assignment.desk()], []).run()
+
+
+def _compile_kernels(estimators: Sequence[Estimator | None]) -> None:
+    """Compile here, once, what every worker would otherwise compile for itself."""
+    used = {type(part) for estimator in estimators for part in keys.parts_of(estimator)}
+    for kind in (Space, Nodewise, Poet):
+        if any(issubclass(cls, kind) or (cls is Auto and kind is not Nodewise) for cls in used):
+            kind().fit(sample_returns(200, 12))

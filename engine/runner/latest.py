@@ -1,0 +1,111 @@
+"""The portfolio to hold after the data's last bar, by the backtest's own loop."""
+
+from collections.abc import Mapping, Sequence
+from dataclasses import dataclass, replace
+
+import numpy as np
+import pandas as pd
+
+from rollfolio.datasets import limits
+from rollfolio.datasets.errors import DataError, nearest
+from rollfolio.datasets.panel import Array, Panel
+from rollfolio.engine import events
+from rollfolio.engine.config.schema import BacktestOptions
+from rollfolio.engine.decisions import Decision
+from rollfolio.engine.desk import Desk
+from rollfolio.engine.loop import Simulation
+from rollfolio.engine.runner.prepare import desks_of, rules_for
+from rollfolio.engine.runner.workers import one_blas_thread
+from rollfolio.engine.windows import RollingWindows
+from rollfolio.strategies import Strategy
+
+# Weights that sum to more than this in absolute value are percentages, or shares.
+MOST_GROSS_HOLDINGS = 20
+
+
+@dataclass(frozen=True)
+class Portfolio:
+    strategy: str
+    decision: Decision
+    table: pd.DataFrame  # no rows if the strategy failed
+
+    @property
+    def warnings(self) -> list[str]:
+        fit = self.decision.fit
+        unconverged = fit and not fit.diagnostics.get("converged", True)
+        about_fit = (fit.repairs if fit else []) + (
+            ["the fit did not converge"] if unconverged else []
+        )
+        return about_fit + self.decision.notes
+
+
+def latest_portfolios(
+    panel: Panel,
+    strategies: Sequence[Strategy],
+    options: BacktestOptions,
+    holdings: Mapping[str, float] | None,
+) -> list[Portfolio]:
+    """Without `holdings`, an allocator that reads them gets those of its own backtest."""
+    limits.fits_in_memory(panel.widest if options.membership is None else 1)
+    rules = replace(rules_for(panel, options, to_the_end=True), stop_on_ruin=False)
+    held = None if holdings is None else _as_weights(holdings, panel)
+    last_date = panel.dates[-1].item()
+    drifted: dict[str, Array] = {}
+    outcomes: dict[str, events.Decided] = {}
+
+    def listen(event: events.Event) -> None:
+        if isinstance(event, events.Decided) and (
+            event.date == last_date or event.decision.failure
+        ):
+            outcomes[event.strategy] = event
+            drifted[event.strategy] = simulation.books[event.strategy].weights
+
+    for group in desks_of(strategies):
+        # Only an allocator that reads its holdings needs the dates before the last.
+        needs_path = held is None and any(strategy.allocator._needs_held() for strategy in group)
+        rows = rules.rebalance_rows[0 if needs_path else -1 :]
+        windows = RollingWindows(panel, replace(rules, rebalance_rows=rows))
+        simulation = Simulation(windows, [Desk(group)], [listen])
+        for book in simulation.books.values():
+            book.weights = book.weights if held is None else held
+        with one_blas_thread():
+            simulation.run()
+
+    portfolios = []
+    for name in (strategy.name for strategy in strategies):
+        outcome = outcomes.get(name)
+        decision = outcome.decision if outcome else Decision(failure="its backtest lost everything")
+        target = np.zeros(len(panel.assets))
+        shown = np.zeros(len(target), dtype=bool)
+        if outcome and not decision.failure:
+            columns = outcome.columns
+            target[columns] = drifted[name][columns] if decision.target is None else decision.target
+            shown[columns] = True
+            shown |= False if held is None else held != 0
+        elif outcome:
+            decision = replace(decision, failure=f"{outcome.date}: {decision.failure}")
+        table = pd.DataFrame(
+            {"date": last_date, "strategy": name, "asset": panel.assets, "target": target}
+        )
+        if held is not None:
+            trade = target - held
+            table = table.assign(held=held, trade=trade, cost=np.abs(trade) * rules.costs)
+        table["predicted_volatility"] = np.sqrt(
+            decision.predicted_variance * windows[0].periods_per_year
+        )
+        portfolios.append(Portfolio(name, decision, table[shown]))
+    return portfolios
+
+
+def _as_weights(holdings: Mapping[str, float], panel: Panel) -> Array:
+    for asset in holdings.keys() - set(panel.assets):
+        raise DataError(
+            f"the holdings have {asset!r}, which is not in the data. {nearest(asset, panel.assets)} "
+            "Cash needs no row: it is what the weights leave."
+        )
+    held = np.array([holdings.get(asset, 0.0) for asset in panel.assets])
+    if (gross := np.abs(held).sum()) > MOST_GROSS_HOLDINGS:
+        raise DataError(
+            f"the holdings sum to {gross:g}. Give weights as decimals, or with a % sign."
+        )
+    return held

@@ -1,0 +1,152 @@
+"""A study: each replication is one rebalance on a fresh draw of a market."""
+
+import time
+import zlib
+from collections import Counter
+from dataclasses import dataclass
+from functools import cached_property
+from itertools import product
+from pathlib import Path
+
+import numpy as np
+import pandas as pd
+
+from rollfolio.datasets import limits
+from rollfolio.datasets.markets import Market, as_panel, history
+from rollfolio.datasets.panel import Array, Panel, Truth
+from rollfolio.engine import accuracy
+from rollfolio.engine.config.schema import StudyOptions
+from rollfolio.engine.errors import ConfigError
+from rollfolio.engine.recorder import Rows
+from rollfolio.engine.result import Result
+from rollfolio.engine.runner.fitting import Assignment, assign, fit_all
+from rollfolio.engine.runner.job import Job
+from rollfolio.engine.runner.prepare import desks_of
+from rollfolio.engine.runner.workers import Workers, one_blas_thread
+from rollfolio.engine.store import keys
+from rollfolio.engine.summary import summarise_study
+from rollfolio.engine.windows import Window
+
+# Chord diagrams stay legible up to here.
+MOST_PICTURED_ASSETS = 100
+TRUTH = "(truth)"
+
+
+@dataclass(frozen=True)
+class Replications:
+    market: Market
+    count: int
+    seed: int
+    zero_mean: bool
+    pictured: bool
+
+    def __len__(self) -> int:
+        return self.count
+
+    @cached_property
+    def _blank(self) -> Panel:
+        """The dates and names, which all replications share."""
+        shape = self.market.periods, self.market.n_assets
+        return as_panel("", Truth(np.empty(0), np.empty(0)), np.broadcast_to(0.0, shape))
+
+    def __getitem__(self, number: int) -> Window:
+        market, blank = self.market, self._blank
+
+        def load() -> tuple[Array, Truth]:
+            # Nothing but these numbers decides the draws, so every estimator sees the same ones.
+            name = zlib.crc32(market.display_name.encode())
+            rng = np.random.default_rng([self.seed, name, market.periods, market.n_assets, number])
+            truth, returns = history(market, rng)
+            if self.zero_mean:
+                return returns - truth.mean, Truth(np.zeros_like(truth.mean), truth.covariance)
+            return returns, truth
+
+        date, columns = blank.dates[-1].item(), np.arange(market.n_assets)
+        pictured = self.pictured and number == 0
+        return Window(number, date, blank.assets, columns, 252.0, load, pictured=pictured)
+
+    def where(self, window: Window) -> dict[str, object]:
+        """The columns that place a row of the results."""
+        market = self.market
+        setting = {"market": market.display_name, "n": market.periods, "p": market.n_assets}
+        return setting | {"replication": window.number, "date": window.date}
+
+
+def check_study(job: Job) -> None:
+    assert isinstance(job.options, StudyOptions)
+    limits.fits_in_memory(max(p for _, p in job.options.sizes))
+    listed = [*(market.display_name for market in job.markets), *job.options.sizes]
+    if repeated := [entry for entry, count in Counter(listed).items() if count > 1]:
+        raise ConfigError(f"the study lists {repeated[0]} twice")
+    for market in job.markets:
+        if given := market.model_fields_set & {"n_assets", "periods", "seed"}:
+            raise ConfigError(f"in a study, `sizes` and `seed` replace the market's `{min(given)}`")
+
+
+def run_study(job: Job, workers: Workers, work: Path) -> Result:
+    options, manifest = job.options, job.manifest()
+    assert isinstance(options, StudyOptions)
+    started = time.perf_counter()
+    assignments, inputs, truths = [], [], []
+    for template, (n, p) in product(job.markets, options.sizes):
+        market = template.model_copy(update={"periods": n, "n_assets": p})
+        inputs.append(
+            [keys.identity(market, job.reuse_plugins), options.seed, options.replications]
+        )
+        pictured = p <= MOST_PICTURED_ASSETS
+        for zero_mean in (True, False):
+            chosen = [
+                strategy
+                for strategy in job.strategies
+                if zero_mean == (market.zero_mean_for_gmv and not strategy.allocator.uses_mean)
+            ]
+            windows = Replications(market, options.replications, options.seed, zero_mean, pictured)
+            drawn = [inputs[-1], market.display_name, zero_mean]
+            assignments += [assign(job, windows, g, work, drawn, None) for g in desks_of(chosen)]
+        truths += [windows] if pictured else []
+    manifest["work"] = fit_all(job, assignments, workers)
+    rows = Rows()
+    with one_blas_thread():
+        for assignment in assignments:
+            _record(assignment, rows)
+        for windows in truths:
+            _record_truth(windows, rows)
+    manifest |= {"status": "complete", "timings": {"fitting": time.perf_counter() - started}}
+    manifest["data"] = {
+        "source": "synthetic market " + ", ".join(market.display_name for market in job.markets),
+        "fingerprint": keys.digest(inputs),
+        "synthetic": True,
+        "facts": [],
+        "warnings": ["The data is synthetic: no asset is real."],
+    }
+
+    def load(table: str) -> pd.DataFrame:
+        if table == "summary":
+            return summarise_study(result.errors, result.notices)
+        return rows.frame(table)
+
+    result = Result(manifest, load)
+    return result
+
+
+def _record(assignment: Assignment, rows: Rows) -> None:
+    windows, desk = assignment.windows, assignment.desk()
+    assert isinstance(windows, Replications) and desk.estimator is not None
+    market, live = windows.market, list(desk.allocators)
+    for number in range(len(windows)):
+        window = windows[number]
+        where = windows.where(window)
+        decisions = desk.decide(window, dict.fromkeys(live, np.zeros(market.n_assets)))
+        if fit := next((decision.fit for decision in decisions.values() if decision.fit), None):
+            rows.fit(where | {"zero_mean": windows.zero_mean}, desk.estimator.display_name, fit)
+        for name, decision in decisions.items():
+            rows.decision(where, name, decision, {})
+        if not (live := [name for name in live if decisions[name].failure is None]):
+            break
+
+
+def _record_truth(windows: Replications, rows: Rows) -> None:
+    window = windows[0]
+    if truth := window.contents[1]:
+        edges = accuracy.strongest_edges(np.linalg.inv(truth.covariance), window.assets)
+        rows.edges(windows.where(window) | {"zero_mean": False}, TRUTH, edges)

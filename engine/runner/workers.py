@@ -1,0 +1,178 @@
+"""The one seam between tasks and where they run: this process, a local pool, or Dask."""
+
+import os
+import pickle
+import signal
+import sys
+import threading
+import time
+from collections.abc import Callable, Iterator, Sequence
+from contextlib import AbstractContextManager
+from pathlib import Path
+from typing import Any, Self
+
+from rollfolio.engine.errors import ConfigError, RunError
+from rollfolio.engine.store.keys import is_installed
+
+Task = Callable[[], Any]
+
+ONE_THREAD = dict.fromkeys(
+    ("OMP_NUM_THREADS", "OPENBLAS_NUM_THREADS", "MKL_NUM_THREADS", "VECLIB_MAXIMUM_THREADS"), "1"
+)
+# A large fit is no leak, and a restart would only load the libraries again.
+NO_RESTARTS = {"LOKY_MAX_MEMORY_LEAK_SIZE": "1e12"}
+CONNECT_SECONDS = 15
+
+
+def one_blas_thread() -> AbstractContextManager[Any]:
+    """Processes are the unit of parallelism. One thread also fixes the order of sums."""
+    import scipy.linalg  # noqa: F401  Its BLAS must be loaded to be limited.
+    from threadpoolctl import threadpool_limits
+
+    limits: AbstractContextManager[Any] = threadpool_limits(1)
+    return limits
+
+
+def available_cores() -> int:
+    from loky import cpu_count
+
+    return int(cpu_count())
+
+
+class Workers:
+    def __init__(self, jobs: int, scheduler: str | None = None) -> None:
+        self.jobs, self.scheduler = jobs, scheduler
+        self._pool: Any = None
+        self._client: Any = None
+
+    def __enter__(self) -> Self:
+        if self.scheduler:
+            self._client = _connect(self.scheduler)
+        return self
+
+    def __exit__(self, kind: Any, *details: object) -> None:
+        self.limit(0)
+        if self._client:
+            self._client.close()
+
+    def limit(self, jobs: int) -> None:
+        """Use no more than this many local workers from now on."""
+        if self._pool:
+            self._pool.shutdown(wait=True, kill_workers=True)
+        self._pool, self.jobs = None, jobs
+
+    def start(self) -> None:
+        """Let the local workers load their libraries while this process does something else."""
+        if self.jobs > 1 and not self._client:
+            self._local().submit(os.getpid)
+
+    def run(self, tasks: Sequence[Task], isolated: bool = False) -> Iterator[int]:
+        """Yield each task's position as it ends. `isolated` tasks run in local worker processes."""
+        if self._client and not isolated:
+            yield from self._on_cluster(tasks)
+        elif isolated or (self.jobs > 1 and len(tasks) > 1):
+            yield from self._on_pool(tasks)
+        else:
+            with one_blas_thread():
+                for position, task in enumerate(tasks):
+                    task()
+                    yield position
+
+    def _local(self) -> Any:
+        from loky import ProcessPoolExecutor
+
+        if self._pool is None:
+            self._pool = ProcessPoolExecutor(
+                self.jobs,
+                initializer=_start_worker,
+                initargs=(os.getpid(),),
+                env=ONE_THREAD | NO_RESTARTS,
+            )
+        return self._pool
+
+    def _on_pool(self, tasks: Sequence[Task]) -> Iterator[int]:
+        from loky import BrokenProcessPool, as_completed
+
+        try:
+            futures = {self._local().submit(_call, p): k for k, p in enumerate(_packed(tasks))}
+            for future in as_completed(futures):
+                future.result()
+                yield futures[future]
+        except BrokenProcessPool:
+            raise RunError(
+                "a worker process died: it ran out of memory, or a plugin crashed it. Try fewer --jobs."
+            ) from None
+
+    def _on_cluster(self, tasks: Sequence[Task]) -> Iterator[int]:
+        from distributed import KilledWorker, as_completed
+
+        submit = self._client.submit
+        futures = {
+            submit(_call, p, pure=False, priority=-k): k for k, p in enumerate(_packed(tasks))
+        }
+        try:
+            for future in as_completed(futures):
+                future.result()
+                yield futures.pop(future)
+        except (KilledWorker, FileNotFoundError, ImportError) as error:
+            raise RunError(
+                f"a Dask worker failed: {error}. Workers need the same packages as this machine, "
+                "and the run's folder at the same path."
+            ) from None
+
+
+def _connect(address: str) -> Any:
+    try:
+        from distributed import Client
+    except ImportError:
+        raise ConfigError(
+            "--scheduler needs Dask: install Rollfolio with its [cluster] extra"
+        ) from None
+    try:
+        return Client(address, timeout=CONNECT_SECONDS, set_as_default=False)
+    except (OSError, ValueError) as error:
+        raise ConfigError(f"no Dask scheduler answers at {address}: {error}") from None
+
+
+def _packed(tasks: Sequence[Task]) -> list[bytes]:
+    """Tasks as bytes. Plugin files and their helpers travel inside, so workers need no copy."""
+    import cloudpickle
+
+    shipped = [
+        module
+        for name, module in list(sys.modules.items())
+        if isinstance(file := getattr(module, "__dict__", {}).get("__file__"), str)
+        and file.endswith(".py")
+        and name == module.__name__
+        and name.split(".")[0] not in ("rollfolio", "__main__")
+        and not is_installed(Path(file))
+    ]
+    for module in shipped:
+        cloudpickle.register_pickle_by_value(module)
+    try:
+        return [cloudpickle.dumps(task) for task in tasks]
+    except (pickle.PicklingError, TypeError) as error:
+        raise ConfigError(f"a plugin cannot be sent to workers ({error}). Use one job.") from None
+    finally:
+        for module in shipped:
+            cloudpickle.unregister_pickle_by_value(module)
+
+
+def _call(packed: bytes) -> None:
+    task = pickle.loads(packed)
+    one_blas_thread()  # never lifted: on Dask, another thread may be in a task
+    task()
+
+
+def _start_worker(parent: int) -> None:
+    signal.signal(signal.SIGINT, signal.SIG_IGN)  # the parent decides what Ctrl-C means
+
+    def leave_with_parent() -> None:
+        while os.getppid() == parent:
+            time.sleep(0.2)
+        os._exit(1)
+
+    if os.name == "posix":
+        threading.Thread(target=leave_with_parent, daemon=True).start()
+    import rollfolio.engine.store.work
+    import rollfolio.estimators.kernels.jit  # noqa: F401

@@ -1,0 +1,67 @@
+"""A finished run's tables: writing them and opening them."""
+
+from pathlib import Path
+
+import pandas as pd
+
+from rollfolio.datasets.atomic import replacing
+from rollfolio.engine.errors import ConfigError
+from rollfolio.engine.recorder import COLUMNS
+from rollfolio.engine.result import Result
+from rollfolio.engine.store.folder import (
+    DEFAULT_ROOT,
+    TABLES,
+    check_format,
+    read_manifest,
+    status_of,
+)
+from rollfolio.engine.store.text import file_name, read_csv, write_csv
+
+# These exist only where they have rows.
+OPTIONAL = ("errors", "edges")
+STUDY_TABLES = ("diagnostics", "notices", "edges", "errors")
+
+
+def save_tables(result: Result, folder: Path) -> None:
+    """All but the weights, which were written as they were made."""
+    for name in TABLES if result.manifest["kind"] == "backtest" else STUDY_TABLES:
+        if name != "weights" and (name not in OPTIONAL or len(result._table(name))):
+            with replacing(folder / f"{name}.parquet") as temporary:
+                result._table(name).to_parquet(temporary, index=False)
+    write_csv(result.summary, folder / "summary.csv")
+
+
+def load_run(run: str | Path) -> Result:
+    """Open a complete run, by its folder or by its name under runs/out."""
+    places = [Path(run), DEFAULT_ROOT / run, DEFAULT_ROOT / file_name(str(run))]
+    folder = next((place.resolve() for place in places if read_manifest(place)), None)
+    if folder is None or (manifest := read_manifest(folder)) is None:
+        raise ConfigError(f"{run} is not a Rollfolio run. `rollfolio runs` lists them.")
+    check_format(folder, manifest)
+    if manifest["status"] != "complete":
+        raise ConfigError(
+            f"{folder} is not complete: its status is {status_of(folder, manifest)}. "
+            "Run the same command again to resume it."
+        )
+
+    def load(table: str) -> pd.DataFrame:
+        if read_manifest(folder) != manifest:
+            raise ConfigError(f"{folder} has been run again since it was opened. Open it again.")
+        file = folder / ("summary.csv" if table == "summary" else f"{table}.parquet")
+        if table in OPTIONAL and not file.exists():
+            return pd.DataFrame(columns=COLUMNS[table].split())
+        if manifest["kind"] == "study" and table not in (*STUDY_TABLES, "summary"):
+            raise ConfigError(f"a study has no {table}: it measures errors, and keeps no ledger")
+        try:
+            if table == "summary":
+                return read_csv(file, ("strategy", "market", "reason"))
+            return pd.read_parquet(file)
+        except (OSError, ValueError) as error:
+            raise ConfigError(f"{file} is missing or damaged ({error}). Run it again.") from None
+
+    result = Result(manifest, load, folder)
+    # All but the weights are small, and stay usable if the folder is run again.
+    for table in ("summary", *(TABLES if manifest["kind"] == "backtest" else STUDY_TABLES)):
+        if table != "weights":
+            result._table(table)
+    return result

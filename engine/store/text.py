@@ -1,0 +1,40 @@
+"""Users' text in file names and CSV cells."""
+
+import hashlib
+import re
+from pathlib import Path
+from typing import TYPE_CHECKING
+
+from rollfolio.datasets.atomic import replacing
+
+if TYPE_CHECKING:
+    import pandas as pd
+
+# A spreadsheet runs a cell that starts with one of these. An apostrophe in front makes it text.
+FORMULA_START = r"^(?=[=+\-@\t\r'])"
+RESERVED = r"(?i)(con|prn|aux|nul|com\d|lpt\d)(\..*)?"
+
+
+def file_name(label: str) -> str:
+    """A safe name on any system, which no other label shares, even where case is ignored."""
+    safe = re.sub(r"[^a-z0-9+_=.-]+", "_", label.lower()).strip("._-=")[:80].replace("..", "_")
+    if safe == label and not re.fullmatch(RESERVED, safe):
+        return safe
+    return f"{safe or 'unnamed'}-{hashlib.sha256(label.encode()).hexdigest()[:8]}".replace(".", "_")
+
+
+def csv_text(frame: "pd.DataFrame") -> str:
+    guarded = frame.map(lambda c: re.sub(FORMULA_START, "'", c) if isinstance(c, str) else c)
+    return guarded.to_csv(index=False, lineterminator="\n")
+
+
+def write_csv(frame: "pd.DataFrame", path: Path) -> None:
+    with replacing(path) as temporary:
+        temporary.write_text(csv_text(frame), encoding="utf-8", newline="")
+
+
+def read_csv(path: Path, text_columns: tuple[str, ...]) -> "pd.DataFrame":
+    import pandas as pd
+
+    converters = dict.fromkeys(text_columns, lambda cell: cell.removeprefix("'"))
+    return pd.read_csv(path, converters=converters, float_precision="round_trip")

@@ -1,0 +1,143 @@
+"""Finished work, a chunk of rebalances to a file: arrays and JSON in .npz, never a pickle."""
+
+import json
+import logging
+import zipfile
+from collections import defaultdict
+from collections.abc import Sequence
+from dataclasses import asdict, dataclass, replace
+from pathlib import Path
+from typing import Any
+
+import numpy as np
+
+from rollfolio.datasets.atomic import replacing
+from rollfolio.engine.decisions import Decision, Fit
+from rollfolio.engine.desk import Desk, Holdings
+from rollfolio.engine.windows import CHUNK, Window
+from rollfolio.estimators import Estimate, LowRank
+from rollfolio.strategies import Strategy
+
+FAILED = ".failed.npz"
+# Estimates are kept for allocators added later, unless they are large and quick to fit again.
+ALWAYS_KEPT_BYTES = 2**17
+KEPT_BYTES_PER_SECOND = 2**22
+MOST_KEPT_BYTES = 2**23
+
+# What JSON can hold, and the arrays that go with it.
+Entry = tuple[dict[str, Any], list[np.ndarray]]
+
+
+@dataclass(frozen=True)
+class Shelf:
+    """Where one desk's work is, by the keys of its fits and of each strategy's decisions."""
+
+    folder: Path
+    count: int
+    fits: str
+    decisions: dict[str, str]
+
+    def file(self, key: str, number: int, suffix: str = ".npz") -> Path:
+        return self.folder / f"{key}-{number // CHUNK}{suffix}"
+
+    def unfinished(self, number: int) -> list[str]:
+        return [name for name, key in self.decisions.items() if not self.file(key, number).exists()]
+
+    def ends_chunk(self, number: int) -> bool:
+        return number % CHUNK == CHUNK - 1 or number == self.count - 1
+
+    def save(self, key: str, number: int, entries: list[Entry], suffix: str = ".npz") -> None:
+        arrays: dict[str, Any] = {
+            f"{k}-{m}": array for k, (_, own) in enumerate(entries) for m, array in enumerate(own)
+        }
+        records = json.dumps([[record, len(own)] for record, own in entries]).encode()
+        with replacing(self.file(key, number, suffix)) as temporary, temporary.open("wb") as file:
+            np.savez(file, records=np.frombuffer(records, np.uint8), **arrays)
+
+    def load(self, key: str, number: int) -> list[Entry]:
+        """The chunk's entries. There are none if it is missing or damaged."""
+        files = [self.file(key, number, suffix) for suffix in (".npz", FAILED)]
+        if (file := next((file for file in files if file.exists()), None)) is None:
+            return []
+        try:
+            with file.open("rb") as stream, np.load(stream, allow_pickle=False) as arrays:
+                records = json.loads(arrays["records"].tobytes())
+                return [
+                    (record, [arrays[f"{k}-{m}"] for m in range(size)])
+                    for k, (record, size) in enumerate(records)
+                ]
+        except (zipfile.BadZipFile, ValueError, KeyError, EOFError):
+            logging.getLogger("rollfolio").warning("%s is damaged: its work is done again.", file)
+            return []
+
+
+class StoredDesk(Desk):
+    """Replays the decisions that are on the shelf, and makes and shelves the others."""
+
+    def __init__(self, strategies: Sequence[Strategy], shelf: Shelf) -> None:
+        super().__init__(strategies)
+        self.shelf = shelf
+
+    def decide(self, window: Window, holdings: Holdings) -> dict[str, Decision]:
+        shelf, number, place = self.shelf, window.number, window.number % CHUNK
+        if place == 0:
+            self._stored = {name: shelf.load(shelf.decisions[name], number) for name in holdings}
+            self._made: dict[str, list[Entry]] = defaultdict(list)
+            self._stored_fits: list[Entry] | None = None
+            self._made_fits: list[Entry] = []
+        decisions = {n: _decision(*self._stored[n][place]) for n in holdings if self._stored[n]}
+        if waiting := {name: held for name, held in holdings.items() if name not in decisions}:
+            decisions |= super().decide(window, waiting)
+        for name in waiting:
+            decision = decisions[name]
+            record = asdict(replace(decision, target=None))
+            self._made[name].append((record, [] if decision.target is None else [decision.target]))
+            if decision.failure or shelf.ends_chunk(number):
+                # A failure may be passing, so it is shelved for this run only.
+                suffix = FAILED if decision.failure else ".npz"
+                shelf.save(shelf.decisions[name], number, self._made[name], suffix)
+        if shelf.ends_chunk(number) and len(self._made_fits) == place + 1:
+            shelf.save(shelf.fits, number, self._made_fits)
+        return {name: decisions[name] for name in holdings}
+
+    def _fit(self, window: Window) -> tuple[Estimate, Fit]:
+        if self._stored_fits is None:
+            self._stored_fits = self.shelf.load(self.shelf.fits, window.number)
+        if self._stored_fits:
+            return _estimate(*self._stored_fits[window.number % CHUNK])
+        estimate, fit = super()._fit(window)
+        record, arrays = _entry(estimate, fit)
+        worth = min(MOST_KEPT_BYTES, max(ALWAYS_KEPT_BYTES, KEPT_BYTES_PER_SECOND * fit.seconds))
+        if type(estimate) is Estimate and sum(array.nbytes for array in arrays) <= worth:
+            self._made_fits.append((record, [np.copy(array) for array in arrays]))
+        return estimate, fit
+
+
+def _decision(record: dict[str, Any], arrays: list[np.ndarray]) -> Decision:
+    fit = record["fit"] and Fit(**record["fit"])
+    return Decision(**record | {"fit": fit, "target": arrays[0] if arrays else None})
+
+
+def _entry(estimate: Estimate, fit: Fit) -> Entry:
+    matrix = estimate._given
+    if isinstance(matrix, LowRank):
+        parts = [matrix.loadings, matrix.specific]
+    elif isinstance(matrix, np.ndarray):
+        parts = [matrix]
+    else:
+        parts = [matrix.data, matrix.indices, matrix.indptr]
+    record = {"kind": estimate._kind, "symmetric": estimate.symmetric, "fit": asdict(fit)}
+    return record, [estimate.mean, *parts]
+
+
+def _estimate(record: dict[str, Any], arrays: list[np.ndarray]) -> tuple[Estimate, Fit]:
+    from scipy.sparse import csr_array
+
+    (mean, *parts), fit = arrays, Fit(**record["fit"])
+    matrix: Any = parts[0]
+    if len(parts) > 1:
+        matrix = LowRank(*parts) if len(parts) == 2 else csr_array(tuple(parts), (len(mean),) * 2)
+    given = {record["kind"]: matrix, "symmetric": record["symmetric"]}
+    estimate = Estimate(mean, diagnostics=fit.diagnostics, **given)
+    estimate.repairs = list(fit.repairs)
+    return estimate, fit

@@ -1,0 +1,78 @@
+"""The figures that strategies are compared by."""
+
+from collections.abc import Sequence
+
+import numpy as np
+import pandas as pd
+
+from rollfolio.engine.accuracy import MEASURES
+from rollfolio.estimators.estimate import Array
+
+FIGURES = ["mean", "variance", "sharpe", "net_mean", "net_variance", "net_sharpe", "turnover", "annual_net_return", "annual_volatility", "annual_sharpe", "annual_net_sharpe", "max_drawdown", "leverage", "realised_over_predicted"]
+SETTING = ["market", "n", "p", "strategy"]
+
+
+def summarise(
+    strategies: Sequence[str],
+    returns: pd.DataFrame,
+    rebalances: pd.DataFrame,
+    notices: pd.DataFrame,
+    periods_per_year: float,
+) -> pd.DataFrame:
+    """A row per strategy. One that failed has no figures: they would cover other dates."""
+    endings = notices[notices["kind"].isin(["failure", "ruin"])]
+    rows = []
+    for name in strategies:
+        own, status, reason = returns[returns["strategy"] == name], "ok", ""
+        for ending in endings[endings["strategy"] == name].to_dict("records"):
+            status = "failed" if ending["kind"] == "failure" else "ruined"
+            reason = f"{ending['date']:%Y-%m-%d}: {ending['message']}"
+        values = [np.nan] * len(FIGURES)
+        if status != "failed" and len(own):
+            values = _figures(own, rebalances[rebalances["strategy"] == name], periods_per_year)
+        rows.append([name, status, *values, len(own), reason])
+    return pd.DataFrame(rows, columns=["strategy", "status", *FIGURES, "periods", "reason"])
+
+
+def _figures(returns: pd.DataFrame, rebalances: pd.DataFrame, periods: float) -> list[float]:
+    gross, net, rf = (returns[column].to_numpy() for column in ("gross", "net", "rf"))
+    mean, variance, sharpe = moments(gross - rf)
+    net_mean, net_variance, net_sharpe = moments(net - rf)
+    path = wealth(net)
+    return [
+        *(mean, variance, sharpe, net_mean, net_variance, net_sharpe),
+        rebalances["turnover"].mean(),
+        path[-1] ** (periods / len(net)) - 1,
+        np.sqrt(net_variance * periods),
+        sharpe * np.sqrt(periods),
+        net_sharpe * np.sqrt(periods),
+        drawdown(path).min(),
+        rebalances["leverage"].mean(),
+        np.sqrt(variance / rebalances["predicted_variance"].mean()),
+    ]
+
+
+def moments(excess: Array) -> tuple[float, float, float]:
+    """Mean, variance with divisor T − 1, and Sharpe ratio, per period."""
+    mean, variance = float(excess.mean()), float(excess.var(ddof=1)) if len(excess) > 1 else np.nan
+    return mean, variance, mean / variance**0.5 if variance > 0 else np.nan
+
+
+def wealth(net: Array) -> Array:
+    """The value of 1 invested. What has been lost in full stays lost."""
+    return np.cumprod(np.maximum(1 + net, 0.0))
+
+
+def drawdown(path: Array) -> Array:
+    return np.asarray(path / np.maximum.accumulate(np.maximum(path, 1.0)) - 1)
+
+
+def summarise_study(errors: pd.DataFrame, notices: pd.DataFrame) -> pd.DataFrame:
+    """Each error measure's mean over the replications, and its standard error."""
+    failures = notices[notices["kind"] == "failure"].reindex(columns=[*SETTING, "message"])
+    rows = pd.concat([errors, failures] if len(failures) else [errors]).groupby(SETTING, sort=False)
+    summary = rows[list(MEASURES)].mean().join(rows[list(MEASURES)].sem().add_suffix("_se"))
+    summary["replications"] = rows["e_w"].count()
+    summary["reason"] = rows["message"].first().fillna("") if len(failures) else ""
+    summary.insert(0, "status", np.where(summary["reason"] == "", "ok", "failed"))
+    return summary.reset_index()

@@ -1,0 +1,1 @@
+"""The bundled configs, installed so that `rollfolio run NAME` finds them."""
