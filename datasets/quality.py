@@ -17,7 +17,7 @@ UNDONE_WITHIN = 5
 SPLITS = np.array([2, 3, 4, 5, 6, 7, 8, 10, 15, 20, 25, 50])
 SPLIT_TOLERANCE = 0.03
 LARGE_FALL, LARGE_RISE = -0.48, 0.94
-# A split stands out from the asset's mean absolute return by this factor.
+# A split comes out of the blue: it is this many times the moves just before and after it.
 SPLIT_PROMINENCE = 8
 
 
@@ -41,11 +41,11 @@ class _Scan:
 
     def __init__(self, panel: Panel, stale_from: int) -> None:
         p = len(panel.assets)
-        self.count, self.absolute = np.zeros(p, int), np.zeros(p)
+        self.count = np.zeros(p, int)
         self.first, self.last = np.full(p, len(panel.dates)), np.zeros(p, int)
         self.hashes = np.zeros(p, np.uint64)
         self.zero_run, self.longest_zero_run = np.zeros(p, int), np.zeros(p, int)
-        self.large: list[tuple[Array, ...]] = []
+        self.large: list[tuple[np.ndarray, ...]] = []
         self.negative, self.widest = np.zeros(p, int), 0
         samples = []
         salts = np.random.default_rng(0).integers(2**63, size=len(panel.dates), dtype=np.uint64)
@@ -55,7 +55,6 @@ class _Scan:
             counts = present.sum(axis=0)
             self.count += counts
             self.widest = max(self.widest, int(present.sum(axis=1).max()))
-            self.absolute += np.minimum(np.abs(filled), 0.3).sum(axis=0)
             self.negative += (filled < 0).sum(axis=0)
             seen = counts > 0
             self.first[seen] = np.minimum(self.first, start + present.argmax(axis=0))[seen]
@@ -108,13 +107,13 @@ def inspect(panel: Panel, options: ReadOptions) -> Findings:
             where = f"{panel.assets[column]} {value:+,.0%} on {panel.dates[row]}"
             if row in reasons:
                 findings.bad[row, column] = value, reasons[row]
-            elif _is_split(value, scan.absolute[column] / scan.count[column]):
+            elif _is_split(value, panel, row, column):
                 splits.append(where)
             elif -1 < value <= -0.9 or value >= SPIKE:
                 extremes.append(where)
 
     twins = defaultdict(list)
-    for column in np.flatnonzero(scan.absolute > 0):
+    for column in np.flatnonzero(scan.hashes):
         twins[scan.hashes[column]].append(panel.assets[column])
     if (
         options.unit == "percent"
@@ -180,7 +179,7 @@ def _wrong_unit(scan: _Scan, options: ReadOptions, periods: float) -> str | None
 
 def _bad_moves(series: list[tuple[int, float]]) -> dict[int, str]:
     """Among one asset's large moves, those that cannot be real, by row."""
-    reasons = {}
+    reasons: dict[int, str] = {}
     for position, (row, value) in enumerate(series):
         for later, second in series[position + 1 : position + 1 + UNDONE_WITHIN]:
             crash = value <= CRASH and second >= REBOUND
@@ -197,10 +196,14 @@ def _bad_moves(series: list[tuple[int, float]]) -> dict[int, str]:
     return reasons
 
 
-def _is_split(value: float, usual: float) -> bool:
+def _is_split(value: float, panel: Panel, row: int, column: int) -> bool:
     ratio = 1 + value if value > 0 else 1 / max(1 + value, 1e-9)
-    near = np.abs(ratio / SPLITS - 1).min() < SPLIT_TOLERANCE
-    return bool(near and abs(value) > SPLIT_PROMINENCE * usual)
+    if np.abs(ratio / SPLITS - 1).min() >= SPLIT_TOLERANCE:
+        return False
+    first = max(row - 3, 0)
+    around = np.delete(panel.rows(first, min(row + 4, len(panel.dates)))[:, column], row - first)
+    around = np.abs(around[~np.isnan(around)])
+    return not len(around) or bool(abs(value) > SPLIT_PROMINENCE * np.median(around))
 
 
 def enforce(panel: Panel, findings: Findings, options: ReadOptions) -> None:

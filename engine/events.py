@@ -55,7 +55,7 @@ class Decided(Event):
 
 @dataclass(frozen=True, slots=True)
 class Rebalanced(Event):
-    """A trade. `decided` is the last date that its estimator saw; a free purchase has no turnover."""
+    """A trade. `decided` is the last date its estimator saw. A free purchase has no turnover."""
 
     strategy: str
     decided: date

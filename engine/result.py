@@ -6,7 +6,9 @@ from typing import Any
 
 import pandas as pd
 
-HEADLINE = ["strategy", "status", "annual_net_return", "annual_volatility", "annual_net_sharpe", "max_drawdown", "turnover"]
+HEADLINE = (
+    "strategy status annual_net_return annual_volatility annual_net_sharpe max_drawdown turnover"
+).split()
 
 
 class Result:

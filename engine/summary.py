@@ -8,7 +8,11 @@ import pandas as pd
 from rollfolio.engine.accuracy import MEASURES
 from rollfolio.estimators.estimate import Array
 
-FIGURES = ["mean", "variance", "sharpe", "net_mean", "net_variance", "net_sharpe", "turnover", "annual_net_return", "annual_volatility", "annual_sharpe", "annual_net_sharpe", "max_drawdown", "leverage", "realised_over_predicted"]
+FIGURES = (
+    "mean variance sharpe net_mean net_variance net_sharpe turnover annual_net_return "
+    "annual_volatility annual_sharpe annual_net_sharpe max_drawdown leverage "
+    "realised_over_predicted"
+).split()
 SETTING = ["market", "n", "p", "strategy"]
 
 
@@ -60,7 +64,7 @@ def moments(excess: Array) -> tuple[float, float, float]:
 
 def wealth(net: Array) -> Array:
     """The value of 1 invested. What has been lost in full stays lost."""
-    return np.cumprod(np.maximum(1 + net, 0.0))
+    return (1 + net).clip(min=0.0).cumprod()
 
 
 def drawdown(path: Array) -> Array:

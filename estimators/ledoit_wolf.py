@@ -69,7 +69,7 @@ class LedoitWolf(RollingEstimator):
         noise = (squares.sum(axis=1) ** 2).mean() - np.vdot(sample, sample)
         on_diagonal = squares.var(axis=0).sum()
         gap = target - sample
-        shrinkage = _intensity((noise - on_diagonal - shared) / n, np.vdot(gap, gap))
+        shrinkage = _intensity((noise - on_diagonal - shared) / n, float(np.vdot(gap, gap)))
         return Estimate(mean, sample + shrinkage * gap, diagnostics={"shrinkage": shrinkage})
 
 

@@ -123,7 +123,8 @@ class Space(RollingEstimator):
                 fitted = _neighbour_sums(edges, edges.rho, offset * root) / root
                 rss += n * (offset - fitted) ** 2
             sigma = n / np.maximum(rss, floor)
-            degrees = _neighbour_sums(edges, 1.0 * (np.abs(edges.rho) > EDGE_THRESHOLD), np.ones(p))
+            counted = np.where(np.abs(edges.rho) > EDGE_THRESHOLD, 1.0, 0.0)
+            degrees = _neighbour_sums(edges, counted, np.ones(p))
             eta = self._weights(sigma, degrees)
         return _Fit(penalty, rounds, sigma, degrees, violation, sweeps, int((rss < floor).sum()))
 

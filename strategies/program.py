@@ -71,6 +71,7 @@ class _Segments:
             (row.coefficients[self.asset] * self.sign, row.coefficients @ self.anchor, row)
             for row in program.rows
         ]
+        limits: list[tuple[Array, Any, Any]]
         limits = [(slopes, row.least - spent, row.most - spent) for slopes, spent, row in rows]
         if program.max_leverage is not None:
             away_from_zero = np.where(self.sign * np.concatenate(starts)[used] >= 0, 1.0, -1.0)

@@ -37,7 +37,8 @@ def text_rows(path: Path, encoding: str, separator: str) -> Iterator[grid.Row]:
 def open_text(path: Path, name: str, session: Session) -> Table:
     options = session.options
     encoding = options.encoding or detect_encoding(path, session.notes)
-    found, failure = [], DataError(NO_TABLE)
+    found: list[tuple[grid.Start, str]] = []
+    failure = DataError(NO_TABLE)
     for separator in [options.separator] if options.separator else SEPARATORS:
         if separator == " " and (found or failure.args != (NO_TABLE,)):
             break

@@ -3,16 +3,35 @@
 import re
 from collections.abc import Sequence
 
-DATE = ["date", "dates", "datetime", "timestamp", "tradedate", "tradingday", "observationdate", "datadate", "caldt", "dlycaldt", "mthcaldt", "asofdate", "day", "time", "period", "yearmonth", "yyyymm", "yyyymmdd", "month", "datum", "fecha", "data", "dt"]
-ASSET = ["permno", "asset", "ticker", "symbol", "tic", "assetid", "secid", "securityid", "isin", "cusip", "sedol", "figi", "ric", "gvkey", "code", "security", "instrument", "stock", "sym", "id", "name", "variable"]
-RETURNS = ["ret", "return", "returns", "totalreturn", "totret", "dlyret", "mthret", "simplereturn", "dailyreturn", "monthlyreturn", "pctchange", "changepct", "retx", "rendite"]
-ADJUSTED = ["adjclose", "adjustedclose", "closeadj", "adjusted", "adjprice", "adjustedprice", "totreturnindexgrossdvds", "totalreturnindex"]
+DATE = (
+    "date dates datetime timestamp tradedate tradingday observationdate datadate caldt dlycaldt "
+    "mthcaldt asofdate day time period yearmonth yyyymm yyyymmdd month datum fecha data dt"
+).split()
+ASSET = (
+    "permno asset ticker symbol tic assetid secid securityid isin cusip sedol figi ric gvkey "
+    "code security instrument stock sym id name variable"
+).split()
+RETURNS = (
+    "ret return returns totalreturn totret dlyret mthret simplereturn dailyreturn monthlyreturn "
+    "pctchange changepct retx rendite"
+).split()
+ADJUSTED = (
+    "adjclose adjustedclose closeadj adjusted adjprice adjustedprice totreturnindexgrossdvds "
+    "totalreturnindex"
+).split()
 PRICES = (
     ADJUSTED
-    + ["close", "closelast", "closeprice", "closingprice", "pxlast", "lastprice", "last", "price", "prices", "prc", "dlyprc", "mthprc", "prccd", "nav", "settle", "schlusskurs", "schluss", "kurs", "cierre"]
+    + (
+        "close closelast closeprice closingprice pxlast lastprice last price prices prc dlyprc "
+        "mthprc prccd nav settle schlusskurs schluss kurs cierre"
+    ).split()
 )
 NEUTRAL = ["value", "val", "rate"]
-OTHER = ["open", "high", "low", "volume", "vol", "dividends", "dividend", "stocksplits", "capitalgains", "change", "adjopen", "adjhigh", "adjlow", "adjvolume", "divcash", "splitfactor", "openint", "vwap", "pxopen", "pxhigh", "pxlow", "pxvolume", "shrout"]
+OTHER = (
+    "open high low volume vol dividends dividend stocksplits capitalgains change adjopen "
+    "adjhigh adjlow adjvolume divcash splitfactor openint vwap pxopen pxhigh pxlow pxvolume "
+    "shrout"
+).split()
 FIELDS = frozenset(RETURNS + PRICES + NEUTRAL + OTHER)
 
 

@@ -16,7 +16,9 @@ from rollfolio.estimators.settings import suggestion
 
 Figure = dict[str, Any]
 
-COLOURS = ["#2a6fdb", "#e8710a", "#1a9850", "#d6336c", "#7b4fc9", "#0aa5b8", "#a6761d", "#c9b100", "#e377c2", "#5c7c2a"]
+COLOURS = (
+    "#2a6fdb #e8710a #1a9850 #d6336c #7b4fc9 #0aa5b8 #a6761d #c9b100 #e377c2 #5c7c2a"
+).split()
 DASHES = ("solid", "dash", "dot", "dashdot")
 MOST_POINTS = 1500
 

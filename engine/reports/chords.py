@@ -39,7 +39,7 @@ def chord_image(edges: pd.DataFrame, assets: Sequence[str], labels: Sequence[str
         ring.rect(position[asset] - 0.42, position[asset] + 0.42, fc="#5b6470", lw=0)
         if label:
             style: dict[str, Any] = {"size": 9, "orientation": "vertical", "parse_math": False}
-            ring.text(label, position[asset], 102, **style)
+            circos.sectors[0].text(label, position[asset], 103, **style)
     values = edges["partial_correlation"]
     full = max(FULL_WIDTH_FROM, values.abs().max() if len(values) else 0.0)
     for first, second, value in zip(edges["first"], edges["second"], values, strict=True):
@@ -50,7 +50,7 @@ def chord_image(edges: pd.DataFrame, assets: Sequence[str], labels: Sequence[str
             ("assets", ends[1]),
             r1=97,
             r2=97,
-            height_ratio=min(0.5, 0.17 + 2 * apart),
+            height_ratio=min(0.5, 0.1 + 2 * apart),
             color=POSITIVE if value > 0 else NEGATIVE,
             lw=0.3 + 3 * abs(value) / full,
             alpha=0.75,

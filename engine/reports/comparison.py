@@ -102,9 +102,9 @@ class Comparison:
             return zero, ""
         side = "ahead" if lead[0] > 0 else "behind"
         if not (crossings := np.flatnonzero(np.diff(lead > 0))).size:
-            return zero, f"{side} at any cost"
+            return zero, f"{side} throughout"
         k = crossings[0]
-        return zero, f"{side} up to {COSTS_BPS[k] + lead[k] / (lead[k] - lead[k + 1]):.0f} bps"
+        return zero, f"{side} up to {COSTS_BPS[k] + lead[k] / (lead[k] - lead[k + 1]):.1f} bps"
 
     @cached_property
     def trials(self) -> Array:

@@ -39,7 +39,7 @@ def sheet_path(strategy: str) -> str:
 
 
 def write_tearsheets(result: Result, job: Job, workers: Workers, work: Path) -> list[str]:
-    """A sheet for each strategy that did not fail. Returns a warning for each that has no charts."""
+    """A sheet for each strategy that did not fail. Returns a warning for each empty one."""
     assert result.folder is not None
     (result.folder / "tearsheets").mkdir(exist_ok=True)
     data, summary = result.manifest["data"], result.summary
@@ -121,8 +121,10 @@ def _quantstats(
 
         with tempfile.TemporaryDirectory(prefix="rollfolio-") as scratch:
             template, output = Path(scratch, "template.html"), Path(scratch, "sheet.html")
+            # The layout leaves out two charts: the yearly bars, whose labels can be a year off,
+            # and the cumulative sum, which falls to zero on every day without a return.
             layout = (TEMPLATES / "quantstats.html").read_text("utf-8")
-            unfit = ["daily_returns", "returns_dist"] * (periods < 100)
+            unfit = ["returns_dist"] * (periods < 100)
             for chart in unfit + ["monthly_dist", "monthly_heatmap"] * (periods < 12):
                 layout = layout.replace("{{" + chart + "}}", "")
             template.write_text(layout, "utf-8")
@@ -136,8 +138,9 @@ def _quantstats(
                 template_path=str(template),
             )
             body = output.read_text("utf-8")
-    for label in UNSOUND_ROWS + UNSOUND_WITH_RATE * (rate > 0):
+    too_long = tuple(f"{years}Y" for years in (1, 3, 5, 10) if years * periods > len(returns))
+    for label in UNSOUND_ROWS + UNSOUND_WITH_RATE * (rate > 0) + too_long:
         body = re.sub(rf"<tr><td>{re.escape(label)}.*?</tr>", "", body)
     for daily, neutral in DAILY_LABELS.items() if periods < 100 else ():
         body = body.replace(f"<td>{daily}", f"<td>{neutral}")
-    return body
+    return body.replace("CAGR﹪", "CAGR")

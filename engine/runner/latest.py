@@ -100,8 +100,8 @@ def latest_portfolios(
 def _as_weights(holdings: Mapping[str, float], panel: Panel) -> Array:
     for asset in holdings.keys() - set(panel.assets):
         raise DataError(
-            f"the holdings have {asset!r}, which is not in the data. {nearest(asset, panel.assets)} "
-            "Cash needs no row: it is what the weights leave."
+            f"the holdings have {asset!r}, which is not in the data (cash needs no row). "
+            + nearest(asset, panel.assets)
         )
     held = np.array([holdings.get(asset, 0.0) for asset in panel.assets])
     if (gross := np.abs(held).sum()) > MOST_GROSS_HOLDINGS:

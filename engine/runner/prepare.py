@@ -118,7 +118,7 @@ def _membership(panel: Panel, options: BacktestOptions) -> Membership:
 
 
 def _costs(panel: Panel, options: BacktestOptions) -> Array:
-    costs = np.full(len(panel.assets), options.cost_bps)
+    costs: Array = np.full(len(panel.assets), options.cost_bps)
     if options.asset_cost_bps:
         from rollfolio.datasets.lists import read_amounts
 

@@ -100,7 +100,7 @@ class Workers:
                 yield futures[future]
         except BrokenProcessPool:
             raise RunError(
-                "a worker process died: it ran out of memory, or a plugin crashed it. Try fewer --jobs."
+                "a worker died: a plugin crashed it, or it ran out of memory (try fewer --jobs)."
             ) from None
 
     def _on_cluster(self, tasks: Sequence[Task]) -> Iterator[int]:

@@ -115,7 +115,7 @@ class StoredDesk(Desk):
 
 def _decision(record: dict[str, Any], arrays: list[np.ndarray]) -> Decision:
     fit = record["fit"] and Fit(**record["fit"])
-    return Decision(**record | {"fit": fit, "target": arrays[0] if arrays else None})
+    return replace(Decision(**record), fit=fit, target=arrays[0] if arrays else None)
 
 
 def _entry(estimate: Estimate, fit: Fit) -> Entry:

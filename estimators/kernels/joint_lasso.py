@@ -149,7 +149,7 @@ def _screen(
 
 @kernel
 def _entrants(
-    diagonal: Array, products: Array, weights: Array, penalty: float, taken: Array
+    diagonal: Array, products: Array, weights: Array, penalty: float, taken: np.ndarray
 ) -> Indices:
     """For each node, the others not `taken` with it whose steps are largest; -1 fills up."""
     p = len(diagonal)
