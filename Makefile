@@ -8,7 +8,7 @@ demo: .venv/installed
 	$(BIN)/rollfolio run demo
 
 test: lint
-	$(BIN)/pytest -n auto
+	$(BIN)/pytest --numprocesses auto --maxprocesses 4 --dist loadgroup
 
 # mypy cannot follow the package-dir mapping, so it gets the installed layout as links.
 lint: .venv/installed-test

@@ -65,7 +65,7 @@ def _plain_frame(source: Any, options: ReadOptions) -> AbstractContextManager[Va
         or options.missing_values
         or set(source.dtypes) != {np.dtype(np.float64)}
         or len(set(names)) < len(names)
-        or sum(vocabulary.key(name) in vocabulary.FIELDS for name in names[:12]) > 2
+        or sum(map(vocabulary.mentions_field, names[:6] + names[6:][-6:])) > 1
         or source.index.hasnans
         or not (dates[1:] > dates[:-1]).all()
     ):

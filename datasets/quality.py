@@ -8,7 +8,7 @@ import numpy as np
 from rollfolio.datasets.errors import DataError, some
 from rollfolio.datasets.frequency import NAMES, long_gaps
 from rollfolio.datasets.options import ReadOptions
-from rollfolio.datasets.panel import Array, Panel
+from rollfolio.datasets.panel import Panel
 
 Cell = tuple[int, int]
 

@@ -75,6 +75,14 @@ class Delisted(Event):
 
 
 @dataclass(frozen=True, slots=True)
+class Unfilled(Event):
+    """Assets stopped trading between a decision and its trade. Their weight stays in cash."""
+
+    strategy: str
+    assets: tuple[str, ...]
+
+
+@dataclass(frozen=True, slots=True)
 class Paid(Event):
     """A strategy's account of one out-of-sample bar."""
 

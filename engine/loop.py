@@ -10,7 +10,7 @@ from rollfolio.engine import events
 from rollfolio.engine.decisions import Decision
 from rollfolio.engine.desk import Desk
 from rollfolio.engine.ledger import Book
-from rollfolio.engine.windows import RollingWindows, Window
+from rollfolio.engine.windows import RollingWindows, Window, tradable
 from rollfolio.estimators.estimate import Array
 
 
@@ -39,21 +39,20 @@ class Simulation:
         start = min(due)
         for first, block in panel.blocks(start):
             # A held asset with no return earns 0.
-            missing = np.isnan(block)
-            bars = zip(np.where(missing, 0.0, block), missing, strict=True)
-            for row, (returns, absent) in enumerate(bars, first):
+            bars = zip(block, np.where(np.isnan(block), 0.0, block), strict=True)
+            for row, (bar, returns) in enumerate(bars, first):
                 today, rf = panel.dates[row].item(), float(panel.rf[row])
                 out_of_sample = row > start + rules.delay
                 window = self.windows[due[row]] if row in due else None
                 trading = row in self._orders or (window is not None and not rules.delay)
                 if trading and rules.delisting_return is not None:
-                    returns = self._with_delistings(today, row, returns, absent)
+                    returns = self._with_delistings(today, bar, rules.delisting_return)
                 if out_of_sample:
                     self._earn(today, returns, rf)
-                self._trade(today, row)
+                self._trade(today, row, bar)
                 if window is not None:
                     self._decide(window, row)
-                    self._trade(today, row)
+                    self._trade(today, row, bar)
                 if out_of_sample:
                     self._pay(today, rf)
                 self._emit(events.BarClosed(today, row + 1 - start, len(panel.dates) - start))
@@ -62,15 +61,16 @@ class Simulation:
         for listener in self.listeners:
             listener(event)
 
-    def _with_delistings(self, today: date, row: int, returns: Array, absent: np.ndarray) -> Array:
-        """Assets that are about to be sold, and have no return, earn the delisting return."""
-        gone = absent.copy()
-        if row in self._orders:
-            gone[self._orders[row].columns] = False
+    def _names(self, columns: np.ndarray) -> tuple[str, ...]:
+        return tuple(self.panel.assets[column] for column in columns)
+
+    def _with_delistings(self, today: date, bar: Array, delisting_return: float) -> Array:
+        """Held assets without a return are about to be sold, and earn the delisting return."""
+        gone = np.isnan(bar)
         for name, book in self.books.items():
-            if held := tuple(self.panel.assets[i] for i in np.flatnonzero(gone * book.weights)):
+            if held := self._names(np.flatnonzero(gone * book.weights)):
                 self._emit(events.Delisted(today, name, held))
-        return np.where(gone, self.rules.delisting_return or 0.0, returns)
+        return np.where(gone, delisting_return, bar)
 
     def _earn(self, today: date, returns: Array, rf: float) -> None:
         for name, book in list(self.books.items()):
@@ -105,7 +105,7 @@ class Simulation:
                 else:
                     del self.books[name]
 
-    def _trade(self, today: date, row: int) -> None:
+    def _trade(self, today: date, row: int, bar: Array) -> None:
         if (order := self._orders.pop(row, None)) is None:
             return
         eligible = np.zeros(len(self.panel.assets), dtype=bool)
@@ -117,6 +117,9 @@ class Simulation:
             # Even a strategy that holds must sell what is no longer eligible.
             target = np.zeros(len(drifted))
             target[eligible] = drifted[eligible] if decision.target is None else decision.target
+            if self.rules.delay and (stopped := np.flatnonzero(target * ~tradable(bar))).size:
+                target[stopped] = 0.0
+                self._emit(events.Unfilled(today, name, self._names(stopped)))
             turnover, risk = book.trade(target), decision.predicted_variance
             self._emit(
                 events.Rebalanced(

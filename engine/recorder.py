@@ -116,6 +116,9 @@ class Recorder(Rows):
             case events.Delisted(date, strategy, assets):
                 text = f"delisting_return was applied to {', '.join(assets)}"
                 self.notice({"date": date}, strategy, "delisting", text)
+            case events.Unfilled(date, strategy, assets):
+                text = f"{', '.join(assets)} did not trade that day, so the weight went to cash"
+                self.notice({"date": date}, strategy, "unfilled", text)
             case events.Ruined(date, strategy, net, stopped):
                 text = f"lost everything, with a net return of {net:.1%}"
                 self.notice(

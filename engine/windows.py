@@ -46,6 +46,11 @@ class Windows(Protocol):
     def __getitem__(self, number: int) -> Window: ...
 
 
+def tradable(returns: Array) -> np.ndarray:
+    """The assets that have a return on this bar, and that it did not leave worthless."""
+    return np.asarray(~np.isnan(returns) & (returns != -1))
+
+
 class _Stretch:
     """The rows that the next few windows need, which is all of the history that is in memory."""
 
@@ -70,7 +75,7 @@ class _Stretch:
 
     def eligible(self, first: int, last: int, min_coverage: float) -> np.ndarray:
         """Assets with a return on row `last`, enough of the window, and some movement in it."""
-        eligible = ~self.missing[last]
+        eligible = tradable(self.total[last])
         if self.missing_before is not None:
             gaps = self.missing_before[last + 1] - self.missing_before[first]
             eligible &= gaps <= (1 - min_coverage) * (last + 1 - first) + 1e-9

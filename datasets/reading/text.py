@@ -14,7 +14,9 @@ from rollfolio.datasets.reading import grid
 from rollfolio.datasets.reading.decoding import detect_encoding, scratch_file
 from rollfolio.datasets.reading.table import Session, Table, from_relation, literal_path
 
-SEPARATORS = (",", ";", "\t", "|", " ")
+# Commas and spaces also occur inside dates and numbers, so they are tried last.
+SEPARATORS = ("\t", ";", "|", ",", " ")
+LONGEST_LINE = 2**24
 # A larger file is first offered to DuckDB as it is, which refuses it unless it is tidy.
 LARGE_BYTES = 4 * 2**20
 NO_TABLE = (
@@ -24,6 +26,8 @@ NO_TABLE = (
 
 
 def text_rows(path: Path, encoding: str, separator: str) -> Iterator[grid.Row]:
+    # Under the wrong separator a whole line is one field.
+    csv.field_size_limit(max(csv.field_size_limit(), LONGEST_LINE))
     try:
         with path.open(encoding=encoding, newline="") as file:
             lines = (line.strip().replace("\t", " ") for line in file) if separator == " " else file
@@ -38,13 +42,12 @@ def open_text(path: Path, name: str, session: Session) -> Table:
     options = session.options
     encoding = options.encoding or detect_encoding(path, session.notes)
     found: list[tuple[grid.Start, str]] = []
-    failure = DataError(NO_TABLE)
+    failure = None
     for separator in [options.separator] if options.separator else SEPARATORS:
-        if separator == " " and (found or failure.args != (NO_TABLE,)):
+        if separator == " " and (found or failure):
             break
+        head = list(islice(text_rows(path, encoding, separator), grid.HEAD_ROWS))
         try:
-            head = list(islice(text_rows(path, encoding, separator), grid.HEAD_ROWS))
-            limits.check_shape(1, max(map(len, head), default=0) // 10)
             if grid.is_transposed(head, options):
                 return _from_rows(list(text_rows(path, encoding, separator)), name, session)
             if start := grid.find_start(head, options):
@@ -52,10 +55,11 @@ def open_text(path: Path, name: str, session: Session) -> Table:
                 if 2 * start.dated_rows > len(head):
                     break
         except DataError as error:
-            failure = error
+            failure = failure or error
     if not found:
-        raise failure
+        raise failure or DataError(NO_TABLE)
     start, separator = max(found, key=lambda entry: entry[0].dated_rows)
+    limits.check_shape(1, start.width - 2)
     session.notes.fact(f"Text in {encoding}, separated by {separator!r}.")
     plain = encoding.startswith("utf-8") and separator != " "
     if plain and not session.careful and path.stat().st_size > LARGE_BYTES:

@@ -44,3 +44,7 @@ def first_named(names: Sequence[str], wanted: Sequence[str]) -> int | None:
     """The position of the most preferred of `wanted` among `names`."""
     keys = [key(name) for name in names]
     return next((keys.index(word) for word in wanted if word in keys), None)
+
+
+def mentions_field(name: str) -> bool:
+    return any(key(part) in FIELDS for part in (name, *re.split(r"[._ ]", name)))

@@ -9,7 +9,8 @@ import numpy as np
 
 from rollfolio.engine.loop import Simulation
 from rollfolio.engine.runner.job import Job
-from rollfolio.engine.runner.workers import Task, Workers
+from rollfolio.engine.runner.shipping import Task
+from rollfolio.engine.runner.workers import Workers
 from rollfolio.engine.store import keys
 from rollfolio.engine.store.work import Shelf, StoredDesk
 from rollfolio.engine.windows import CHUNK, RollingWindows, Windows

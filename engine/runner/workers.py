@@ -1,20 +1,15 @@
 """The one seam between tasks and where they run: this process, a local pool, or Dask."""
 
 import os
-import pickle
 import signal
-import sys
 import threading
 import time
-from collections.abc import Callable, Iterator, Sequence
+from collections.abc import Iterator, Sequence
 from contextlib import AbstractContextManager
-from pathlib import Path
 from typing import Any, Self
 
 from rollfolio.engine.errors import ConfigError, RunError
-from rollfolio.engine.store.keys import is_installed
-
-Task = Callable[[], Any]
+from rollfolio.engine.runner.shipping import Task, pack, unpack
 
 ONE_THREAD = dict.fromkeys(
     ("OMP_NUM_THREADS", "OPENBLAS_NUM_THREADS", "MKL_NUM_THREADS", "VECLIB_MAXIMUM_THREADS"), "1"
@@ -94,7 +89,7 @@ class Workers:
         from loky import BrokenProcessPool, as_completed
 
         try:
-            futures = {self._local().submit(_call, p): k for k, p in enumerate(_packed(tasks))}
+            futures = {self._local().submit(_call, p): k for k, p in enumerate(pack(tasks))}
             for future in as_completed(futures):
                 future.result()
                 yield futures[future]
@@ -107,11 +102,9 @@ class Workers:
         from distributed import KilledWorker, as_completed
 
         submit = self._client.submit
-        futures = {
-            submit(_call, p, pure=False, priority=-k): k for k, p in enumerate(_packed(tasks))
-        }
+        futures = {submit(_call, p, pure=False, priority=-k): k for k, p in enumerate(pack(tasks))}
         try:
-            for future in as_completed(futures):
+            for future in as_completed(futures, loop=self._client.loop):
                 future.result()
                 yield futures.pop(future)
         except (KilledWorker, FileNotFoundError, ImportError) as error:
@@ -134,32 +127,8 @@ def _connect(address: str) -> Any:
         raise ConfigError(f"no Dask scheduler answers at {address}: {error}") from None
 
 
-def _packed(tasks: Sequence[Task]) -> list[bytes]:
-    """Tasks as bytes. Plugin files and their helpers travel inside, so workers need no copy."""
-    import cloudpickle
-
-    shipped = [
-        module
-        for name, module in list(sys.modules.items())
-        if isinstance(file := getattr(module, "__dict__", {}).get("__file__"), str)
-        and file.endswith(".py")
-        and name == module.__name__
-        and name.split(".")[0] not in ("rollfolio", "__main__")
-        and not is_installed(Path(file))
-    ]
-    for module in shipped:
-        cloudpickle.register_pickle_by_value(module)
-    try:
-        return [cloudpickle.dumps(task) for task in tasks]
-    except (pickle.PicklingError, TypeError) as error:
-        raise ConfigError(f"a plugin cannot be sent to workers ({error}). Use one job.") from None
-    finally:
-        for module in shipped:
-            cloudpickle.unregister_pickle_by_value(module)
-
-
 def _call(packed: bytes) -> None:
-    task = pickle.loads(packed)
+    task = unpack(packed)
     one_blas_thread()  # never lifted: on Dask, another thread may be in a task
     task()
 

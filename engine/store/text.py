@@ -34,7 +34,14 @@ def write_csv(frame: "pd.DataFrame", path: Path) -> None:
 
 
 def read_csv(path: Path, text_columns: tuple[str, ...]) -> "pd.DataFrame":
-    import pandas as pd
+    import pyarrow as pa
+    from pyarrow import csv
 
-    converters = dict.fromkeys(text_columns, lambda cell: cell.removeprefix("'"))
-    return pd.read_csv(path, converters=converters, float_precision="round_trip")
+    # Without its type, a label such as NA or 007 would not stay what it is.
+    types = csv.ConvertOptions(column_types=dict.fromkeys(text_columns, pa.string()))
+    table = csv.read_csv(
+        path, parse_options=csv.ParseOptions(newlines_in_values=True), convert_options=types
+    )
+    blank = {field.name: float for field in table.schema if pa.types.is_null(field.type)}
+    frame: pd.DataFrame = table.to_pandas().astype(blank)
+    return frame.assign(**{c: frame[c].str.removeprefix("'") for c in text_columns if c in frame})

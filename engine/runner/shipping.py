@@ -1,0 +1,68 @@
+"""Tasks as bytes, with the source of the user's own modules, so that workers need no copy."""
+
+import pickle
+import sys
+import threading
+from collections.abc import Callable, Sequence
+from importlib.abc import MetaPathFinder, SourceLoader
+from importlib.machinery import ModuleSpec
+from importlib.util import spec_from_file_location
+from pathlib import Path
+from typing import Any
+
+from rollfolio.engine.errors import ConfigError
+from rollfolio.engine.store.keys import is_installed
+
+Task = Callable[[], Any]
+Sources = dict[str, tuple[str, bytes]]  # by module: its file's name and contents
+
+
+def pack(tasks: Sequence[Task]) -> list[bytes]:
+    """Classes from a notebook or a script have no module to import, and travel by value."""
+    import cloudpickle
+
+    sources: Sources = {}
+    for name, module in list(sys.modules.items()):
+        file = str(getattr(module, "__dict__", {}).get("__file__"))
+        is_users = name.split(".")[0] not in ("rollfolio", "__main__") and file.endswith(".py")
+        if is_users and not is_installed(path := Path(file)) and path.is_file():
+            sources[name] = file, path.read_bytes()
+    try:
+        return [pickle.dumps((sources, cloudpickle.dumps(task))) for task in tasks]
+    except (pickle.PicklingError, TypeError) as error:
+        raise ConfigError(f"a plugin cannot be sent to workers ({error}). Use one job.") from None
+
+
+def unpack(packed: bytes) -> Task:
+    sources, pickled = pickle.loads(packed)
+    with _SHIPPED.lock:
+        if _SHIPPED not in sys.meta_path:
+            sys.meta_path.insert(0, _SHIPPED)
+        # A cluster's worker outlives a run, and may hold an earlier version of a plugin.
+        if any(_SHIPPED.sources.get(name, new) != new for name, new in sources.items()):
+            for name in _SHIPPED.sources:
+                sys.modules.pop(name, None)
+        _SHIPPED.sources |= sources
+        task: Task = pickle.loads(pickled)
+    return task
+
+
+class _ShippedModules(MetaPathFinder, SourceLoader):
+    def __init__(self) -> None:
+        self.sources: Sources = {}
+        self.lock = threading.Lock()
+
+    def find_spec(self, name: str, path: Any = None, target: Any = None) -> ModuleSpec | None:
+        if name not in self.sources:
+            return None
+        return spec_from_file_location(name, self.get_filename(name), loader=self)
+
+    def get_filename(self, fullname: str) -> str:
+        return self.sources[fullname][0]
+
+    def get_data(self, path: str) -> bytes:
+        shipped = (source for file, source in self.sources.values() if file == path)
+        return next(shipped, None) or (Path(path).read_bytes() if Path(path).exists() else b"")
+
+
+_SHIPPED = _ShippedModules()

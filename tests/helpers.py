@@ -1,0 +1,76 @@
+import os
+import subprocess
+import sys
+from pathlib import Path
+
+import numpy as np
+import pandas as pd
+import pytest
+
+ROOT = Path(__file__).resolve().parent.parent
+DATA = ROOT / "tests" / "data"
+REAL = Path(os.environ.get("ROLLFOLIO_DATA", ROOT.parent / "shared" / "data"))
+COMMAND = str(Path(sys.executable).with_name("rollfolio"))
+
+
+def real(name):
+    if not (REAL / name).exists():
+        pytest.skip(f"{name} is third-party data: set ROLLFOLIO_DATA to a folder that holds it")
+    return REAL / name
+
+
+def panel(periods=120, assets=6, seed=0, freq="B"):
+    """Returns with a market factor and unequal volatilities."""
+    rng = np.random.default_rng(seed)
+    values = rng.normal(0.0004, 0.01, (periods, assets)) * rng.uniform(0.6, 1.8, assets)
+    values += rng.normal(0, 0.008, (periods, 1)) * rng.uniform(0.5, 1.5, assets)
+    index = pd.date_range("2019-01-01", periods=periods, freq=freq, name="date", unit="us")
+    return pd.DataFrame(
+        values, pd.DatetimeIndex(index, freq=None), [f"S{k:02}" for k in range(assets)]
+    )
+
+
+def targets(result, strategy, column="target"):
+    rows = result.weights[result.weights["strategy"] == strategy]
+    return rows.pivot(index="date", columns="asset", values=column).fillna(0.0)
+
+
+def account(result, strategy):
+    return result.returns[result.returns["strategy"] == strategy].set_index("date")
+
+
+def cli(folder, *arguments, status=0, env=None):
+    done = subprocess.run(
+        [COMMAND, *map(str, arguments)],
+        cwd=folder,
+        capture_output=True,
+        text=True,
+        env=os.environ | (env or {}),
+        timeout=400,
+    )
+    assert done.returncode == status, done.stdout + done.stderr
+    assert status != 2 or "Traceback" not in done.stderr
+    return done
+
+
+def write_config(
+    folder,
+    estimators=('name = "ledoit-wolf"',),
+    allocators=('name = "gmv"',),
+    top="",
+    backtest="window = 40\nrebalance = 5",
+    data=None,
+):
+    """config.toml, on returns.csv unless `data` says otherwise."""
+    if data is None and not (folder / "returns.csv").exists():
+        panel().to_csv(folder / "returns.csv")
+    lines = [top, "[data]", data or 'path = "returns.csv"', "[backtest]" * bool(backtest), backtest]
+    lines += [f"[[estimators]]\n{entry}" for entry in estimators]
+    lines += [f"[[allocators]]\n{entry}" for entry in allocators]
+    (folder / "config.toml").write_text("\n".join(lines), encoding="utf-8")
+    return folder / "config.toml"
+
+
+def assert_same_results(one, other):
+    for table in ("summary", "returns", "weights"):
+        pd.testing.assert_frame_equal(getattr(one, table), getattr(other, table), check_exact=True)

@@ -1,0 +1,112 @@
+"""Risk-free rates, suspect cells, `check` and `import`."""
+
+import numpy as np
+import pandas as pd
+import pytest
+from helpers import DATA, cli, panel, real, targets, write_config
+
+from rollfolio.datasets import DataError, export, read_returns
+from rollfolio.datasets.frames import panel_of
+from rollfolio.engine import backtest, load_run
+from rollfolio.engine.config.loading import bundled
+
+
+def test_the_last_known_rate_carries_over_a_holiday():
+    rate = {"path": DATA / "samples" / "bill_rate.csv", "unit": "annual_percent"}
+    returns = read_returns(DATA / "samples" / "expected_daily.csv", risk_free=rate)
+    rf = backtest(returns, [], window=2).returns.set_index("date")["rf"] * 25200
+    assert list(rf["2024-03-08":"2024-03-12"]) == pytest.approx([5.24, 5.24, 5.26])
+    with pytest.raises(DataError, match="dates have changed"):
+        backtest(returns[::2], [], window=2)
+    with pytest.raises(DataError, match="Set its `unit`"):
+        read_returns(returns, risk_free={"path": rate["path"]})
+
+
+def test_a_monthly_rate_reaches_daily_bars_only_once_it_is_known(tmp_path):
+    (tmp_path / "rf.csv").write_text(
+        ",Mkt-RF,RF\n201812,-9.5,0.2\n201901,8.4,0.4\n201902,3.4,0.1\n"
+    )
+    rate = {"path": tmp_path / "rf.csv", "column": "RF", "unit": "percent"}
+    loaded = panel_of(panel(40), rate)
+    monthly = np.where(loaded.dates < np.datetime64("2019-01-31"), 0.002, 0.004)
+    assert (1 + loaded.rf) ** 21 - 1 == pytest.approx(monthly)
+    with pytest.raises(DataError, match="begins on 2018-12-31"):
+        panel_of(panel(40).shift(-60, "D"), rate)
+
+
+@pytest.mark.parametrize(
+    ("freq", "periods"), [("B", 252), ("D", 365), ("W", 52), ("MS", 12), ("QE", 4), ("YE", 1)]
+)
+def test_periods_per_year_are_inferred(freq, periods):
+    assert panel_of(panel(40, freq=freq)).periods_per_year == periods
+
+
+def test_suspect_data_is_named():
+    returns = panel(600)
+    returns.iloc[250:262, 0] = 0.0  # across two blocks
+    returns.iloc[100, 1] = -0.502
+    returns.iloc[[255, 257], 2] = -0.99, 98.0
+    returns["COPY"] = returns["S03"]
+    with pytest.raises(DataError, match=r'exclude = \["S02"\]'):
+        read_returns(returns)
+    assert read_returns(returns, bad_returns="missing").isna().sum().to_dict() == dict.fromkeys(
+        returns, 0
+    ) | {"S02": 2}
+    warnings = " ".join(backtest(returns, [], window=500, bad_returns="keep").warnings)
+    for expected in ("S00 (12 periods)", "splits: S01 -50%", "S03 = COPY", "2 bad return(s) kept"):
+        assert expected in warnings
+    assert backtest(panel(600), [], window=500).warnings == []
+
+
+def test_the_corrupt_stocks_of_the_monthly_panel(tmp_path):
+    file = real("sp500_monthly.parquet")
+    found = cli(tmp_path, "check", file, status=2).stdout
+    bad = found.split("Bad returns\n")[1].split("Warnings")[0]
+    assert {line.split(":")[0].strip() for line in bad.splitlines()} == {"DXC", "WELL", "WBA", "ES"}
+    data = f"path = '{file}'\nrisk_free = {{ column = 'IRX', unit = 'annual_percent' }}"
+    write_config(tmp_path, data=data, backtest="window = 120\nrebalance = 12")
+    assert "exclude = [" in cli(tmp_path, "run", "config.toml", status=2).stderr
+    cli(
+        tmp_path,
+        "run",
+        "config.toml",
+        "--no-report",
+        "--set",
+        "data.exclude=['DXC','WELL','WBA','ES']",
+    )
+
+
+def test_the_whole_grid_runs_while_stocks_list(tmp_path):
+    file = real("us20_prices.csv")
+    grid = bundled()["demo"].read_text("utf-8").split("[backtest]")[1]
+    (tmp_path / "us.toml").write_text(f"[data]\npath = '{file}'\nkind = 'prices'\n[backtest]{grid}")
+    cli(tmp_path, "run", "us.toml", "--no-report")
+    run = load_run(tmp_path / "runs/out/us")
+    assert list(run.summary["status"]) == ["ok"] * 11
+    assert list(run.universe["size"].iloc[[0, -1]]) == [10, 20]
+    assert targets(run, "poet+gmv")["FB"].ne(0).idxmax() == pd.Timestamp("2012-11-30")
+
+
+@pytest.mark.parametrize("name", ["clean.parquet", "clean.duckdb"])
+def test_import_writes_what_was_read(name, tmp_path):
+    source = DATA / "samples" / "european.csv"
+    cli(tmp_path, "import", source, name, "--kind", "prices")
+    pd.testing.assert_frame_equal(
+        read_returns(tmp_path / name), read_returns(source, kind="prices")
+    )
+    assert "exists" in cli(tmp_path, "import", source, name, "--kind", "prices", status=2).stderr
+    assert "Nothing is suspect" in cli(tmp_path, "check", name).stdout
+
+
+@pytest.mark.parametrize("name", ["clean.parquet", "clean.duckdb"])
+def test_a_failed_import_leaves_no_file(name, tmp_path, monkeypatch):
+    batches = export._batches
+
+    def then_a_full_disk(*arguments):
+        yield next(batches(*arguments))
+        raise OSError("No space left on device")
+
+    monkeypatch.setattr(export, "_batches", then_a_full_disk)
+    with pytest.raises(OSError, match="No space"):
+        export.write_panel(panel_of(panel(600)), tmp_path / name)
+    assert list(tmp_path.iterdir()) == []

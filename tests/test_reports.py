@@ -1,0 +1,145 @@
+import csv
+import os
+import re
+import shutil
+
+import pandas as pd
+import pytest
+from helpers import account, cli, panel, write_config
+from playwright.sync_api import sync_playwright
+
+from rollfolio.engine import ConfigError, backtest, load_run
+from rollfolio.engine.reports import tearsheets
+from rollfolio.engine.reports.comparison import Comparison
+from rollfolio.engine.store.text import file_name
+from rollfolio.estimators import LedoitWolf
+from rollfolio.strategies import GMV, Strategy
+
+MARKUP, FORMULA = '<b>"a"/../b', "=1+1</script>{{7*7}}"
+LW = Strategy(LedoitWolf(), GMV())
+QUIET = ["--disable-background-networking", "--disable-component-update", "--disable-sync"]
+
+pytestmark = pytest.mark.xdist_group("reports")
+
+
+@pytest.fixture(scope="module")
+def run(tmp_path_factory):
+    folder = tmp_path_factory.mktemp("report")
+    returns = (4 * panel(130, freq="ME")).rename(columns={"S00": "<i>$x^$", "S01": "=cmd"})
+    returns.to_csv(folder / "returns.csv")
+    estimators = [
+        f"name = 'space-weighted'\nlabel = '{MARKUP}'",
+        f"name = 'poet'\nlabel = '{FORMULA}'",
+        "name = 'poet'\nfactors = 50",
+    ]
+    data = 'path = "returns.csv"\nrisk_free = { rate = 0.02 }'
+    write_config(
+        folder, estimators, top="name = '<u>name'", data=data, backtest="window = 40\ncost_bps = 10"
+    )
+    cli(folder, "run", "config.toml", "--out", "run", status=1)
+    return load_run(folder / "run")
+
+
+def test_the_report_works_offline_in_a_browser(run):
+    if not (browser := shutil.which("chromium") or shutil.which("google-chrome")):
+        assert not os.environ.get("CI"), "CI must install Chromium"
+        pytest.skip("no chromium on PATH, so the report cannot be opened")
+    with sync_playwright() as playwright:
+        page = playwright.chromium.launch(executable_path=browser, args=QUIET).new_page()
+        problems = []
+        page.on(
+            "console", lambda message: message.type == "error" and problems.append(message.text)
+        )
+        page.on("pageerror", lambda error: problems.append(error))
+        page.on("request", lambda r: r.url.startswith(("file:", "data:")) or problems.append(r.url))
+        page.goto((run.folder / "report.html").as_uri())
+        assert page.locator("h1").inner_text() == "<u>name" and page.locator("b, i, u").count() == 0
+        assert "factors = 50 leaves no remainder" in page.locator(".warning").inner_text()
+        curves = page.locator("[data-figure=wealth] .scatterlayer .trace")
+        assert page.locator(".chart .plot-container").count() == 6 and curves.count() == 3
+        page.locator(".switches input").first.uncheck()
+        assert curves.count() == 2
+        for ascending in (False, True):
+            page.locator("#summary th", has_text="Volatility").click()
+            expected = run.summary.sort_values("annual_volatility", ascending=ascending)["strategy"]
+            assert page.locator("#summary tbody td:first-child").all_inner_texts() == list(expected)
+        page.get_by_role("link", name=MARKUP).click()
+        page.wait_for_url("**/tearsheets/*")
+        assert page.locator("h1").inner_text() == f"{MARKUP}+gmv"
+        assert page.locator(".charts > svg").count() >= 8
+    assert problems == []
+
+
+def test_labels_stay_text_in_file_names_and_csv(run):
+    assert len(list((run.folder / "tearsheets").iterdir())) == 3
+    with (run.folder / "summary.csv").open() as file:
+        assert [row[0] for row in csv.reader(file)][1:3] == [f"{MARKUP}+gmv", f"'{FORMULA}+gmv"]
+    assert run.summary["strategy"][1] == f"{FORMULA}+gmv"
+    assert MARKUP not in run._repr_html_()
+    names = [file_name(label) for label in ("a", "A", "a/", "a?", "..", "con", "é", "x" * 400)]
+    assert len({name.lower() for name in names}) == 8
+    assert all(re.fullmatch(r"[\w-]{1,100}", name) for name in names) and "con" not in names
+
+
+def test_a_monthly_tear_sheet_agrees_with_the_summary(run):
+    page = (run.folder / tearsheets.sheet_path(f"{MARKUP}+gmv")).read_text("utf-8")
+    rows = {
+        m[1]: m[2] for m in re.finditer(r"<tr><td>([^<]*?) *</td><td>[^<]*</td><td>([^<%]*)", page)
+    }
+    summary = run.summary.iloc[0]
+    assert float(rows["CAGR"]) == pytest.approx(100 * summary["annual_net_return"], abs=0.01)
+    assert float(rows["Volatility (ann.)"]) == pytest.approx(
+        100 * summary["annual_volatility"], abs=0.01
+    )
+    assert float(rows["Sharpe"]) == pytest.approx(summary["annual_net_sharpe"], abs=0.01)
+    assert "Risk-Adjusted" not in page and "Daily" not in page
+
+
+def test_a_series_that_quantstats_would_take_for_prices_is_not_drawn(tmp_path):
+    gains = pd.Series([0.1, 1.5, 0.2], pd.date_range("2020-01-01", periods=3))
+    tearsheets._write(
+        tmp_path / "a.html", {"title": "a", "source": "", "synthetic": False}, gains, None, 0.0, 252
+    )
+    assert "for prices" in (tmp_path / "a.html").read_text("utf-8")
+
+
+def named(name, returns, **terms):
+    result = backtest(returns, LW, **{"window": 40, "rebalance": 2} | terms)
+    result.manifest["name"] = name
+    return result
+
+
+def test_runs_are_compared_on_the_dates_they_share():
+    early, late = named("early", panel(200)[:150]), named("late", panel(200), window=80)
+    comparison = Comparison([early, late], baseline="late: ledoit-wolf+gmv")
+    assert "compared on those they share" in comparison.span and len(comparison.dates) == 70
+    shared = account(early, LW.name)["net"][-70:]
+    assert comparison.summary.loc["early: ledoit-wolf+gmv", "net_variance"] == pytest.approx(
+        shared.var()
+    )
+    with pytest.raises(ConfigError, match="different frequency"):
+        Comparison([early, named("monthly", panel(freq="ME"))])
+    with pytest.raises(ConfigError, match="share no dates"):
+        Comparison([early, named("later", panel(400)[200:])])
+
+
+def test_the_cost_curve_and_break_even_agree_with_new_backtests():
+    returns = panel(300) + 0.001
+    comparison = Comparison([free := named("free", returns)])
+    at_40 = named("", returns, cost_bps=40).summary["annual_net_sharpe"][0]
+    assert comparison.cost_curves[LW.name][40] == pytest.approx(at_40)
+    even = named("", returns, cost_bps=comparison.tests.loc[LW.name, "break_even"])
+    assert even.summary["net_mean"][0] == pytest.approx(0, abs=1e-12)
+    assert free.plot().data[0].y[-1] == pytest.approx(
+        (1 + account(free, LW.name)["net"]).prod(), rel=1e-4
+    )
+
+
+def test_compare_links_to_each_runs_tear_sheets(run, tmp_path):
+    copy = shutil.copytree(run.folder, tmp_path / "a copy")
+    done = cli(tmp_path, "compare", run.folder, copy, "--out", "pages/both.html")
+    assert "a copy: equal-weight" in done.stdout and "Against run: equal-weight" in done.stdout
+    links = re.findall(r'<td><a href="([^"]*)"', (tmp_path / "pages/both.html").read_text("utf-8"))
+    assert len(links) == 6 and all(
+        (tmp_path / "pages" / x.replace("%20", " ")).exists() for x in links
+    )
