@@ -29,7 +29,7 @@ def inspect_source(
 
         def blocks() -> Iterator[Array]:
             for dates, returns, rate in as_returns(values.blocks, assets, options, values.notes):
-                keep = ~np.isnan(returns).all(axis=1)
+                keep = ~np.isnan(np.fmax.reduce(returns, axis=1))
                 keep &= dates >= np.datetime64(options.start or "0001-01-01")
                 keep &= dates <= np.datetime64(options.end or "9999-12-31")
                 kept_dates.append(dates[keep])

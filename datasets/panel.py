@@ -103,7 +103,9 @@ class Panel:
 def collect(blocks: Iterable[Array], width: int, file: Path | None) -> Array | Path:
     """A panel's `values` from its blocks: in `file`, or in memory without one."""
     if file is None:
-        return np.ascontiguousarray(np.concatenate([np.empty((0, width)), *blocks]))
+        parts = list(blocks)
+        rows = np.empty((sum(map(len, parts)), width))
+        return np.concatenate(parts, out=rows) if parts else rows
     with file.open("wb") as output:
         for block in blocks:
             output.write(np.ascontiguousarray(block, dtype=np.float64).data)

@@ -51,14 +51,10 @@ class _Scan:
         salts = np.random.default_rng(0).integers(2**63, size=len(panel.dates), dtype=np.uint64)
         for start, block in panel.blocks():
             present = ~np.isnan(block)
-            filled = block if present.all() else np.where(present, block, 0.0)
-            counts = present.sum(axis=0)
-            self.count += counts
-            self.widest = max(self.widest, int(present.sum(axis=1).max()))
-            self.negative += (filled < 0).sum(axis=0)
-            seen = counts > 0
-            self.first[seen] = np.minimum(self.first, start + present.argmax(axis=0))[seen]
-            self.last[seen] = (start + len(block) - 1 - present[::-1].argmax(axis=0))[seen]
+            complete = present.all()
+            filled = block if complete else np.where(present, block, 0.0)
+            self._count(start, present, complete)
+            self.negative += (filled < 0).sum(axis=0, dtype=np.int16)
             bits = np.ascontiguousarray(filled).view(np.uint64)
             self.hashes += (salts[start : start + len(block)] | np.uint64(1)) @ (
                 bits ^ (bits >> 32)
@@ -67,12 +63,24 @@ class _Scan:
             if filled.min() <= LARGE_FALL or filled.max() >= LARGE_RISE:
                 rows, columns = np.nonzero((filled <= LARGE_FALL) | (filled >= LARGE_RISE))
                 self.large.append((rows + start, columns, block[rows, columns]))
-            values = block[present]
+            values = block.ravel() if complete else block[present]
             samples.append(values[:: len(values) // 2000 + 1].copy())
         self.sample = np.concatenate(samples)
 
+    def _count(self, start: int, present: np.ndarray, complete: np.bool_) -> None:
+        rows = len(present)
+        if complete:
+            present = present[:1]  # one row says it all
+        self.count += rows if complete else present.sum(axis=0)
+        self.widest = max(self.widest, int(present.sum(axis=1).max()))
+        seen = present.any(axis=0)
+        self.first[seen] = np.minimum(self.first, start + present.argmax(axis=0))[seen]
+        self.last[seen] = (start + rows - 1 - present[::-1].argmax(axis=0))[seen]
+
     def _count_zeros(self, zero: np.ndarray, stale_from: int) -> None:
-        columns = np.flatnonzero(zero[-1] | (zero.sum(axis=0) + self.zero_run >= stale_from))
+        columns = np.flatnonzero(
+            zero[-1] | (zero.sum(axis=0, dtype=np.int16) + self.zero_run >= stale_from)
+        )
         steps = np.arange(1, len(zero) + 1)[:, None]
         moved = np.maximum.accumulate(np.where(zero[:, columns], -self.zero_run[columns], steps))
         runs = steps - moved

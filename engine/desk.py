@@ -39,10 +39,11 @@ class Desk:
                 estimate, fit = self._fit(window)
             except (Exception, SystemExit) as error:
                 return dict.fromkeys(holdings, _failure(self.estimator, error))
-        return {
-            name: replace(self._allocate(self.allocators[name], estimate, window, held), fit=fit)
+        decisions = {
+            name: self._allocate(self.allocators[name], estimate, window, held)
             for name, held in holdings.items()
         }
+        return {name: replace(d, fit=fit) for name, d in decisions.items()} if fit else decisions
 
     def _fit(self, window: Window) -> tuple[Estimate, Fit]:
         assert self.estimator is not None

@@ -1,7 +1,7 @@
 """What listeners receive, in the order that it happens within a bar.
 
-A listener is any function of one event. Arrays have an entry for every asset in the data, unless
-the event has `columns`, and must not be changed.
+A listener is any function of one event. Weights have an entry for every asset in the data, except
+in a `Decision`, and must not be changed.
 """
 
 from collections.abc import Callable
@@ -59,7 +59,7 @@ class Rebalanced(Event):
 
     strategy: str
     decided: date
-    eligible: np.ndarray
+    columns: np.ndarray  # the eligible assets
     drifted: Array
     target: Array
     turnover: float | None

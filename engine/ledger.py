@@ -10,6 +10,7 @@ class Book:
     def __init__(self, rules: Rules) -> None:
         self.rules = rules
         self.weights = np.zeros(len(rules.costs))
+        self._ones = np.ones(len(rules.costs))  # a dot product is numpy's quickest short sum
         self.invested = False
         self.gross = 0.0
         self._borrow_fee = 0.0
@@ -19,7 +20,7 @@ class Book:
     def earn(self, returns: Array, rf: float) -> None:
         """Earn a bar's returns, which have no gaps, and let the weights drift."""
         weights = self.weights
-        self.gross = float(weights @ returns + (1 - weights.sum()) * rf)
+        self.gross = float(weights.dot(returns)) + (1 - float(weights.dot(self._ones))) * rf
         if self.rules.borrow:
             self._borrow_fee = self.rules.borrow * -float(weights[weights < 0].sum())
         growth = 1 + self.gross
@@ -32,9 +33,9 @@ class Book:
         self.weights, self.invested = target, self.invested or bool(target.any())
         if not charged:
             return None
-        turnover = float(traded.sum())
+        turnover = float(traded.dot(self._ones))
         self._turnover += turnover
-        self._kept *= 1 - float(self.rules.costs @ traded)
+        self._kept *= 1 - float(traded.dot(self.rules.costs))
         return turnover
 
     def pay(self) -> tuple[float, float]:

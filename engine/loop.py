@@ -36,12 +36,12 @@ class Simulation:
     def run(self) -> None:
         panel, rules = self.panel, self.rules
         due = {row: number for number, row in enumerate(rules.rebalance_rows.tolist())}
-        start = min(due)
+        start, dates, rates = min(due), panel.dates.tolist(), panel.rf.tolist()
         for first, block in panel.blocks(start):
             # A held asset with no return earns 0.
             bars = zip(block, np.where(np.isnan(block), 0.0, block), strict=True)
             for row, (bar, returns) in enumerate(bars, first):
-                today, rf = panel.dates[row].item(), float(panel.rf[row])
+                today, rf = dates[row], rates[row]
                 out_of_sample = row > start + rules.delay
                 window = self.windows[due[row]] if row in due else None
                 trading = row in self._orders or (window is not None and not rules.delay)
@@ -108,22 +108,21 @@ class Simulation:
     def _trade(self, today: date, row: int, bar: Array) -> None:
         if (order := self._orders.pop(row, None)) is None:
             return
-        eligible = np.zeros(len(self.panel.assets), dtype=bool)
-        eligible[order.columns] = True
+        columns = order.columns
         for name, decision in order.decisions.items():
             if (book := self.books.get(name)) is None:
                 continue
             drifted = book.weights
             # Even a strategy that holds must sell what is no longer eligible.
             target = np.zeros(len(drifted))
-            target[eligible] = drifted[eligible] if decision.target is None else decision.target
+            target[columns] = drifted[columns] if decision.target is None else decision.target
             if self.rules.delay and (stopped := np.flatnonzero(target * ~tradable(bar))).size:
                 target[stopped] = 0.0
                 self._emit(events.Unfilled(today, name, self._names(stopped)))
             turnover, risk = book.trade(target), decision.predicted_variance
             self._emit(
                 events.Rebalanced(
-                    today, name, order.decided, eligible, drifted, target, turnover, risk
+                    today, name, order.decided, columns, drifted, target, turnover, risk
                 )
             )
 

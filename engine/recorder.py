@@ -3,6 +3,8 @@
 from array import array
 from collections import defaultdict
 from collections.abc import Sequence
+from itertools import chain
+from types import NoneType
 from typing import Any
 
 import numpy as np
@@ -23,7 +25,9 @@ WEIGHTS = pa.schema(
         ("target", pa.float64()),
     ]
 )
+UNRECORDED = {events.Earned, events.Drifted, events.BarClosed}
 WEIGHT_ROWS_BUFFERED = 250_000
+TEXT = ("strategy", "estimator", "kind", "message", "traceback", "repairs")
 COLUMNS = {
     "diagnostics": "date estimator penalty edges factors converged repairs seconds",
     "rebalances": "date strategy assets turnover leverage predicted_variance",
@@ -75,15 +79,25 @@ class Rows:
             self.add("errors", setting | where, strategy=strategy, **measures)
 
     def frame(self, table: str) -> pd.DataFrame:
-        frame, first = pd.DataFrame(self.rows[table]), COLUMNS[table].split()
-        frame = frame.reindex(columns=[*first, *frame.columns.difference(first, sort=False)])
-        # A plugin's diagnostic may be a number on one date and text on another.
-        for column in frame.columns[frame.dtypes == "object"].difference(
-            ["date", "entered", "exited"]
-        ):
-            frame[column] = frame[column].astype("string")
-        text = {"strategy", "estimator", "kind", "message", "traceback", "repairs"} & set(first)
-        return frame.astype({"date": DATE} | dict.fromkeys(text, "str"))
+        rows = self.rows[table]
+        names = dict.fromkeys(chain(COLUMNS[table].split(), *rows))
+        return pd.DataFrame(
+            {name: _column(name, [row.get(name) for row in rows]) for name in names}
+        )
+
+
+def _column(name: str, values: list[Any]) -> Any:
+    if name == "date":
+        return _dates(np.array([date.toordinal() for date in values]))
+    kinds = set(map(type, values))
+    # A plugin's diagnostic may be a number on one date and text on another.
+    if name in TEXT or str in kinds:
+        return pd.Series([None if value is None else str(value) for value in values], dtype="str")
+    return values if values and NoneType not in kinds else np.array(values, dtype=np.float64)
+
+
+def _dates(ordinals: np.ndarray) -> np.ndarray:
+    return np.asarray(np.datetime64("0000-12-31") + ordinals.astype(int), dtype=DATE)
 
 
 class Recorder(Rows):
@@ -96,17 +110,18 @@ class Recorder(Rows):
         self._trades: list[events.Rebalanced] = []
 
     def __call__(self, event: events.Event) -> None:
+        if type(event) in UNRECORDED:
+            return
         match event:
-            case events.Earned() | events.Drifted() | events.BarClosed():
-                pass
-            case events.Paid(date, strategy, gross, net, rf, turnover, cost):
-                self._accounts[strategy].extend((date.toordinal(), gross, net, rf, turnover, cost))
+            case events.Paid():
+                figures = event.gross, event.net, event.rf, event.turnover, event.cost
+                self._accounts[event.strategy].extend((event.date.toordinal(), *figures))
             case events.Rebalanced():
                 self._trade(event)
-            case events.Decided(date, strategy, columns, decision):
-                self.decision(
-                    {"date": date}, strategy, decision, self.setting | {"p": len(columns)}
-                )
+            case events.Decided(decision=decision):
+                if decision.failure or decision.notes or decision.errors:
+                    setting = self.setting | {"p": len(event.columns)}
+                    self.decision({"date": event.date}, event.strategy, decision, setting)
             case events.Fitted(date, estimator, fit):
                 self.fit({"date": date}, estimator, fit)
             case events.UniverseChanged(date, entered, exited, size):
@@ -126,13 +141,15 @@ class Recorder(Rows):
                 )
 
     def _trade(self, trade: events.Rebalanced) -> None:
-        self.add(
-            "rebalances",
-            {"date": trade.decided, "strategy": trade.strategy},
-            assets=np.count_nonzero(trade.eligible),
-            turnover=np.nan if trade.turnover is None else trade.turnover,
-            leverage=np.abs(trade.target).sum(),
-            predicted_variance=trade.predicted_variance,
+        self.rows["rebalances"].append(
+            {
+                "date": trade.decided,
+                "strategy": trade.strategy,
+                "assets": len(trade.columns),
+                "turnover": np.nan if trade.turnover is None else trade.turnover,
+                "leverage": float(trade.target.dot(np.sign(trade.target))),
+                "predicted_variance": trade.predicted_variance,
+            }
         )
         self._trades.append(trade)
         if self.writer and len(self._trades) * len(self.assets) >= WEIGHT_ROWS_BUFFERED:
@@ -150,7 +167,9 @@ class Recorder(Rows):
             np.array([t.drifted for t in trades]),
             np.array([t.target for t in trades]),
         )
-        listed = np.array([trade.eligible for trade in trades]) | (drifted != 0)
+        listed = drifted != 0
+        for row, trade in zip(listed, trades, strict=True):
+            row[trade.columns] = True
         rows, columns = np.nonzero(listed)
         arrays = [
             np.array([trade.decided for trade in trades], DATE)[rows],
@@ -164,9 +183,6 @@ class Recorder(Rows):
     def returns(self, strategies: Sequence[str]) -> pd.DataFrame:
         accounts = [np.frombuffer(self._accounts[name]).reshape(-1, 6) for name in strategies]
         values = np.concatenate(accounts)
-        frame = pd.DataFrame(values[:, 1:], columns=["gross", "net", "rf", "turnover", "cost"])
-        frame.insert(0, "strategy", np.repeat(strategies, [len(account) for account in accounts]))
-        frame.insert(
-            0, "date", (np.datetime64("0000-12-31") + values[:, 0].astype(int)).astype(DATE)
-        )
-        return frame
+        names = np.repeat(strategies, [len(account) for account in accounts])
+        figures = zip(("gross", "net", "rf", "turnover", "cost"), values[:, 1:].T, strict=True)
+        return pd.DataFrame({"date": _dates(values[:, 0]), "strategy": names, **dict(figures)})

@@ -70,6 +70,8 @@ class Result:
     def warnings(self) -> list[str]:
         """What is suspect in the data, then the notices, with repeats folded into one line."""
         lines = [*self.manifest["data"]["warnings"], *self.manifest.get("warnings", [])]
+        if self.notices.empty:
+            return lines
         for (who, kind), group in self.notices.groupby(["strategy", "kind"], sort=False):
             first = group.iloc[0]
             more = f" and {len(group) - 1} more time(s)" if len(group) > 1 else ""

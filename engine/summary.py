@@ -1,6 +1,6 @@
 """The figures that strategies are compared by."""
 
-from collections.abc import Sequence
+from collections.abc import Callable, Sequence
 
 import numpy as np
 import pandas as pd
@@ -24,35 +24,45 @@ def summarise(
     periods_per_year: float,
 ) -> pd.DataFrame:
     """A row per strategy. One that failed has no figures: they would cover other dates."""
-    endings = notices[notices["kind"].isin(["failure", "ruin"])]
+    statuses, endings = {"failure": "failed", "ruin": "ruined"}, {}
+    for notice in notices.to_dict("records") if len(notices) else ():
+        if notice["kind"] in statuses:
+            reason = f"{notice['date']:%Y-%m-%d}: {notice['message']}"
+            endings[notice["strategy"]] = statuses[notice["kind"]], reason
+    accounts = _by_strategy(returns, ["gross", "net", "rf"])
+    trades = _by_strategy(rebalances, ["turnover", "leverage", "predicted_variance"])
     rows = []
     for name in strategies:
-        own, status, reason = returns[returns["strategy"] == name], "ok", ""
-        for ending in endings[endings["strategy"] == name].to_dict("records"):
-            status = "failed" if ending["kind"] == "failure" else "ruined"
-            reason = f"{ending['date']:%Y-%m-%d}: {ending['message']}"
+        (status, reason), account = endings.get(name, ("ok", "")), accounts(name)
         values = [np.nan] * len(FIGURES)
-        if status != "failed" and len(own):
-            values = _figures(own, rebalances[rebalances["strategy"] == name], periods_per_year)
-        rows.append([name, status, *values, len(own), reason])
+        if status != "failed" and account.size:
+            values = _figures(account, trades(name), periods_per_year)
+        rows.append([name, status, *values, account.shape[1], reason])
     return pd.DataFrame(rows, columns=["strategy", "status", *FIGURES, "periods", "reason"])
 
 
-def _figures(returns: pd.DataFrame, rebalances: pd.DataFrame, periods: float) -> list[float]:
-    gross, net, rf = (returns[column].to_numpy() for column in ("gross", "net", "rf"))
+def _by_strategy(table: pd.DataFrame, columns: list[str]) -> Callable[[str], Array]:
+    names, values = table["strategy"].to_numpy(), np.array([table[c].to_numpy() for c in columns])
+    return lambda name: values[:, names == name]
+
+
+def _figures(account: Array, trades: Array, periods: float) -> list[float]:
+    gross, net, rf = account
+    known = [values[~np.isnan(values)] for values in trades]
+    turnover, leverage, predicted = (values.mean() if len(values) else np.nan for values in known)
     mean, variance, sharpe = moments(gross - rf)
     net_mean, net_variance, net_sharpe = moments(net - rf)
     path = wealth(net)
     return [
         *(mean, variance, sharpe, net_mean, net_variance, net_sharpe),
-        rebalances["turnover"].mean(),
+        turnover,
         path[-1] ** (periods / len(net)) - 1,
         np.sqrt(net_variance * periods),
         sharpe * np.sqrt(periods),
         net_sharpe * np.sqrt(periods),
         drawdown(path).min(),
-        rebalances["leverage"].mean(),
-        np.sqrt(variance / rebalances["predicted_variance"].mean()),
+        leverage,
+        np.sqrt(variance / predicted),
     ]
 
 

@@ -29,13 +29,15 @@ class Window:
     load: Callable[[], tuple[Array, Truth | None]]
     warm: bool = False  # it may start from the previous window's fit
     pictured: bool = False  # its strongest edges are recorded
+    _contents: tuple[Array, Truth | None] | None = None
 
-    @cached_property
+    @property
     def contents(self) -> tuple[Array, Truth | None]:
         """The read-only excess returns, without gaps, and the truth behind them if it is known."""
-        returns, truth = self.load()
-        returns.flags.writeable = False
-        return returns, truth
+        if self._contents is None:
+            self._contents = self.load()
+            self._contents[0].flags.writeable = False
+        return self._contents
 
 
 class Windows(Protocol):
@@ -54,18 +56,27 @@ def tradable(returns: Array) -> np.ndarray:
 class _Stretch:
     """The rows that the next few windows need, which is all of the history that is in memory."""
 
-    def __init__(self, panel: Panel, start: int, stop: int) -> None:
-        self.start, self.stop = start, stop
+    def __init__(self, panel: Panel, start: int, first_end: int) -> None:
+        stop = min(first_end + BLOCK_ROWS, len(panel.dates))
+        self.start, self.first_end, self.stop = start, first_end, stop
         self.total, self.rf = panel.rows(start, stop), panel.rf[start:stop, None]
         self.missing = np.isnan(self.total)
         self.missing_before = None
         if self.missing.any():
             self.missing_before = np.zeros((stop - start + 1, len(panel.assets)), np.int32)
             np.cumsum(self.missing, axis=0, out=self.missing_before[1:])
+        steps, rf_steps = (
+            np.diff(x[first_end - start - 1 :], axis=0) for x in (self.total, self.rf)
+        )
+        self._tradable = tradable(self.total[first_end - start :])
+        self._still = ~(np.minimum(np.abs(steps), np.abs(steps - rf_steps)) > UNMOVED)
+        self._any_still = (self._still & self._tradable).any(axis=1)
 
     @cached_property
     def excess(self) -> Array:
         """Gaps take the period's mean across the assets that have a return."""
+        if self.missing_before is None and not self.rf.any():
+            return self.total
         excess = self.total - self.rf
         if self.missing_before is not None:
             excess[self.missing] = 0.0
@@ -74,15 +85,16 @@ class _Stretch:
         return excess
 
     def eligible(self, first: int, last: int, min_coverage: float) -> np.ndarray:
-        """Assets with a return on row `last`, enough of the window, and some movement in it."""
-        eligible = tradable(self.total[last])
+        """Assets that trade on row `last`, with enough of the window and some movement in it."""
+        end = self.start + last - self.first_end
+        eligible = self._tradable[end]
         if self.missing_before is not None:
             gaps = self.missing_before[last + 1] - self.missing_before[first]
-            eligible &= gaps <= (1 - min_coverage) * (last + 1 - first) + 1e-9
+            eligible = eligible & (gaps <= (1 - min_coverage) * (last + 1 - first) + 1e-9)
         # Nearly every asset has just moved, so few need the whole window looked at.
-        step, rf_step = self.total[last] - self.total[last - 1], self.rf[last] - self.rf[last - 1]
-        moved = np.minimum(np.abs(step), np.abs(step - rf_step)) > UNMOVED
-        if (unsure := np.flatnonzero(eligible & ~moved)).size:
+        if self._any_still[end]:
+            eligible = eligible.copy()
+            unsure = np.flatnonzero(eligible & self._still[end])
             total = self.total[first : last + 1, unsure].T
             for series in (total, total - self.rf[first : last + 1, 0]):
                 eligible[unsure] &= (np.abs(series - series[:, -1:]) > UNMOVED).any(axis=1)
@@ -92,6 +104,7 @@ class _Stretch:
 class RollingWindows:
     def __init__(self, panel: Panel, rules: Rules) -> None:
         self.panel, self.rules = panel, rules
+        self._dates = panel.dates.tolist()
         self._stretch: _Stretch | None = None
         self._universe: tuple[bytes, np.ndarray, tuple[str, ...]] = (b"", np.empty(0), ())
 
@@ -106,14 +119,12 @@ class RollingWindows:
         row = int(rules.rebalance_rows[number])
         start = 0 if rules.expanding else row + 1 - rules.window
         stretch = self._stretch
-        if stretch is None or start < stretch.start or row >= stretch.stop:
-            stretch = self._stretch = _Stretch(
-                panel, start, min(row + BLOCK_ROWS, len(panel.dates))
-            )
+        if stretch is None or not stretch.first_end <= row < stretch.stop:
+            stretch = self._stretch = _Stretch(panel, start, row)
         first, last = start - stretch.start, row - stretch.start
         eligible = stretch.eligible(first, last, rules.min_coverage)
         if rules.membership:
-            eligible &= rules.membership.on(panel.dates[row], len(eligible))
+            eligible = eligible & rules.membership.on(panel.dates[row], len(eligible))
         if eligible.tobytes() != self._universe[0]:
             columns = np.flatnonzero(eligible)
             self._universe = eligible.tobytes(), columns, tuple(panel.assets[i] for i in columns)
@@ -129,7 +140,7 @@ class RollingWindows:
 
         return Window(
             number,
-            panel.dates[row].item(),
+            self._dates[row],
             assets,
             columns,
             panel.periods_per_year or 1.0,

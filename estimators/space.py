@@ -19,6 +19,8 @@ Weighting = Literal["none", "variance", "degree"]
 EDGE_THRESHOLD = 1e-6
 BIC_PENALTIES = tuple(2.0 * 0.85**step for step in range(14))
 BIC_PATIENCE = 3
+# Earlier rounds pass on only σ. With variance weights the last ρ barely feels an error in it.
+EARLY_ROUND_SLACK = 10
 # An asset that others explain exactly would have infinite precision.
 SMALLEST_RESIDUAL_SHARE = 1e-8
 
@@ -112,12 +114,14 @@ class Space(RollingEstimator):
             np.multiply(gram, root, out=scaled)
             scaled *= root[:, None]
             start = starts[number] if starts else edges
+            is_early = number < self.iterations - 1
+            slack = EARLY_ROUND_SLACK if is_early and self.weighting == "variance" else 1
             solution = joint_lasso.solve(
-                scaled, eta / sigma, level, start, self.tolerance, self.max_sweeps
+                scaled, eta / sigma, level, start, slack * self.tolerance, self.max_sweeps
             )
             edges = solution.edges
             rounds.append(edges)
-            violation, sweeps = max(violation, solution.violation), sweeps + solution.sweeps
+            violation, sweeps = max(violation, solution.violation / slack), sweeps + solution.sweeps
             rss = solution.residuals / sigma
             if offset is not None:
                 fitted = _neighbour_sums(edges, edges.rho, offset * root) / root

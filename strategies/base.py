@@ -1,5 +1,6 @@
 """The allocator interface."""
 
+import math
 from abc import abstractmethod
 from datetime import date
 from typing import Any, ClassVar
@@ -76,7 +77,7 @@ def checked_weights(weights: Any, context: Context) -> Array:
         raise AllocationError(
             f"allocate returned shape {array.shape}; it must be ({len(context.assets)},)"
         )
-    if not np.isfinite(array).all():
+    if not math.isfinite(array.dot(array)):
         names = [context.assets[i] for i in np.flatnonzero(~np.isfinite(array))[:5]]
         raise AllocationError(f"allocate returned NaN or infinite weights for {', '.join(names)}")
     return array

@@ -17,7 +17,7 @@ from rollfolio.estimators.matrices import Array
 
 ENTRANTS_PER_NODE = 12
 # Pairs this close to entering join the working set, which usually saves a full check.
-NEARLY_ACTIVE = 0.97
+NEARLY_ACTIVE = 0.98
 MAX_CHECKS = 60
 MAX_PACKED_ENTRIES = 150_000_000
 # Columns of A per pass, as a count of entries that stays in the processor's cache.
@@ -60,9 +60,9 @@ def solve(
         runs, slots, far = lay_out(p, first, second)
         if (np.diff(runs) ** 2).sum() > MAX_PACKED_ENTRIES:
             break
-        # While the support is far from settled, accuracy on the working set would be wasted.
-        unsettled = entering > 0.04 * len(rho)
-        goal = max(0.6 * tolerance, 0.03 * violation if unsettled else 0.0)
+        # While many pairs are entering, more will follow, and full accuracy would be wasted.
+        unsettled = entering > 0.003 * len(rho)
+        goal = max(0.6 * tolerance, 0.02 * violation if unsettled else 0.0)
         rows = pack(gram, weights, first, second, runs, far)
         curvature = weights[first] * gram[second, second] + weights[second] * gram[first, first]
         layout = (first, second, runs, slots, rows)

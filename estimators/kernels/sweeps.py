@@ -17,9 +17,9 @@ Indices = NDArray[np.int64]
 Singles = NDArray[np.float32]
 Layout = tuple[Indices, Indices, Indices, Indices, Singles]
 
-# A market factor makes full steps overshoot in turn; half steps extrapolate much better.
-RELAXATION = 0.5
-HISTORY = 8
+# A market factor makes full steps overshoot in turn; shorter ones extrapolate much better.
+RELAXATION = 0.6
+HISTORY = 6
 
 
 @kernel
