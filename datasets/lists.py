@@ -47,6 +47,8 @@ def read_groups(path: Path) -> dict[str, tuple[str, ...]]:
     for asset, group in zip(*_columns(path, ["asset", "group"]), strict=True):
         if group:
             groups[asset] = (*groups.get(asset, ()), group)
+    for alike in vocabulary.look_alikes({group for own in groups.values() for group in own}):
+        raise DataError(f"{path.name} spells one group as {alike[0]!r} and {alike[1]!r}")
     return groups
 
 
@@ -90,7 +92,7 @@ def _under_header(
 ) -> list[list[str]]:
     table = []
     for row in rows:
-        cells = [cell.strip() for cell in row] + [""] * len(header)
+        cells = [vocabulary.label(cell) for cell in row] + [""] * len(header)
         if any(cells[len(header) :]):
             raise DataError(f"{name}: the row {row} has more cells than the header")
         picked = [cells[position] for position in positions]
@@ -124,7 +126,7 @@ def _row_sets(source: Any, scratch: Path) -> list[list[list[str]]]:
         return [_table_rows(pq.read_table(path))]
     if form == "spreadsheet":
         return [rows for _, rows in text.sheets(path, FileOptions())]
-    encoding = decoding.detect_encoding(path, Notes())
+    encoding = decoding.encoding_of(path)
     return [list(text.text_rows(path, encoding, mark)) for mark in text.SEPARATORS]
 
 

@@ -46,8 +46,22 @@ def inspect_source(
     panel = Panel(dates, tuple(assets), stored, np.zeros(len(dates)), periods, values.notes)
     if isinstance(source, str | os.PathLike):
         panel.source = Path(source).name
+    if options.assets is None:
+        _refuse_misspelt_assets(panel)
     panel.rf = rates_for(panel, options, (np.concatenate(all_dates), np.concatenate(rates)))
     return panel, quality.inspect(panel, options)
+
+
+def _refuse_misspelt_assets(panel: Panel) -> None:
+    """Names such as AAA and aaa are two assets only if both have a return on some date."""
+    for names in vocabulary.look_alikes(panel.assets):
+        columns = [panel.assets.index(name) for name in names]
+        counts = ((~np.isnan(block[:, columns])).sum(axis=1) for _, block in panel.blocks())
+        if not any(count.max() > 1 for count in counts):
+            raise DataError(
+                f"{names[0]!r} and {names[1]!r} look like one asset spelled two ways. "
+                "Mend the file or, if they are different, list the assets in `assets`."
+            )
 
 
 def _plain_frame(source: Any, options: ReadOptions) -> AbstractContextManager[Values] | None:

@@ -85,7 +85,7 @@ class Estimate:
             matrix = matrix.tocsr().astype(np.float64, copy=False)
             entries = [matrix.data]
         elif isinstance(matrix, LowRank):
-            entries = [matrix.loadings, matrix.specific]
+            entries = [matrix.loadings, matrix.specific.data]
         else:
             matrix = np.asarray(matrix, dtype=np.float64)
             entries = [matrix]
@@ -105,8 +105,8 @@ class Estimate:
         return matrix
 
     def _factorised(self) -> Solver:
-        if not isinstance(self._matrix, LowRank) and not _is_symmetric(self._matrix):
-            self._matrix = (self._matrix + self._matrix.T) / 2
+        if not _is_symmetric(self._matrix):
+            self._matrix = (dense(self._matrix) + dense(self._matrix).T) / 2
             self.repairs.append(f"{self._kind} not symmetric: averaged with its transpose")
         solver = factorise(self._matrix)
         if solver is None:
@@ -129,6 +129,7 @@ def _is_symmetric(matrix: Any) -> bool:
     # Two products with a generic vector find any asymmetry, without a slow transposed pass.
     root = np.sqrt(matrix.diagonal())
     probe = np.cos(np.arange(len(root)) ** 2.0) / root
+    matrix = matrix.specific if isinstance(matrix, LowRank) else matrix
     return bool(np.abs((matrix @ probe - probe @ matrix) / root).max() < 1e-9)
 
 

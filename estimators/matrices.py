@@ -12,6 +12,8 @@ Array = NDArray[np.float64]
 SMALLEST_PIVOT = 1e-11
 # Repairs leave no eigenvalue of the unit-diagonal matrix below this.
 SMALLEST_EIGENVALUE = 1e-4
+SPARSE_FROM = 800
+SPARSE_ENTRIES_PER_ROW = 16
 
 
 class Solver(Protocol):
@@ -20,27 +22,37 @@ class Solver(Protocol):
 
 @dataclass(frozen=True)
 class LowRank:
-    """The p × p matrix loadings @ loadings.T + diag(specific), never formed unless asked for."""
+    """The p × p matrix loadings @ loadings.T + specific, never formed unless asked for.
+
+    `specific` is a scipy sparse matrix, or the vector of a diagonal one.
+    """
 
     loadings: Array
-    specific: Array
+    specific: Any
+
+    def __post_init__(self) -> None:
+        from scipy.sparse import csr_array, diags_array
+
+        matrix = diags_array(self.specific) if np.ndim(self.specific) == 1 else self.specific
+        object.__setattr__(self, "specific", csr_array(matrix))
 
     @property
     def shape(self) -> tuple[int, int]:
-        return len(self.loadings), len(self.specific)
+        return len(self.loadings), self.specific.shape[1]
 
     def __matmul__(self, b: Array) -> Array:
-        product: Array = self.loadings @ (self.loadings.T @ b) + (self.specific * b.T).T
-        return product
+        return np.asarray(self.loadings @ (self.loadings.T @ b) + self.specific @ b)
 
     def diagonal(self) -> Array:
-        common: Array = np.einsum("ik,ik->i", self.loadings, self.loadings)
-        return common + self.specific
+        return np.asarray(np.vecdot(self.loadings, self.loadings) + self.specific.diagonal())
 
     def toarray(self) -> Array:
-        matrix = self.loadings @ self.loadings.T
-        matrix[np.diag_indices_from(matrix)] += self.specific
-        return matrix
+        return np.asarray(self.loadings @ self.loadings.T + self.specific)
+
+
+def is_very_sparse(entries: int, p: int) -> bool:
+    """Whether a sparse factorisation beats a dense one. With more entries, its factors fill in."""
+    return p >= SPARSE_FROM and entries <= SPARSE_ENTRIES_PER_ROW * p
 
 
 def dense(matrix: Any) -> Array:
@@ -51,7 +63,7 @@ def dense(matrix: Any) -> Array:
 def rescaled(matrix: Any, scale: Array) -> Any:
     """diag(scale) @ matrix @ diag(scale), in the matrix's own form."""
     if isinstance(matrix, LowRank):
-        return LowRank(matrix.loadings * scale[:, None], matrix.specific * scale**2)
+        return LowRank(matrix.loadings * scale[:, None], rescaled(matrix.specific, scale))
     if isinstance(matrix, np.ndarray):
         return matrix * scale * scale[:, None]
     return matrix.multiply(scale).multiply(scale[:, None])
@@ -61,8 +73,15 @@ def factorise(matrix: Any) -> Solver | None:
     """A function b -> matrix⁻¹ b, or None if the matrix is not positive definite."""
     from scipy.linalg.lapack import dpotrf, dpotrs
 
-    if isinstance(matrix, LowRank) and (matrix.specific > 0).all():
-        return _woodbury(matrix)
+    if isinstance(matrix, LowRank):
+        if solver := _woodbury(matrix):
+            return solver
+    elif not isinstance(matrix, np.ndarray):
+        p, pivots = matrix.shape[0], matrix.diagonal()
+        if matrix.nnz == p and (pivots > 0).all():
+            return lambda b: (b.T / pivots).T
+        if is_very_sparse(matrix.nnz, p):
+            return _sparse_solver(matrix)
     array = dense(matrix)
     diagonal = array.diagonal().copy()
     # The transpose is the same matrix in LAPACK's order, which saves a slow strided copy.
@@ -72,19 +91,27 @@ def factorise(matrix: Any) -> Solver | None:
     return lambda b: np.asarray(dpotrs(factor, b, lower=1)[0])
 
 
+def _sparse_solver(matrix: Any) -> Solver | None:
+    """LU without row exchanges is LDL′, so its pivots tell whether the matrix is definite."""
+    from scipy.sparse.linalg import splu
+
+    try:
+        lu = splu(matrix.tocsc(), "MMD_AT_PLUS_A", 0.0, options={"SymmetricMode": True})
+    except RuntimeError:
+        return None
+    definite = lu.U.diagonal()[lu.perm_c] > SMALLEST_PIVOT * np.abs(matrix.diagonal())
+    return lu.solve if definite.all() and (lu.perm_r == lu.perm_c).all() else None
+
+
 def _woodbury(matrix: LowRank) -> Solver | None:
-    root = np.sqrt(matrix.specific)
-    scaled = matrix.loadings / root[:, None]
-    inner = factorise(scaled.T @ scaled + np.eye(scaled.shape[1]))
+    loadings, outer = matrix.loadings, factorise(matrix.specific)
+    if outer is None or not loadings.shape[1]:
+        return outer
+    solved = outer(loadings)
+    inner = factorise(loadings.T @ solved + np.eye(loadings.shape[1]))
     if inner is None:
         return None
-
-    def solve(b: Array) -> Array:
-        whitened = (b.T / root).T
-        solution: Array = ((whitened - scaled @ inner(scaled.T @ whitened)).T / root).T
-        return solution
-
-    return solve
+    return lambda b: outer(b) - solved @ inner(solved.T @ b)
 
 
 def made_positive_definite(matrix: Array) -> tuple[Array, str]:

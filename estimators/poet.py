@@ -7,7 +7,7 @@ from pydantic import NonNegativeFloat, NonNegativeInt
 
 from rollfolio.estimators.base import Memory, RollingEstimator, register
 from rollfolio.estimators.estimate import Array, Diagnostics, Estimate, EstimationError
-from rollfolio.estimators.matrices import factorise
+from rollfolio.estimators.matrices import LowRank, factorise, is_very_sparse
 from rollfolio.estimators.moments import moments, volatilities
 
 MAX_AUTO_FACTORS = 8
@@ -29,6 +29,8 @@ class Poet(RollingEstimator):
     rule: Literal["soft", "hard", "scad"] = "soft"
 
     def _estimate(self, returns: Array, memory: Memory) -> Estimate:
+        from scipy.sparse import csr_array
+
         from rollfolio.estimators.kernels import thresholds
 
         n, p = returns.shape
@@ -49,16 +51,20 @@ class Poet(RollingEstimator):
         for constant in AUTO_THRESHOLDS if self.threshold == "auto" else (self.threshold,):
             hard, scad = self.rule == "hard", self.rule == "scad"
             thresholds.threshold(remainder, deviations, constant * rate, hard, scad, covariance)
-            if self.threshold != "auto" or factorise(covariance) is not None:
+            entries = int(np.count_nonzero(covariance))
+            kept = csr_array(covariance) if is_very_sparse(entries, p) else covariance
+            if self.threshold != "auto" or factorise(kept) is not None:
                 break
         else:
             converged = False
         diagnostics: Diagnostics = {
             "penalty": constant,
             "factors": len(values),
-            "edges": (int(np.count_nonzero(covariance)) - p) // 2,
+            "edges": (entries - p) // 2,
             "converged": converged,
         }
+        if kept is not covariance:
+            return Estimate(mean, LowRank(loadings, kept), diagnostics=diagnostics)
         _add_product(covariance, loadings, loadings)
         return Estimate(mean, covariance, diagnostics=diagnostics)
 

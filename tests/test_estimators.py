@@ -2,6 +2,7 @@ import numpy as np
 import pandas as pd
 import pytest
 from helpers import DATA, panel, real
+from scipy.sparse import diags_array
 from scipy.stats import norm
 from sklearn.covariance import OAS, ledoit_wolf
 from sklearn.linear_model import Lasso, lasso_path
@@ -318,6 +319,16 @@ def test_the_contract_check_names_the_broken_rule():
     for cls, rule in ((Writes, "read-only"), (Random, "window alone")):
         with pytest.raises(ContractError, match=rule):
             check_estimator(cls)
+
+
+def test_sparse_solves_agree_with_dense_ones_and_notice_an_indefinite_matrix():
+    returns = window(60, 900)
+    estimate = Poet(factors=1, threshold=1.1).fit(returns)
+    assert isinstance(estimate._given, LowRank) and estimate.diagnostics["edges"] > 0
+    assert gap(estimate.solve(returns[0]), np.linalg.solve(estimate.covariance, returns[0])) < 1e-9
+    for coupling, repairs in ((0.49, 0), (0.51, 1)):
+        chain = diags_array([coupling, 1.0, coupling], offsets=[-1, 0, 1], shape=(900, 900))
+        assert len(Estimate(returns[0], precision=chain).repairs) == repairs
 
 
 def test_an_estimate_offers_both_matrices_in_every_form():

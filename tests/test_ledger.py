@@ -175,7 +175,7 @@ def test_eligibility_follows_its_definition():
     spells.loc[7, "end"], spells.loc[8, "start"] = "2019-04-01", "2019-06-03"
     result = backtest(returns, [], window=40, membership=spells)
     rolling = returns.rolling(40, min_periods=1)
-    expected = returns.notna() & (rolling.count() >= 38) & (rolling.max() > rolling.min())
+    expected = (returns > -1) & (rolling.count() >= 38) & (rolling.max() > rolling.min())
     expected.loc["2019-04-02":"2019-06-02", "S07"] = False
     assert ((targets(result, "equal-weight") > 0) == expected[39:-1]).all(axis=None)
     changes = result.universe.set_index("date")

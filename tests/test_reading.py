@@ -220,6 +220,21 @@ def test_a_large_file_reads_alike_whether_tidy_or_not(ending, tmp_path, monkeypa
     same(read_text(tmp_path, "A title\n\n" + panel(400).to_csv() + ending), panel(400))
 
 
+@pytest.mark.parametrize("line", [1, 2, 9])
+@pytest.mark.parametrize(
+    "remark", ["holiday,closed,closed", ",NA,NA", "date,S00,S01", '"Page 2\r\nof 3"']
+)
+def test_a_remark_inside_the_table_loses_no_row(remark, line, tmp_path):
+    lines = panel(20, 2).to_csv().splitlines()
+    same(read_text(tmp_path, "\n".join([*lines[:line], remark, *lines[line:]])), panel(20, 2))
+
+
+@pytest.mark.parametrize("names", [["Low", "Value", "High"], ["OPEN", "LOW", "RET", "ID"]])
+def test_assets_may_be_named_like_fields(names, tmp_path):
+    frame = panel(20, len(names)).set_axis(names, axis=1)
+    same(read_text(tmp_path, frame.to_csv()), frame)
+
+
 def test_dates_across_the_page(tmp_path):
     same(read_text(tmp_path, panel(30).T.to_csv()), panel(30))
 
@@ -263,6 +278,21 @@ def test_only_one_reading_gives_a_regular_calendar(spelling, tmp_path):
             "date,x,y,close\n2024-01-02,A1,b1,5\n2024-01-03,A1,b1,6\n",
             "asset_column",
             {"asset_column": "x"},
+        ),
+        (
+            "date,id,close\n2024-01-02,A,5\n2024-01-03,a,6\n2024-01-04,A,7\n",
+            "spelled two ways",
+            {"assets": ["A", "a"]},
+        ),
+        (
+            "date,A,date,B\n2024-01-02,1,2024-01-03,2\n2024-01-03,1,2024-01-04,2\n",
+            "each have their own",
+            None,
+        ),
+        (
+            "date,A\n2024-01-02,new\n2024-01-03,1\n2024-01-04,2\n",
+            "'new'",
+            {"missing_values": ["new"]},
         ),
         ("", "empty", None),
     ],

@@ -129,6 +129,20 @@ def test_a_run_that_cannot_write_resumes(project):
     assert_as_undisturbed(project)
 
 
+def test_every_form_of_estimate_comes_back_from_the_store_exactly(tmp_path):
+    panel(30, 40).to_csv(tmp_path / "returns.csv")
+    estimators = [f'name = "{name}"' for name in ("space-weighted", "poet", "ledoit-wolf")]
+    write_config(tmp_path, estimators, backtest="window = 12")
+    cli(tmp_path, *RUN, "run", "--jobs", 1)
+    fitted = load_run(tmp_path / "run").diagnostics
+    for out in ("run", "fresh"):
+        cli(tmp_path, *RUN, out, "--jobs", 1, "--set", "allocators.0.name=risk-parity")
+    assert load_run(tmp_path / "run").diagnostics.equals(
+        fitted
+    )  # the times too: nothing was fitted
+    assert_same_results(load_run(tmp_path / "run"), load_run(tmp_path / "fresh"))
+
+
 def test_what_has_not_changed_is_not_refitted(project):
     assert run_and_count(project) == FITS
     assert run_and_count(project, "backtest.cost_bps=50") == 0

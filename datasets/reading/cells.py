@@ -56,6 +56,10 @@ class CellReader:
             limits.check_shape(len(self.dates), len(self.assets))
             for columns, assets in parts:
                 yield self._cells(columns, np.tile(dates, len(columns)), assets, numbers, layout)
+        if numbers.mixes_percent:
+            self.notes.warn(
+                'Only some cells have a % sign. If all are percent, set unit = "percent".'
+            )
         if numbers.mark == ",":
             self.notes.fact("Numbers have a decimal comma.")
         if codes := [f"{code!r}" for code in numbers.codes if code]:
@@ -121,4 +125,4 @@ def _numbered(column: Any, known: dict[str, int]) -> np.ndarray:
 def _label(value: Any) -> str:
     if isinstance(value, float):
         return "" if np.isnan(value) else f"{value:.15g}"
-    return "" if value is None else str(value).strip()
+    return "" if value is None else vocabulary.label(str(value))

@@ -2,6 +2,7 @@
 
 import codecs
 import gzip
+import logging
 import re
 import tempfile
 import zipfile
@@ -98,12 +99,16 @@ def detect_encoding(path: Path, notes: Notes) -> str:
                 chunk = file.read(CHUNK)
         except UnicodeDecodeError:
             encoding = _guess_code_page(chunk)
-            notes.warn(f"Text was not UTF-8 and was read as {encoding}; `encoding` overrides that.")
+            notes.warn(f"Text that is not UTF-8 was read as {encoding}. Check the names in it.")
             return encoding
     return "utf-8"
 
 
 def _guess_code_page(chunk: bytes) -> str:
+    text = chunk.decode("utf-8", errors="replace")
+    if len(re.findall("[^\x00-\x7f\ufffd]", text)) > text.count("\ufffd"):
+        line = text[text.rfind("\n", 0, text.index("\ufffd")) + 1 :].partition("\n")[0]
+        raise DataError(f"the text is UTF-8 except in {line[:60]!r}. Mend it, and save as UTF-8.")
     # Detectors are unreliable on a few accented letters; whole words of high bytes are not Western.
     if re.search(rb"[\x80-\xff]{4}|(?:[\x81-\x9f][\x40-\xfc]){2}", chunk):
         from charset_normalizer import from_bytes
@@ -114,6 +119,9 @@ def _guess_code_page(chunk: bytes) -> str:
     return "latin-1" if re.search(rb"[\x81\x8d\x8f\x90\x9d]", chunk) else "cp1252"
 
 
-def read_text(path: Path) -> str:
-    """A small text file, such as a config, in whatever encoding its editor chose."""
-    return path.read_text(encoding=detect_encoding(path, Notes()))
+def encoding_of(path: Path) -> str:
+    """For a config or a small table, which has no notes of its own to report a guess in."""
+    encoding = detect_encoding(path, notes := Notes())
+    for warning in notes.warnings:
+        logging.getLogger("rollfolio").warning("%s: %s", path.name, warning)
+    return encoding

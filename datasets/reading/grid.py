@@ -39,13 +39,16 @@ def find_start(head: list[Row], options: FileOptions) -> Start | None:
         return None
     filled = [number for number, row in enumerate(head) if _is_filled(row)]
     dated = {number for number in filled if _is_dated(head[number], column, options)}
+    labelled = [n for n in filled if _labels_date(head[n], column)]
     for position, number in enumerate(filled):
         others = head[number][:column] + head[number][column + 1 :]
-        has_values = any(map(looks_numeric, others)) or all(map(is_missing, others))
-        # A title may hold a date too, but it is followed by the header.
-        following = [head[n] for n in filled[position + 1 : position + 2] if n not in dated]
-        titled = any(_names_columns(row, column) for row in following)
-        if number in dated and others and has_values and not titled:
+        # A title may hold a date too, but it has no numbers, or the header is still to come.
+        following = filled[position + 1 : position + 2]
+        goes_on = all(n in dated for n in following)
+        has_numbers = any(map(looks_numeric, others)) and not (
+            labelled and labelled[:1] == following
+        )
+        if number in dated and others and (goes_on or has_numbers):
             above = [head[n] for n in filled[max(0, position - HEADER_ROWS) : position]]
             body = [head[n] for n in sorted(dated) if n >= number]
             return Start(number, column, _headers(above, body, column), len(body))
@@ -115,7 +118,7 @@ def body(
                 )
                 break
             for line, stray in between:
-                if any(map(looks_numeric, stray[1:])) and not _names_columns(stray, column):
+                if any(map(looks_numeric, stray[1:])) and not _names_columns(stray, start):
                     raise _undated(stray, column, f"on line {line}")
             skipped += [line for line, _ in between]
             between = []
@@ -131,7 +134,7 @@ def body(
     for line, stray in between:
         if _is_stray_data(stray, column):
             raise _undated(stray, column, f"on line {line}")
-        if any(map(looks_numeric, stray[1:])) and not _names_columns(stray, column):
+        if any(map(looks_numeric, stray[1:])) and not _names_columns(stray, start):
             notes.warn(f"{name}: line {line} has numbers but no date, and was taken for a footer.")
     if skipped := skipped + [line for line, _ in between]:
         notes.fact(f"{name}: text on line(s) {some(skipped)} was passed over.")
@@ -141,7 +144,7 @@ def body(
 
 def _begins_another_table(between: list[Row], date: str, seen: set[str], start: Start) -> bool:
     """A header starts a new table, unless it is this table's own, repeated at a page break."""
-    headers = [row for row in between if _names_columns(row, start.date_column)]
+    headers = [row for row in between if _names_columns(row, start)]
     if not headers:
         return False
     repeated = [cell.strip() for cell in _fitted(headers[-1], start.width)] in start.headers
@@ -152,14 +155,18 @@ def _begins_another_table(between: list[Row], date: str, seen: set[str], start: 
     return date in seen or other_kind or not repeated
 
 
-def _names_columns(row: Row, column: int) -> bool:
-    if len(row) < 2 or column >= len(row):
-        return False
-    if vocabulary.key(row[column]) in vocabulary.DATE:
-        return True
-    cells = [cell for cell in row[:column] + row[column + 1 :] if cell.strip()]
-    words = [cell for cell in cells if not looks_numeric(cell) and len(cell) < 40]
-    return bool(cells) and len(words) == len(cells) and not row[column].strip().startswith("#")
+def _labels_date(row: Row, column: int) -> bool:
+    return column < len(row) > 1 and vocabulary.key(row[column]) in vocabulary.DATE
+
+
+def _names_columns(row: Row, start: Start) -> bool:
+    """Whether a row below the first data is a header, and not a remark."""
+    column = start.date_column
+    if _labels_date(row, column) or [c.strip() for c in _fitted(row, start.width)] in start.headers:
+        return sum(bool(cell.strip()) for cell in row) > 1 or not row[0].strip()
+    words = [cell for cell in row if not (is_missing(cell) or looks_numeric(cell))]
+    blank_corner = column < len(row) and not row[column].strip()
+    return blank_corner and bool(words) and not any(map(looks_numeric, row))
 
 
 def _is_stray_data(row: Row, column: int) -> bool:

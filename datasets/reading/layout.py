@@ -52,11 +52,10 @@ def find_layout(table: Table, options: ReadOptions, notes: Notes) -> Layout:
         for column in columns
         if kinds[column] != "text" and column not in (layout.asset, rate, *table.incidental)
     ]
-    keys = [words.key(names[column]) for column in numeric if names[column]]
-    known = sum(key in words.FIELDS for key in keys)
-    has_value = any(key in words.FIELDS and key not in words.OTHER for key in keys)
-    one_asset = options.value_column or (has_value and (known >= 3 or 2 * known > len(keys)))
+    one_asset = options.value_column or _are_fields([names[column] for column in numeric])
     if layout.asset is None and not one_asset:
+        if not options.date_column:
+            _refuse_other_dates(table, names, kinds, layout.date_name)
         layout.series = _wide_series(table, names, kinds, notes)
         notes.fact("Layout: wide, a column per asset.")
         return layout
@@ -73,6 +72,29 @@ def find_layout(table: Table, options: ReadOptions, notes: Notes) -> Layout:
             f"Layout: long, assets in {names[layout.asset]!r} and values in {names[value]!r}."
         )
     return layout
+
+
+def _are_fields(names: list[str]) -> bool:
+    """Whether these columns describe one asset. LOW, OPEN and Value can also name assets."""
+    keys = {words.key(name) for name in names if name}
+    if len(keys) == 1:
+        return keys <= {*words.RETURNS, *words.PRICES, *words.NEUTRAL}
+    has_value = bool(keys & {*words.RETURNS, *words.PRICES})
+    return has_value and (keys <= words.FIELDS or bool(keys & {"close", "volume", *words.ADJUSTED}))
+
+
+def _refuse_other_dates(table: Table, names: list[str], kinds: dict[int, str], first: str) -> None:
+    for column, kind in kinds.items():
+        if (words.key(first), words.key(names[column])) == ("year", "month"):
+            raise DataError(
+                "the date is split over a year and a month column. Join them as YYYY-MM."
+            )
+        cells = _cells(table.sample[column]) if kind == "text" else []
+        if cells and column not in table.incidental and all(map(is_date, cells)):
+            raise DataError(
+                f"column {column + 1} holds dates too, so the assets may each have their own. "
+                "Line them up, or name the dates that hold for all with `date_column`."
+            )
 
 
 def _named(names: list[str], wanted: str) -> int | None:
@@ -200,6 +222,7 @@ def _asset_column(
         if word in keys and identifies(keys[word]):
             return keys[word]
     texts = [column for column, kind in kinds.items() if kind == "text"]
+    texts = [column for column in texts if words.key(names[column]) not in words.FIELDS]
     if not texts or not (repeating or valued):
         return None
     if len(texts) > 1:
@@ -232,7 +255,7 @@ def _wide_series(
 ) -> dict[int, str]:
     series = {}
     for column, kind in kinds.items():
-        name = names[column].strip()
+        name = words.label(names[column])
         counts_rows = kind == "integer" and re.fullmatch(r"|index|Unnamed: 0", name)
         if column in table.incidental or counts_rows:
             continue

@@ -58,6 +58,7 @@ class NumberReader:
     percent_sign: float  # what a cell with % is multiplied by
     missing_values: tuple[str, ...] = ()
     scale_free: bool = False  # prices: a common factor of 1,000 changes no return
+    mixes_percent: bool = False
     codes: Counter[str] = field(default_factory=Counter)
 
     def read(self, column: Any) -> Array:
@@ -90,6 +91,8 @@ class NumberReader:
         cells = pc.replace_substring(cells, "." if mark == "," else ",", "")
         values = _floats(pc.replace_substring(cells, ",", ".").cast(pa.float64()))
         percent = pc.match_substring(trimmed, "%").to_numpy(zero_copy_only=False)
+        if self.percent_sign < 1 and percent.any() and (np.abs(values[~percent]) > 0).any():
+            self.mixes_percent = True
         return np.where(percent, values * self.percent_sign, values)
 
     def _decimal_mark(self, cells: Any) -> str | None:

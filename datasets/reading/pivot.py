@@ -50,7 +50,7 @@ def pivot(
                 raise DataError(
                     f"{assets[cells['asset'][first]]} has two values on "
                     f"{dates[cells['date'][first]]}: {values[first]:g} and {other[first]:g}. "
-                    "Keep one row per date and asset; if the table is long, set `asset_column`."
+                    "Keep one value per day and asset; if the table is long, set `asset_column`."
                 )
             count += len(cells)
         if count > np.count_nonzero(~np.isnan(block)):

@@ -29,7 +29,7 @@ def text_rows(path: Path, encoding: str, separator: str) -> Iterator[grid.Row]:
     # Under the wrong separator a whole line is one field.
     csv.field_size_limit(max(csv.field_size_limit(), LONGEST_LINE))
     try:
-        with path.open(encoding=encoding, newline="") as file:
+        with path.open(encoding=encoding) as file:
             lines = (line.strip().replace("\t", " ") for line in file) if separator == " " else file
             yield from csv.reader(lines, delimiter=separator, skipinitialspace=True)
     except UnicodeError as error:
@@ -127,7 +127,9 @@ def _from_rows(rows: list[grid.Row], name: str, session: Session) -> Table:
 def _tidied(rows: Iterable[grid.Row], name: str, start: grid.Start, session: Session) -> Table:
     tidy = scratch_file(session.scratch)
     with tidy.open("w", encoding="utf-8", newline="") as file:
-        csv.writer(file).writerows(grid.body(rows, start, session.options, session.notes, name))
+        csv.writer(file, lineterminator="\n").writerows(
+            grid.body(rows, start, session.options, session.notes, name)
+        )
     return _through_duckdb(tidy, name, start, session, ",", 0)
 
 

@@ -1,7 +1,9 @@
 """What vendors call their columns. Each list is in order of preference."""
 
 import re
-from collections.abc import Sequence
+import unicodedata
+from collections import defaultdict
+from collections.abc import Iterable, Sequence
 
 DATE = (
     "date dates datetime timestamp tradedate tradingday observationdate datadate caldt dlycaldt "
@@ -30,7 +32,7 @@ NEUTRAL = ["value", "val", "rate"]
 OTHER = (
     "open high low volume vol dividends dividend stocksplits capitalgains change adjopen "
     "adjhigh adjlow adjvolume divcash splitfactor openint vwap pxopen pxhigh pxlow pxvolume "
-    "shrout"
+    "shrout currency exchange"
 ).split()
 FIELDS = frozenset(RETURNS + PRICES + NEUTRAL + OTHER)
 
@@ -48,3 +50,16 @@ def first_named(names: Sequence[str], wanted: Sequence[str]) -> int | None:
 
 def mentions_field(name: str) -> bool:
     return any(key(part) in FIELDS for part in (name, *re.split(r"[._ ]", name)))
+
+
+def label(cell: str) -> str:
+    """A name without padding, and with its accents composed one way."""
+    return unicodedata.normalize("NFC", cell.strip().strip("\x00\ufeff\u200b"))
+
+
+def look_alikes(names: Iterable[str]) -> list[list[str]]:
+    """Groups of names that differ only in letter case, width or a final full stop."""
+    groups = defaultdict(list)
+    for name in sorted(names):
+        groups[unicodedata.normalize("NFKC", name).casefold().rstrip(".")].append(name)
+    return [group for group in groups.values() if len(group) > 1]

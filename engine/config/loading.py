@@ -8,7 +8,7 @@ from typing import Any, TypeVar
 
 from pydantic import BaseModel
 
-from rollfolio.datasets.reading.decoding import read_text
+from rollfolio.datasets.reading.decoding import encoding_of
 from rollfolio.engine.config.schema import Config, validated
 from rollfolio.engine.errors import ConfigError
 from rollfolio.estimators.settings import suggestion
@@ -31,7 +31,7 @@ def load_config(reference: str, overrides: Sequence[str] = ()) -> tuple[Config, 
         known = [*bundled(), *map(str, Path(reference).parent.glob("*.toml"))]
         raise ConfigError(f"config not found: {reference}. {suggestion(reference, known)}")
     try:
-        values = tomllib.loads(text := read_text(path))
+        values = tomllib.loads(text := path.read_text(encoding_of(path)))
     except UnicodeError as error:
         raise ConfigError(f"{path.name} is not readable text: {error}") from None
     except tomllib.TOMLDecodeError as error:

@@ -47,7 +47,7 @@ def unpack(packed: bytes) -> Task:
     return task
 
 
-class _ShippedModules(MetaPathFinder, SourceLoader):
+class _ShippedModules(MetaPathFinder, SourceLoader):  # type: ignore[misc]
     def __init__(self) -> None:
         self.sources: Sources = {}
         self.lock = threading.Lock()

@@ -119,13 +119,13 @@ def _decision(record: dict[str, Any], arrays: list[np.ndarray]) -> Decision:
 
 
 def _entry(estimate: Estimate, fit: Fit) -> Entry:
-    matrix = estimate._given
+    """The mean, then the dense part of the matrix, if any, then the sparse part, if any."""
+    matrix, parts = estimate._given, []
     if isinstance(matrix, LowRank):
-        parts = [matrix.loadings, matrix.specific]
-    elif isinstance(matrix, np.ndarray):
-        parts = [matrix]
-    else:
-        parts = [matrix.data, matrix.indices, matrix.indptr]
+        matrix, parts = matrix.specific, [matrix.loadings]
+    parts += (
+        [matrix] if isinstance(matrix, np.ndarray) else [matrix.data, matrix.indices, matrix.indptr]
+    )
     record = {"kind": estimate._kind, "symmetric": estimate.symmetric, "fit": asdict(fit)}
     return record, [estimate.mean, *parts]
 
@@ -134,9 +134,9 @@ def _estimate(record: dict[str, Any], arrays: list[np.ndarray]) -> tuple[Estimat
     from scipy.sparse import csr_array
 
     (mean, *parts), fit = arrays, Fit(**record["fit"])
-    matrix: Any = parts[0]
-    if len(parts) > 1:
-        matrix = LowRank(*parts) if len(parts) == 2 else csr_array(tuple(parts), (len(mean),) * 2)
+    matrix = parts[0] if len(parts) == 1 else csr_array(tuple(parts[-3:]), (len(mean),) * 2)
+    if len(parts) == 4:
+        matrix = LowRank(parts[0], matrix)
     given = {record["kind"]: matrix, "symmetric": record["symmetric"]}
     estimate = Estimate(mean, diagnostics=fit.diagnostics, **given)
     estimate.repairs = list(fit.repairs)

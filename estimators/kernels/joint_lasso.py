@@ -58,15 +58,17 @@ def solve(
         if violation <= tolerance or sweeps >= max_sweeps or check == MAX_CHECKS:
             break
         runs, slots, far = lay_out(p, first, second)
-        if (np.diff(runs) ** 2).sum() > MAX_PACKED_ENTRIES:
+        widths = np.diff(runs)
+        if (entries := widths[first].sum() + widths[second].sum()) > MAX_PACKED_ENTRIES:
             break
         # While many pairs are entering, more will follow, and full accuracy would be wasted.
         unsettled = entering > 0.003 * len(rho)
-        goal = max(0.6 * tolerance, 0.02 * violation if unsettled else 0.0)
-        rows = pack(gram, weights, first, second, runs, far)
+        goal = max(0.9 * tolerance, 0.02 * violation if unsettled else 0.0)
+        layout = (first, second, runs, slots, np.empty(entries, np.float32))
+        pack(gram, weights, far, layout)
         curvature = weights[first] * gram[second, second] + weights[second] * gram[first, first]
-        layout = (first, second, runs, slots, rows)
         sweeps += descend(layout, rho, slope, curvature, penalty, goal, max_sweeps - sweeps)
+        del layout  # before the next one is made
         kept = rho != 0
         edges = Edges(first[kept], second[kept], rho[kept])
     first, second, rho = edges

@@ -55,33 +55,33 @@ def lay_out(p: int, first: Indices, second: Indices) -> tuple[Indices, Indices, 
 
 
 @kernel
-def pack(
-    gram: Array, weights: Array, first: Indices, second: Indices, runs: Indices, far: Indices
-) -> Singles:
-    """For each edge (i, j) in turn: wᵢ A[j, i's neighbours], then wⱼ A[i, j's neighbours]."""
-    total = 0
+def pack(gram: Array, weights: Array, far: Indices, layout: Layout) -> None:
+    """Fill the layout's rows. Edge (i, j) has wᵢ A[j, i's neighbours], then wⱼ A[i, j's]."""
+    first, second, runs, slots, rows = layout
+    starts, at = np.full(len(far), -1), 0
     for edge in range(len(first)):
-        for node in (first[edge], second[edge]):
-            total += runs[node + 1] - runs[node]
-    rows = np.empty(total, np.float32)
+        for side, node in ((1, first[edge]), (0, second[edge])):
+            starts[slots[edge, side]] = at
+            at += runs[node + 1] - runs[node]
     columns = far.astype(np.uint32)  # unsigned, to spare the check for negative indices
-    at = 0
-    for edge in range(len(first)):
-        for node, other in ((first[edge], second[edge]), (second[edge], first[edge])):
-            picks = columns[runs[node] : runs[node + 1]]
-            source, target, weight = gram[other], rows[at : at + len(picks)], weights[node]
-            for k in range(len(picks)):
-                target[k] = weight * source[picks[k]]
-            at += len(picks)
-    return rows
+    # By row of A, which then stays in cache for all that is gathered from it.
+    for j in range(len(gram)):
+        source = gram[j]
+        for slot in range(runs[j], runs[j + 1]):
+            if starts[slot] >= 0:
+                i = far[slot]
+                picks, weight = columns[runs[i] : runs[i + 1]], weights[i]
+                target = rows[starts[slot] : starts[slot] + len(picks)]
+                for k in range(len(picks)):
+                    target[k] = weight * source[picks[k]]
 
 
 @kernel
 def _sweep(layout: Layout, rho: Array, slope: Array, curvature: Array, penalty: float) -> float:
-    """Update every edge once, keep `slope` current, and return the largest step."""
+    """Update every edge once, keep `slope` current, and return the largest step left."""
     first, second, runs, slots, rows = layout
     changes = np.zeros(runs[-1], np.float32)
-    largest, at = 0.0, 0
+    at = 0
     for edge in range(len(rho)):
         i, j = first[edge], second[edge]
         width_i, width_j = runs[i + 1] - runs[i], runs[j + 1] - runs[j]
@@ -91,13 +91,16 @@ def _sweep(layout: Layout, rho: Array, slope: Array, curvature: Array, penalty: 
         step = moved - rho[edge]
         if step != 0:
             rho[edge] = moved
-            largest = max(largest, abs(step))
             add_scaled(changes, runs[i], -step, rows, at, width_i)
             add_scaled(changes, runs[j], -step, rows, at + width_i, width_j)
         at += width_i + width_j
     for edge in range(len(rho)):
         slope[edge] += changes[slots[edge, 0]] + changes[slots[edge, 1]]
-    return largest / RELAXATION
+    largest = 0.0
+    for edge in range(len(rho)):
+        moved = shrink(rho[edge] * curvature[edge] + slope[edge], penalty) / curvature[edge]
+        largest = max(largest, abs(moved - rho[edge]))
+    return largest
 
 
 @kernel
