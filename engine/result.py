@@ -72,7 +72,9 @@ class Result:
         lines = [*self.manifest["data"]["warnings"], *self.manifest.get("warnings", [])]
         if self.notices.empty:
             return lines
-        for (who, kind), group in self.notices.groupby(["strategy", "kind"], sort=False):
+        minor = ~self.notices["kind"].isin(["failure", "ruin"])
+        notices = self.notices.loc[minor.sort_values(kind="stable").index]
+        for (who, kind), group in notices.groupby(["strategy", "kind"], sort=False):
             first = group.iloc[0]
             more = f" and {len(group) - 1} more time(s)" if len(group) > 1 else ""
             where = f"on {first['date']:%Y-%m-%d}"

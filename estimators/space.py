@@ -17,7 +17,7 @@ if TYPE_CHECKING:
 Weighting = Literal["none", "variance", "degree"]
 
 EDGE_THRESHOLD = 1e-6
-BIC_PENALTIES = tuple(2.0 * 0.85**step for step in range(14))
+BIC_STEP, BIC_LEAST_PENALTY = 0.85, 0.1
 BIC_PATIENCE = 3
 # Earlier rounds pass on only σ. With variance weights the last ρ barely feels an error in it.
 EARLY_ROUND_SLACK = 10
@@ -102,7 +102,7 @@ class Space(RollingEstimator):
         from rollfolio.estimators.kernels import joint_lasso
 
         p = len(gram)
-        level = penalty * np.sqrt(n) * -NormalDist().inv_cdf(self.alpha / (2 * p**2))
+        level = penalty * self._unit_level(n, p)
         floor = SMALLEST_RESIDUAL_SHARE * gram.diagonal()
         sigma, eta = np.ones(p), np.ones(p)
         edges = joint_lasso.no_edges()
@@ -132,6 +132,10 @@ class Space(RollingEstimator):
             eta = self._weights(sigma, degrees)
         return _Fit(penalty, rounds, sigma, degrees, violation, sweeps, int((rss < floor).sum()))
 
+    def _unit_level(self, n: int, p: int) -> float:
+        """λ at penalty = 1. A single asset has no edge to penalise, so any will do."""
+        return float(np.sqrt(n) * -NormalDist().inv_cdf(self.alpha / (2 * max(p, 2) ** 2)))
+
     def _weights(self, sigma: Array, degrees: Array) -> Array:
         if self.weighting == "variance":
             return sigma
@@ -146,9 +150,11 @@ class Space(RollingEstimator):
         def criterion(fit: _Fit) -> float:
             return float((n * np.log(n / fit.sigma) + np.log(n) * fit.degrees).sum())
 
-        best = fit = self._fit(gram, n, offset, BIC_PENALTIES[0], [])
+        # At λ = 2n, standardised returns have no edge.
+        penalty = 2 * n / self._unit_level(n, len(gram))
+        best = fit = self._fit(gram, n, offset, penalty, [])
         worse = 0
-        for penalty in BIC_PENALTIES[1:]:
+        while (penalty := penalty * BIC_STEP) >= BIC_LEAST_PENALTY:
             fit = self._fit(gram, n, offset, penalty, fit.rounds)
             if criterion(fit) < criterion(best):
                 best, worse = fit, 0

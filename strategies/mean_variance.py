@@ -81,7 +81,7 @@ class MaxSharpe(InfeasibleAware):
             raise InfeasibleError("long_only max-sharpe needs an asset with a positive mean return")
         if direction.sum() <= 0:
             raise InfeasibleError(
-                "no fully invested portfolio has the highest Sharpe ratio, because the "
+                "no fully invested portfolio has the highest Sharpe ratio, as the "
                 "minimum-variance portfolio's mean excess return is not positive"
             )
         return direction / float(direction.sum())

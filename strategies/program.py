@@ -16,6 +16,14 @@ from rollfolio.strategies.base import AllocationError, InfeasibleError
 
 FEASIBILITY = 1e-9
 BATCH = 48
+TOLERANCES = {
+    "eps_abs": 1e-11,
+    "eps_duality_gap_abs": 1e-11,
+    "eps_rel": 1e-12,
+    "eps_duality_gap_rel": 1e-12,
+}
+# The program is already scaled, and PIQP's own scaling can stall it. Shorter steps are the resort.
+ATTEMPTS = ({"preconditioner_iter": 0, "max_iter": 60}, {"tau": 0.9, "max_iter": 250})
 
 
 @dataclass(frozen=True)
@@ -124,7 +132,9 @@ def minimise(covariance: Array, program: Program) -> Array:
     guess = linear if segments.anchor.any() else slopes(average)
     for side in (1, -1):
         candidates = np.flatnonzero(segments.sign == side)
-        working[candidates[np.argsort(guess[candidates])[:BATCH]]] = True
+        ranked = candidates[np.argsort(guess[candidates])]
+        room = np.searchsorted(segments.cap[ranked].cumsum(), 1.25 * (1 - segments.anchor.sum()))
+        working[ranked[: max(BATCH, int(room))]] = True
     known_feasible = False
     while True:
         solved = _solve_on(working, segments, covariance, 2 * scale, linear)
@@ -162,12 +172,7 @@ def _solve_on(
     floor, cap = segments.floor[working], segments.cap[working]
     equal = segments.least == segments.most
     matrix = segments.matrix[:, working]
-    solver = piqp.DenseSolver()
-    settings = solver.settings
-    settings.eps_abs = settings.eps_duality_gap_abs = 1e-11
-    settings.eps_rel = settings.eps_duality_gap_rel = 1e-12
-    settings.max_iter = 100
-    solver.setup(
+    problem = (
         np.asfortranarray(covariance[np.ix_(asset, asset)] * np.outer(factor * sign, sign)),
         linear[working],
         np.asfortranarray(matrix[equal]),
@@ -178,15 +183,19 @@ def _solve_on(
         floor,
         cap,
     )
-    status = solver.solve()
-    result = solver.result
-    x[working] = np.clip(result.x, floor, cap)
-    if not segments.satisfied_by(x):
-        return None
-    if status != piqp.PIQP_SOLVED and not result.info.dual_res < 1e-7 > result.info.duality_gap:
-        if working.all():
-            raise AllocationError(f"the quadratic program was not solved: {status.name}")
-        return None
+    for attempt in ATTEMPTS:
+        solver = piqp.DenseSolver()
+        for key, value in (TOLERANCES | attempt).items():
+            setattr(solver.settings, key, value)
+        solver.setup(*problem)
+        status, result = solver.solve(), solver.result
+        x[working] = np.clip(result.x, floor, cap)
+        if not segments.satisfied_by(x):
+            return None
+        if status == piqp.PIQP_SOLVED or max(result.info.dual_res, result.info.duality_gap) < 1e-8:
+            break
+    else:
+        raise AllocationError(f"the quadratic program was not solved: {status.name}")
     prices[equal], prices[~equal] = result.y, result.z_u - result.z_l
     # An interior-point method stops just short of its bounds, which would leave dust to trade.
     snapped = x.copy()

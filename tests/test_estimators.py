@@ -135,7 +135,9 @@ def test_bic_takes_the_least_criterion_of_its_grid():
         rss = 200 / (estimate.precision.diagonal() * variance)
         return 200 * np.log(rss).sum() + np.log(200) * 2 * estimate.diagnostics["edges"]
 
-    best = min(2 * 0.85 ** np.arange(14), key=criterion)
+    grid = 2 * np.sqrt(200) / norm.ppf(1 - 0.1 / (2 * 12**2)) * 0.85 ** np.arange(25)
+    best = min(grid, key=criterion)
+    assert grid[0] > best > grid[-1]
     assert Space(penalty="bic").fit(returns).diagnostics["penalty"] == pytest.approx(best)
 
 

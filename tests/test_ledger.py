@@ -3,9 +3,9 @@
 import numpy as np
 import pandas as pd
 import pytest
-from helpers import account, panel, targets
+from helpers import account, panel, real, targets
 
-from rollfolio.datasets import DataError
+from rollfolio.datasets import DataError, read_returns
 from rollfolio.engine import ConfigError, backtest, events
 from rollfolio.estimators import Estimate, Estimator, LedoitWolf, Nodewise, Poet, Sample, Space
 from rollfolio.strategies import GMV, Allocator, Markowitz, Strategy
@@ -243,6 +243,15 @@ def test_an_infeasible_date_fails_or_holds():
     assert "max_weight" in result.summary["reason"][0]
     held, drifted = (targets(result, "ledoit-wolf+hold", c).iloc[4:] for c in ("target", "drifted"))
     assert held.equals(drifted.assign(S00=0.0)) and (result.notices["kind"] == "hold").sum() == 4
+
+
+def test_tight_trading_rules_are_solved_on_every_date_of_a_long_real_history():
+    returns = read_returns(real("us20_prices.csv"), kind="prices")
+    rules = {"max_weight": 0.2, "max_turnover": 0.1, "no_trade_band": 0.005}
+    strategy = Strategy(Poet(), GMV(long_only=True, on_infeasible="hold", **rules))
+    result = backtest(returns, strategy, window=252, rebalance="monthly")
+    assert result.summary["status"][0] == "ok"
+    assert account(result, strategy.name)["turnover"].max() <= 0.1 + 1e-8
 
 
 def test_forced_sales_count_toward_the_turnover_limit():

@@ -294,6 +294,7 @@ def test_only_one_reading_gives_a_regular_calendar(spelling, tmp_path):
             "'new'",
             {"missing_values": ["new"]},
         ),
+        ("date,A\nyesterday,1.5\n2024-01-03,1\n2024-01-04,2\n", "'yesterday'", None),
         ("", "empty", None),
     ],
 )

@@ -85,7 +85,9 @@ def _date_column(head: list[Row], options: FileOptions) -> int | None:
 def _headers(above: list[Row], body: list[Row], column: int) -> list[Row]:
     if not above:
         raise DataError("the table has no header row. Add one that names the date and the assets.")
-    if _is_stray_data(above[-1], column):
+    under_header = any(_labels_date(row, column) for row in above[:-1])
+    has_decimals = any(looks_numeric(cell) and not cell.strip().isdigit() for cell in above[-1])
+    if _is_stray_data(above[-1], column) or (under_header and has_decimals):
         raise _undated(above[-1], column, "above the first dated row")
     usual = Counter(map(len, body)).most_common(1)[0][0]
     last = above[-1]

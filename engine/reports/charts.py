@@ -100,7 +100,9 @@ def comparison_figures(comparison: Comparison) -> dict[str, Figure]:
     paths = [wealth(own["net"].to_numpy()) for own in comparison.returns.values()]
     wide = bool(paths) and max(path.max() for path in paths) > 10
     return {
-        "wealth": over_time("Net wealth", wealth, {"type": "log" if wide else "linear"}),
+        "wealth": over_time(
+            "Net wealth", wealth, {"type": "log", "minorloglabels": "complete"} if wide else {}
+        ),
         "drawdown": over_time("Drawdown", lambda net: drawdown(wealth(net)), percent),
         "volatility": over_time(
             f"Rolling volatility, annual ({span} periods)", volatility, percent
