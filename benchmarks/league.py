@@ -53,7 +53,7 @@ def contenders(window: int) -> list[e.Estimator]:
             e.LedoitWolf(target=t, label=f"ledoit-wolf, {t}")
             for t in ("constant-correlation", "single-factor")
         ),
-        e.VolScaled(),
+        e.VolScaled(label="vol-scaled ledoit-wolf"),
         e.EWMA(),
         Quiet(GerberCovariance(), label="skfolio's Gerber"),
         Quiet(DenoiseCovariance(), label="skfolio's denoised"),

@@ -64,7 +64,7 @@ def panel_of(returns: Any, risk_free: Any = None, **options: Any) -> Panel:
     """A panel from what a user passed to `backtest`, with what `read_returns` remembered."""
     import pandas as pd
 
-    from rollfolio.datasets.risk_free import last_known
+    from rollfolio.datasets.risk_free import MOST_A_YEAR, last_known
     from rollfolio.datasets.source import open_source
 
     remembered = json.loads(getattr(returns, "attrs", {}).get(ATTRIBUTE, "{}"))
@@ -78,6 +78,8 @@ def panel_of(returns: Any, risk_free: Any = None, **options: Any) -> Panel:
         rates = risk_free.dropna().sort_index()
         dates = pd.DatetimeIndex(rates.index).tz_localize(None).to_numpy().astype("datetime64[D]")
         panel.rf = last_known(dates, rates.to_numpy(dtype=np.float64), panel)
+        if (yearly := np.median(np.abs(panel.rf)) * (panel.periods_per_year or 1)) > MOST_A_YEAR:
+            raise DataError(f"risk_free comes to {yearly:.0%} a year: give decimals per period")
     if not remembered:
         return panel
 

@@ -8,6 +8,9 @@ from rollfolio.datasets.options import FileOptions, ReadOptions, RiskFree
 from rollfolio.datasets.panel import Array, Dates, Panel
 from rollfolio.datasets.returns import CODES, without_codes
 
+# A typical rate above this is a mistake of unit.
+MOST_A_YEAR = 0.6
+
 
 def rates_for(panel: Panel, options: ReadOptions, column: tuple[Dates, Array]) -> Array:
     """`column` is the data's own risk-free column, on all of its dates."""
@@ -35,7 +38,7 @@ def rates_for(panel: Panel, options: ReadOptions, column: tuple[Dates, Array]) -
             raise DataError("the risk-free file has no regular frequency: give an annual `unit`")
         rates = rates if own == periods else (1 + rates) ** (own / periods) - 1
     aligned = last_known(dates, rates, panel)
-    if (yearly := float(np.median(np.abs(aligned))) * periods) > 0.6:
+    if (yearly := float(np.median(np.abs(aligned))) * periods) > MOST_A_YEAR:
         raise DataError(
             f"read as {unit!r}, the risk-free rate is {yearly:.0%} a year. Set its `unit`: "
             '"annual_percent", "annual_decimal", or per period "percent" or "decimal".'

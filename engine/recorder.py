@@ -93,7 +93,9 @@ def _column(name: str, values: list[Any]) -> Any:
     # A plugin's diagnostic may be a number on one date and text on another.
     if name in TEXT or str in kinds:
         return pd.Series([None if value is None else str(value) for value in values], dtype="str")
-    return values if values and NoneType not in kinds else np.array(values, dtype=np.float64)
+    return (
+        values if len(kinds) == 1 and NoneType not in kinds else np.array(values, dtype=np.float64)
+    )
 
 
 def _dates(ordinals: np.ndarray) -> np.ndarray:

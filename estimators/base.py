@@ -5,7 +5,7 @@ from dataclasses import dataclass, field
 from typing import Annotated, Any, ClassVar
 
 import numpy as np
-from pydantic import BeforeValidator, PlainSerializer, ValidationInfo
+from pydantic import BeforeValidator, PlainSerializer
 
 from rollfolio.estimators.estimate import Array, Estimate, EstimationError
 from rollfolio.estimators.settings import Component, Registry
@@ -83,10 +83,6 @@ ESTIMATORS: Registry[Estimator] = Registry("estimator", Estimator)
 register = ESTIMATORS.register
 
 
-def _build_inner(spec: Any, info: ValidationInfo) -> Any:
-    return ESTIMATORS.build(spec, info.context)
-
-
 def describe(component: Component) -> dict[str, Any]:
     """A component as a config would give it."""
     name = vars(type(component)).get("_registered_name", type(component).__qualname__)
@@ -94,4 +90,4 @@ def describe(component: Component) -> dict[str, Any]:
     return {"name": name, **{key: value for key, value in settings.items() if value is not None}}
 
 
-InnerEstimator = Annotated[Estimator, BeforeValidator(_build_inner), PlainSerializer(describe)]
+InnerEstimator = Annotated[Estimator, BeforeValidator(ESTIMATORS.build), PlainSerializer(describe)]

@@ -51,7 +51,9 @@ class Blend(RollingEstimator):
             total += share * (part.covariance if self.combine == "covariances" else part.precision)
             used += share
             converged &= bool(part.diagnostics.get("converged", True))
-            repairs += [f"{estimator.display_name}: {repair}" for repair in part.repairs]
+            repairs += [
+                f"part {number + 1}, {estimator.display_name}: {repair}" for repair in part.repairs
+            ]
         total /= used
         matrices = (total, None) if self.combine == "covariances" else (None, total)
         estimate = Estimate(mean, *matrices, diagnostics={"converged": converged})

@@ -87,7 +87,7 @@ class Estimate:
         elif isinstance(matrix, LowRank):
             entries = [matrix.loadings, matrix.specific.data]
         else:
-            matrix = np.asarray(matrix, dtype=np.float64)
+            matrix = np.atleast_2d(np.asarray(matrix, dtype=np.float64))
             entries = [matrix]
         if self.mean.ndim != 1 or matrix.shape != (len(self.mean),) * 2:
             raise EstimationError(

@@ -35,6 +35,8 @@ class Settings(BaseModel):
 class Component(Settings):
     """An estimator or an allocator."""
 
+    model_config = ConfigDict(arbitrary_types_allowed=True)
+
     label: str | None = Field(default=None, min_length=1, description="its name in the results")
 
     @property
@@ -44,17 +46,6 @@ class Component(Settings):
 
     def _default_label(self) -> str:
         return str(vars(type(self)).get("_registered_name", type(self).__name__))
-
-
-def build(classes: Mapping[str, type[Model]], kind: str, spec: Any, context: Any = None) -> Model:
-    """Make the object that `spec`, a name or a table with a `name`, describes."""
-    settings = dict(spec) if isinstance(spec, Mapping) else {"name": spec}
-    name = settings.pop("name", None)
-    if not isinstance(name, str):
-        raise ValueError(f"each {kind} needs a `name`, one of: {', '.join(sorted(classes))}")
-    if name not in classes:
-        raise ValueError(f"unknown {kind} {name!r}. {suggestion(name, classes)}")
-    return classes[name].model_validate(settings, context=context)
 
 
 class Registry(Generic[Model]):
@@ -83,8 +74,14 @@ class Registry(Generic[Model]):
 
         return decorate
 
-    def build(self, spec: Any, context: Any = None) -> Any:
-        """The object that `spec` describes. An object is returned as it is."""
+    def build(self, spec: Any) -> Any:
+        """The object that a name, or a table with a `name`, describes. An object stays as it is."""
         if isinstance(spec, self.base):
             return spec
-        return build(self.classes, self.kind, spec, context)
+        settings = dict(spec) if isinstance(spec, Mapping) else {"name": spec}
+        name = settings.pop("name", None)
+        if not isinstance(name, str):
+            raise ValueError(f"each {self.kind} needs a `name`: {', '.join(sorted(self.classes))}")
+        if name not in self.classes:
+            raise ValueError(f"unknown {self.kind} {name!r}. {suggestion(name, self.classes)}")
+        return self.classes[name].model_validate(settings)

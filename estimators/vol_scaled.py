@@ -30,9 +30,6 @@ class VolScaled(RollingEstimator):
     estimator: InnerEstimator = LedoitWolf()
     halflife: PositiveFloat | None = Field(default=None, description="half the window by default")
 
-    def _default_label(self) -> str:
-        return f"vol-scaled({self.estimator.display_name})"
-
     def _estimate(self, returns: Array, memory: Memory) -> Estimate:
         n, p = returns.shape
         mean = returns.mean(axis=0)

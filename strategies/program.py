@@ -102,15 +102,21 @@ class _Segments:
         return bool(np.maximum(self.least - values, values - self.most).max() <= FEASIBILITY)
 
     def feasible_point(self) -> Array | None:
-        from scipy.optimize import Bounds, LinearConstraint, milp
+        from scipy.optimize import linprog
 
         nothing = np.zeros(len(self.sign))
         if not len(self.least) or self.satisfied_by(nothing):
             return nothing
         if not len(nothing):
             return None
-        rows = LinearConstraint(self.matrix, self.least, self.most)
-        point: Array | None = milp(nothing, constraints=rows, bounds=Bounds(self.floor, self.cap)).x
+        # HiGHS allows 1e-7 by default, which would pass programs that are just infeasible.
+        rows = np.vstack([self.matrix, -self.matrix])
+        ends = np.concatenate([self.most, -self.least])
+        finite, bounds = np.isfinite(ends), np.column_stack([self.floor, self.cap])
+        options = {"primal_feasibility_tolerance": FEASIBILITY / 10}
+        point: Array | None = linprog(
+            nothing, rows[finite], ends[finite], bounds=bounds, options=options
+        ).x
         return point
 
 
@@ -119,7 +125,6 @@ def minimise(covariance: Array, program: Program) -> Array:
     segments = _Segments(program)
     # In this unit the objective's slopes are near 1, which is what the tolerances assume.
     scale = 10 / np.median(covariance.diagonal())
-    count = len(segments.sign)
 
     def slopes(weights: Array) -> Array:
         risk = 2 * (covariance @ weights)[segments.asset] * segments.sign
@@ -145,7 +150,7 @@ def minimise(covariance: Array, program: Program) -> Array:
                 known_feasible = True
                 working |= point != 0
             elif working.all():
-                raise InfeasibleError("the constraints leave no room, to the solver's accuracy")
+                raise AllocationError("the constraints can be met, but the solver found no way")
             else:
                 working[:] = True
             continue
@@ -155,7 +160,7 @@ def minimise(covariance: Array, program: Program) -> Array:
         helpful = np.flatnonzero(gain < -FEASIBILITY)
         if not helpful.size:
             return np.clip(weights, program.lower, program.upper)
-        batch = min(max(BATCH, int(np.count_nonzero(x))), count)
+        batch = max(BATCH, int(np.count_nonzero(x)))
         working[helpful[np.argsort(gain[helpful])[:batch]]] = True
 
 
@@ -190,12 +195,16 @@ def _solve_on(
         solver.setup(*problem)
         status, result = solver.solve(), solver.result
         x[working] = np.clip(result.x, floor, cap)
-        if not segments.satisfied_by(x):
-            return None
-        if status == piqp.PIQP_SOLVED or max(result.info.dual_res, result.info.duality_gap) < 1e-8:
+        feasible = segments.satisfied_by(x)
+        nearly = max(result.info.dual_res, result.info.duality_gap) < 1e-8
+        if feasible and (status == piqp.PIQP_SOLVED or nearly):
             break
+        if not feasible and not working.all():
+            return None
     else:
-        raise AllocationError(f"the quadratic program was not solved: {status.name}")
+        if feasible:
+            raise AllocationError(f"the quadratic program was not solved: {status.name}")
+        return None
     prices[equal], prices[~equal] = result.y, result.z_u - result.z_l
     # An interior-point method stops just short of its bounds, which would leave dust to trade.
     snapped = x.copy()

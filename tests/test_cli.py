@@ -102,8 +102,8 @@ def test_sweeps_expand_into_labelled_variants(tmp_path):
     assert [strategy.name for strategy in strategies] == [
         "space-weighted(penalty=0.8, standardize=true)+gmv",
         "space-weighted(penalty=1, standardize=true)+gmv",
-        "vol-scaled(poet)(estimator.factors=2)+gmv",
-        "OAS+gmv",
+        "vol-scaled(estimator.factors=2)+gmv",
+        "sklearn+gmv",
     ]
     assert strategies[0].estimator.penalty == 0.8 and strategies[2].estimator.estimator.factors == 2
 

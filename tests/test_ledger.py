@@ -4,10 +4,20 @@ import numpy as np
 import pandas as pd
 import pytest
 from helpers import account, panel, real, targets
+from sklearn.covariance import OAS
 
 from rollfolio.datasets import DataError, read_returns
 from rollfolio.engine import ConfigError, backtest, events
-from rollfolio.estimators import Estimate, Estimator, LedoitWolf, Nodewise, Poet, Sample, Space
+from rollfolio.estimators import (
+    Estimate,
+    Estimator,
+    LedoitWolf,
+    Nodewise,
+    Poet,
+    Sample,
+    Sklearn,
+    Space,
+)
 from rollfolio.strategies import GMV, Allocator, Markowitz, Strategy
 
 LW = Strategy(LedoitWolf(), GMV())
@@ -261,6 +271,12 @@ def test_forced_sales_count_toward_the_turnover_limit():
     assert account(result, strategy.name)["turnover"].max() <= 0.6 + 1e-8
 
 
+def test_equal_adapters_share_their_fits():
+    strategies = [Strategy(Sklearn(OAS()), a) for a in (GMV(), Markowitz(target=0))]
+    result = backtest(panel(50), strategies, window=40)
+    assert list(result.diagnostics["estimator"]) == ["OAS"] * 10
+
+
 def test_listeners_get_each_step_in_order():
     heard = []
     backtest(panel(42), [], window=40, listeners=[heard.append])
@@ -280,6 +296,8 @@ def test_bad_input_names_its_cause():
         backtest(panel(), LW, window=500)
     with pytest.raises(ConfigError, match="Give one a `label`"):
         backtest(panel(), [LW, Strategy(LedoitWolf(center=False), GMV())], window=40)
+    with pytest.raises(DataError, match="decimals per period"):
+        backtest(panel(), LW, window=40, risk_free=pd.Series(5.0, panel().index))
     returns = panel()
     returns.iloc[5, 1] = -1.2
     with pytest.raises(DataError, match=r"S01: -120.0% on 2019-01-08 \(below -100%\)"):

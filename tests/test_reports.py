@@ -5,7 +5,7 @@ import shutil
 
 import pandas as pd
 import pytest
-from helpers import account, cli, panel, write_config
+from helpers import account, assert_same_results, cli, panel, write_config
 from playwright.sync_api import sync_playwright
 
 from rollfolio.engine import ConfigError, backtest, load_run
@@ -101,6 +101,12 @@ def test_a_series_that_quantstats_would_take_for_prices_is_not_drawn(tmp_path):
         tmp_path / "a.html", {"title": "a", "source": "", "synthetic": False}, gains, None, 0.0, 252
     )
     assert "for prices" in (tmp_path / "a.html").read_text("utf-8")
+
+
+def test_python_can_store_a_run_with_its_report(tmp_path):
+    result = backtest(panel(), [], window=40, out=tmp_path / "mine")
+    assert_same_results(load_run(tmp_path / "mine"), backtest(panel(), [], window=40))
+    assert (result.folder / "report.html").exists() and result.warnings == []
 
 
 def named(name, returns, **terms):

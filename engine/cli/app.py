@@ -66,7 +66,7 @@ def init(folder: Annotated[Path, typer.Argument(metavar="[DIR]")] = Path()) -> N
 def list_names(
     config: Annotated[str | None, typer.Argument(help="A config whose plugins to include.")] = None,
 ) -> None:
-    """List estimators, allocators, markets and datasets, with their settings."""
+    """List the names and settings that a config can use."""
     from rollfolio.engine.cli.catalogue import show_catalogue
 
     show_catalogue(config)
@@ -113,7 +113,7 @@ def compare(
     out: Annotated[Path, typer.Option(help="The page to write.")] = Path("comparison.html"),
     baseline: Annotated[str | None, typer.Option(help="The strategy to test against.")] = None,
 ) -> None:
-    """Compare the strategies of stored runs, on the dates that they share."""
+    """Compare stored runs, on the dates that they share."""
     from rollfolio.engine.cli.stored import compare_runs
 
     compare_runs(folders, out, baseline)
@@ -127,7 +127,7 @@ def weights(
     strategy: Annotated[str | None, typer.Option(help="Only this strategy.")] = None,
     overrides: Overrides = None,
 ) -> None:
-    """Give the portfolio to hold after the last date, and the trades that lead to it."""
+    """Give the portfolio to hold now, and the trades to reach it."""
     from rollfolio.engine.cli.running import show_weights
 
     raise typer.Exit(show_weights(config, overrides or [], holdings, out, strategy))

@@ -40,8 +40,8 @@ def _components(registry: Registry[Any], specs: list[Any], base: Path) -> Iterat
         try:
             for variant, suffix in _variants(spec):
                 component = with_absolute_paths(registry.build(variant), base)
-                label = f"{component.display_name}({suffix})"
-                yield component.model_copy(update={"label": label}) if suffix else component
+                label = (component.label or variant["name"]) + (f"({suffix})" if suffix else "")
+                yield component.model_copy(update={"label": label})
         except ValueError as error:
             known = isinstance(name := spec.get("name"), str) and name in registry.classes
             raise ConfigError(f"{registry.kind} {name!r}: " * known + explain(error)) from None

@@ -67,8 +67,9 @@ def assign(values: Any, dotted_key: str, value: Any) -> None:
         if not isinstance(values, dict | list):
             raise ConfigError(f"cannot set {dotted_key}: `{part}` is not a table")
     if isinstance(values, list):
-        raise ConfigError(f"cannot set {dotted_key}: pick an entry, as in {parents[-1]}.0.{last}")
-    values[last] = value
+        values[values.index(_entry(values, last))] = value
+    else:
+        values[last] = value
 
 
 def _entry(entries: list[Any], part: str) -> Any:

@@ -51,6 +51,13 @@ class BacktestOptions(Settings):
     delisting_return: float | None = Field(default=None, ge=-1)
     membership: Any = None
 
+    @field_validator("cost_bps", mode="before")
+    @classmethod
+    def _one_number(cls, value: Any) -> Any:
+        if isinstance(value, Mapping) or str(value).lower().endswith(".csv"):
+            raise ValueError("is one number for all assets; give each its own in `asset_cost_bps`")
+        return value
+
     @field_validator("rebalance")
     @classmethod
     def _count_or_period(cls, value: int | str) -> int | str:
@@ -107,6 +114,10 @@ class Config(Settings):
             raise ValueError("several markets need a [study]")
         if self.study is not None and (self.data.market is None or not self.estimators):
             raise ValueError("a [study] needs a `market` under [data], and [[estimators]]")
+        if self.study is not None and (
+            unused := self.data.model_fields_set - {"market", "bad_returns"}
+        ):
+            raise ValueError(f"`{min(unused)}` under [data] does not apply to a study")
         if self.estimators and not self.allocators:
             raise ValueError('add an [[allocators]] table, such as name = "gmv"')
         if not self.estimators and self.allocators not in ([], [{"name": "equal-weight"}]):

@@ -1,7 +1,9 @@
 """Checking strategies and settings against the data, and reading the files that they name."""
 
+import pickle
 from collections import Counter
 from collections.abc import Iterable, Sequence
+from contextlib import suppress
 from dataclasses import replace
 from pathlib import Path
 
@@ -12,6 +14,7 @@ from rollfolio.datasets.panel import Array, Panel
 from rollfolio.engine.config.schema import BacktestOptions, validated
 from rollfolio.engine.errors import ConfigError
 from rollfolio.engine.rules import Membership, Rules, rebalance_rows
+from rollfolio.estimators import Estimator
 from rollfolio.estimators.settings import suggestion
 from rollfolio.strategies import EqualWeight, Strategy
 from rollfolio.strategies.constrained import ConstrainedAllocator
@@ -39,16 +42,25 @@ def desks_of(strategies: Sequence[Strategy]) -> list[list[Strategy]]:
     """The strategies, grouped by the estimator that they share."""
     groups: list[list[Strategy]] = []
     for strategy in strategies:
-        group = next((group for group in groups if _share_a_fit(group[0], strategy)), None)
-        groups.append([strategy]) if group is None else group.append(strategy)
+        for group in groups:
+            if _share_a_fit(group[0].estimator, strategy.estimator):
+                group.append(strategy)
+                break
+        else:
+            groups.append([strategy])
     return groups
 
 
-def _share_a_fit(one: Strategy, other: Strategy) -> bool:
-    try:
-        return one.estimator is other.estimator or one.estimator == other.estimator
-    except ValueError:  # settings that hold arrays have no single answer to ==
-        return False
+def _share_a_fit(one: Estimator | None, other: Estimator | None) -> bool:
+    if one is None or other is None or type(one) is not type(other):
+        return one is other
+    # Settings may hold arrays or scikit-learn objects, for which == gives no useful answer.
+    with suppress(ValueError):
+        if one is other or one == other:
+            return True
+    with suppress(pickle.PicklingError, TypeError, AttributeError):
+        return pickle.dumps(dict(one)) == pickle.dumps(dict(other))
+    return False
 
 
 def _with_groups(strategy: Strategy) -> Strategy:

@@ -119,6 +119,8 @@ def run_study(job: Job, workers: Workers, work: Path) -> Result:
         "facts": [],
         "warnings": ["The data is synthetic: no asset is real."],
     }
+    if "backtest" in job.config:
+        manifest["data"]["warnings"].append("A study keeps no ledger, so [backtest] is not used.")
 
     def load(table: str) -> pd.DataFrame:
         if table == "summary":

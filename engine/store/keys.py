@@ -4,7 +4,6 @@ import ast
 import hashlib
 import importlib.util
 import json
-import site
 import sys
 import sysconfig
 import uuid
@@ -18,6 +17,8 @@ import numpy as np
 from pydantic import BaseModel
 
 from rollfolio.estimators import Sklearn
+
+STANDARD_LIBRARY = sysconfig.get_path("stdlib")
 
 
 def digest(*parts: Any) -> str:
@@ -69,13 +70,9 @@ def identity(value: Any, reuse_plugins: bool) -> Any:
 
 
 def is_installed(file: Path) -> bool:
-    return str(file).startswith(_library_folders())
-
-
-@cache
-def _library_folders() -> tuple[str, ...]:
-    folders = [sysconfig.get_path("stdlib"), *site.getsitepackages(), site.getusersitepackages()]
-    return tuple(folders)
+    """Whether a file belongs to Python or to a library, and so is not the user's own."""
+    in_library = not {"site-packages", "dist-packages"}.isdisjoint(file.parts)
+    return in_library or str(file).startswith(STANDARD_LIBRARY)
 
 
 def _top(module: str) -> str:
