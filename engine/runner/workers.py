@@ -6,6 +6,7 @@ import threading
 import time
 from collections.abc import Iterator, Sequence
 from contextlib import AbstractContextManager
+from importlib import import_module
 from typing import Any, Self
 
 from rollfolio.engine.errors import ConfigError, RunError
@@ -16,6 +17,11 @@ ONE_THREAD = dict.fromkeys(
 )
 # A large fit is no leak, and a restart would only load the libraries again.
 NO_RESTARTS = {"LOKY_MAX_MEMORY_LEAK_SIZE": "1e12"}
+PRELOADED = (
+    "scipy.sparse.linalg",
+    "rollfolio.engine.runner.fitting",
+    "rollfolio.estimators.kernels.joint_lasso",
+)
 CONNECT_SECONDS = 15
 
 
@@ -143,5 +149,5 @@ def _start_worker(parent: int) -> None:
 
     if os.name == "posix":
         threading.Thread(target=leave_with_parent, daemon=True).start()
-    import rollfolio.engine.store.work
-    import rollfolio.estimators.kernels.jit  # noqa: F401
+    for module in PRELOADED:
+        import_module(module)
