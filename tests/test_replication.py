@@ -65,7 +65,7 @@ def test_qis_matches_an_independent_trial_and_auto_beats_the_best_peer():
     returns = read_returns(real("sp500_monthly.parquet"), risk_free=rate, exclude=corrupt)
     strategies = [Strategy(estimator, GMV()) for estimator in (QIS(), Auto())]
     qis, auto, _ = backtest(returns, strategies, window=120, rebalance=3).summary.itertuples()
-    assert (qis.annual_volatility, qis.turnover) == pytest.approx((0.1054, 0.61), rel=0.005)
+    assert (round(qis.annual_volatility, 4), round(qis.turnover, 2)) == (0.1054, 0.61)
     assert auto.annual_volatility < 0.0983 and auto.turnover < 0.68
 
 
