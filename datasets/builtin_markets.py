@@ -5,10 +5,8 @@ from typing import ClassVar
 import numpy as np
 from pydantic import Field, NonNegativeFloat
 
-from rollfolio.datasets.markets import Market, register
+from rollfolio.datasets.markets import DAYS_A_YEAR, Market, register
 from rollfolio.datasets.panel import Array, Truth
-
-DAYS = 252
 
 
 @register("equity")
@@ -29,7 +27,7 @@ class Equity(Market):
         covariance = 0.16**2 * np.outer(beta, beta) + np.diag(specific**2)
         covariance += np.outer(exposure, exposure) * (sector[:, None] == sector)
         # Low-beta stocks earn more than their beta alone would give, as they have in practice.
-        return Truth((0.04 + 0.04 * beta) / DAYS, covariance / DAYS)
+        return Truth((0.04 + 0.04 * beta) / DAYS_A_YEAR, covariance / DAYS_A_YEAR)
 
     def draw(self, truth: Truth, rng: np.random.Generator) -> Array:
         freedom = self.degrees_of_freedom
@@ -45,7 +43,7 @@ class Toeplitz(Market):
     correlation: float = Field(default=0.15, gt=-1, lt=1)
     mean_variance: NonNegativeFloat = 1e-4
 
-    zero_mean_for_gmv: ClassVar[bool] = True
+    _zero_mean_for_gmv: ClassVar[bool] = True
 
     def truth(self, rng: np.random.Generator) -> Truth:
         position = np.arange(self.n_assets)
@@ -60,7 +58,7 @@ class SparseFactor(Market):
     factors: int = Field(default=3, ge=1)
     mean_variance: NonNegativeFloat = 1e-2
 
-    zero_mean_for_gmv: ClassVar[bool] = True
+    _zero_mean_for_gmv: ClassVar[bool] = True
 
     def truth(self, rng: np.random.Generator) -> Truth:
         loadings = rng.normal(0.0, 0.1, (self.n_assets, self.factors))

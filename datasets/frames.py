@@ -4,10 +4,9 @@ import json
 from typing import TYPE_CHECKING, Any
 
 import numpy as np
-from pydantic import ValidationError
 
 from rollfolio.datasets.errors import DataError
-from rollfolio.datasets.options import ReadOptions
+from rollfolio.datasets.options import ReadOptions, checked
 from rollfolio.datasets.panel import Panel
 
 if TYPE_CHECKING:
@@ -32,7 +31,7 @@ def read_returns(
 
     from rollfolio.datasets.source import open_source
 
-    reading = reading_options(**options)
+    reading = checked(ReadOptions, options)
     panel = open_source(path, dataset, market, reading)
     for warning in panel.notes.warnings:
         logging.getLogger("rollfolio").warning(warning)
@@ -40,24 +39,15 @@ def read_returns(
     frame = pd.DataFrame(panel.rows(0, len(index)), index=index, columns=list(panel.assets))
     remembered = {
         "source": panel.source,
-        "synthetic": panel.synthetic,
+        "market": panel.market,
         "warnings": panel.notes.warnings,
-        "bad_returns": "keep" if panel.synthetic else reading.bad_returns,
+        "bad_returns": "keep" if panel.market else reading.bad_returns,
         "periods_per_year": panel.periods_per_year,
         "days": panel.dates.astype(int).tolist(),
         "rf": panel.rf.tolist() if panel.rf.any() else None,
     }
     frame.attrs[ATTRIBUTE] = json.dumps(remembered)
     return frame
-
-
-def reading_options(**options: Any) -> ReadOptions:
-    try:
-        return ReadOptions(**options)
-    except ValidationError as error:
-        problem = error.errors()[0]
-        where = "".join(f"{part}: " for part in problem["loc"])
-        raise DataError(where + problem["msg"].removeprefix("Value error, ")) from None
 
 
 def panel_of(returns: Any, risk_free: Any = None, **options: Any) -> Panel:
@@ -72,7 +62,7 @@ def panel_of(returns: Any, risk_free: Any = None, **options: Any) -> Panel:
     if remembered.get("bad_returns") == "keep":
         given.setdefault("bad_returns", "keep")
     series = isinstance(risk_free, pd.Series)
-    reading = reading_options(risk_free=None if series else risk_free, **given)
+    reading = checked(ReadOptions, given | {"risk_free": None if series else risk_free})
     panel = open_source(returns, None, None, reading)
     if series:
         rates = risk_free.dropna().sort_index()
@@ -83,7 +73,7 @@ def panel_of(returns: Any, risk_free: Any = None, **options: Any) -> Panel:
     if not remembered:
         return panel
 
-    panel.source, panel.synthetic = remembered["source"], remembered["synthetic"]
+    panel.source, panel.market = remembered["source"], remembered.get("market")
     for warning in remembered["warnings"]:
         panel.notes.warn(warning)
     days, wanted = np.array(remembered["days"]), panel.dates.astype(int)

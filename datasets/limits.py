@@ -13,6 +13,7 @@ MAX_PACKING_RATIO = 200
 RATIO_APPLIES_FROM = 256 * 2**20
 MAX_MATRIX_BYTES = 32 * 2**30
 MATRICES_PER_FIT = 8
+COPIES_PER_DRAW = 4
 
 
 def check_shape(dates: int, assets: int) -> None:
@@ -37,12 +38,25 @@ def check_unpacked(name: str, unpacked: int, packed: int) -> None:
         )
 
 
+def check_market(periods: int, assets: int) -> None:
+    """A market's history is drawn whole, in memory."""
+    fits_in_memory(assets)
+    most = min(MAX_DATES, _memory() // (COPIES_PER_DRAW * 8 * assets))
+    if periods > most:
+        raise DataError(
+            f"a market of {assets:,} assets can have at most {most:,} periods here, not {periods:,}"
+        )
+
+
+def _memory() -> int:
+    if not hasattr(os, "sysconf"):
+        return MAX_MATRIX_BYTES
+    return min(MAX_MATRIX_BYTES, os.sysconf("SC_PAGE_SIZE") * os.sysconf("SC_PHYS_PAGES"))
+
+
 def fits_in_memory(assets: int) -> int:
-    """How many fits on this many assets can run at once. None is an error."""
-    available = MAX_MATRIX_BYTES
-    if hasattr(os, "sysconf"):
-        available = min(available, os.sysconf("SC_PAGE_SIZE") * os.sysconf("SC_PHYS_PAGES"))
-    needed = MATRICES_PER_FIT * 8 * max(assets, 1) ** 2
+    """How many fits on this many assets can run at once. If not even one can, it raises."""
+    available, needed = _memory(), MATRICES_PER_FIT * 8 * max(assets, 1) ** 2
     if needed > available:
         raise DataError(
             f"the p × p matrices of {assets:,} assets need about {needed / 2**30:.0f} GiB of "

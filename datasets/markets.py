@@ -10,22 +10,23 @@ from pydantic import Field
 
 from rollfolio.datasets import limits
 from rollfolio.datasets.errors import DataError, nearest
-from rollfolio.datasets.options import Options, ReadOptions
-from rollfolio.datasets.panel import Array, Panel, Truth, collect
+from rollfolio.datasets.options import Options, ReadOptions, checked
+from rollfolio.datasets.panel import Array, Dates, Panel, Truth, collect
 from rollfolio.datasets.risk_free import rates_for
 
 FIRST_DAY = "2000-01-03"
+DAYS_A_YEAR = 252.0
 
 
 class Market(Options):
     """Immutable settings from which a history of excess returns is drawn."""
 
-    n_assets: int = Field(default=100, ge=1, le=limits.MAX_ASSETS)
-    periods: int = Field(default=500, ge=2, le=limits.MAX_DATES)
+    n_assets: int = Field(default=100, ge=1)
+    periods: int = Field(default=500, ge=2)
     seed: int = Field(default=0, ge=0)
 
     # In a study, allocators that use no mean get the same draws with the true mean taken off.
-    zero_mean_for_gmv: ClassVar[bool] = False
+    _zero_mean_for_gmv: ClassVar[bool] = False
 
     @abstractmethod
     def truth(self, rng: np.random.Generator) -> Truth:
@@ -67,12 +68,12 @@ def market_from(spec: Any) -> Market:
     settings = dict(spec) if isinstance(spec, Mapping) else {"name": spec}
     if (name := str(settings.pop("name", ""))) not in MARKETS:
         raise DataError(f"unknown market {name!r}. {nearest(name, MARKETS)}")
-    return MARKETS[name].model_validate(settings)
+    return checked(MARKETS[name], settings)
 
 
 def history(market: Market, rng: np.random.Generator) -> tuple[Truth, Array]:
     """One truth and the returns drawn from it, checked."""
-    limits.fits_in_memory(p := market.n_assets)
+    limits.check_market(market.periods, p := market.n_assets)
     stated = market.truth(rng)
     truth = Truth(np.asarray(stated.mean, np.float64), np.asarray(stated.covariance, np.float64))
     if (truth.mean.shape, truth.covariance.shape) != ((p,), (p, p)):
@@ -87,11 +88,8 @@ def asset_names(count: int) -> tuple[str, ...]:
     return tuple(f"SYN{number:0{len(str(count - 1))}}" for number in range(count))
 
 
-def as_panel(name: str, truth: Truth, returns: Array) -> Panel:
-    periods, p = returns.shape
-    dates = np.busday_offset(np.datetime64(FIRST_DAY), np.arange(periods))
-    known: dict[str, Any] = {"source": f"synthetic market {name}", "truth": truth, "widest": p}
-    return Panel(dates, asset_names(p), returns, np.zeros(periods), 252.0, synthetic=True, **known)
+def trading_days(count: int) -> Dates:
+    return np.busday_offset(np.datetime64(FIRST_DAY), np.arange(count))
 
 
 def simulate(market: Market, options: ReadOptions, file: Path | None) -> Panel:
@@ -103,8 +101,17 @@ def simulate(market: Market, options: ReadOptions, file: Path | None) -> Panel:
     if options.rate_column:
         raise DataError("a market has no risk-free column; give a `rate` or a `path`")
     truth, excess = history(market, np.random.default_rng(market.seed))
-    panel = as_panel(market.display_name, truth, excess)
-    panel.periods_per_year = options.periods_per_year or panel.periods_per_year
+    panel = Panel(
+        trading_days(market.periods),
+        asset_names(market.n_assets),
+        excess,
+        rf=np.zeros(market.periods),
+        periods_per_year=options.periods_per_year or DAYS_A_YEAR,
+        source=f"synthetic market {market.display_name}",
+        market=market.display_name,
+        truth=truth,
+        widest=market.n_assets,
+    )
     panel.rf = rates_for(panel, options, (panel.dates, panel.rf))
 
     def total_returns() -> Iterator[Array]:

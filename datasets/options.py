@@ -4,12 +4,20 @@ import codecs
 from collections.abc import Mapping
 from datetime import date, datetime
 from pathlib import Path
-from typing import Annotated, Any, Literal, Self
+from typing import Annotated, Any, Literal, Self, TypeVar
 from zoneinfo import available_timezones
 
-from pydantic import BaseModel, BeforeValidator, ConfigDict, Field, field_validator, model_validator
+from pydantic import (
+    BaseModel,
+    BeforeValidator,
+    ConfigDict,
+    Field,
+    ValidationError,
+    field_validator,
+    model_validator,
+)
 
-from rollfolio.datasets.errors import nearest
+from rollfolio.datasets.errors import DataError, explain, nearest
 
 
 def _as_names(names: Any) -> Any:
@@ -38,6 +46,17 @@ class Options(BaseModel):
                 f"unknown key {min(unknown)!r}. {nearest(min(unknown), cls.model_fields)}"
             )
         return values
+
+
+Model = TypeVar("Model", bound=BaseModel)
+
+
+def checked(model: type[Model], values: Any, error: type[ValueError] = DataError) -> Model:
+    """The model of these values, or an `error` that says what is wrong with each key."""
+    try:
+        return model.model_validate(values)
+    except ValidationError as problems:
+        raise error(explain(problems)) from None
 
 
 class FileOptions(Options):

@@ -54,7 +54,7 @@ class Panel:
     periods_per_year: float | None
     notes: Notes = field(default_factory=Notes)
     source: str = "a table in memory"
-    synthetic: bool = False
+    market: str | None = None  # the name of a synthetic market
     truth: Truth | None = None
     widest: int = 0  # the most assets with a return on one date
 

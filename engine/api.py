@@ -7,7 +7,8 @@ from pathlib import Path
 from typing import Any, Literal
 
 from rollfolio.datasets.frames import panel_of
-from rollfolio.engine.config.schema import BacktestOptions, validated
+from rollfolio.datasets.options import checked
+from rollfolio.engine.config.schema import BacktestOptions
 from rollfolio.engine.errors import ConfigError
 from rollfolio.engine.events import Listener
 from rollfolio.engine.result import Result
@@ -49,10 +50,8 @@ def backtest(
     `listeners` receive every event, in this process. `out` is a folder in which to store the run,
     with its report. A strategy that fails is marked so in the summary, and the others finish.
     """
-    arguments = locals()
-    options = validated(
-        BacktestOptions, {key: arguments[key] for key in BacktestOptions.model_fields}
-    )
+    terms = {key: value for key, value in locals().items() if key in BacktestOptions.model_fields}
+    options = checked(BacktestOptions, terms, ConfigError)
     if jobs < 1:
         raise ConfigError("jobs must be at least 1")
     chosen = lineup([strategies] if isinstance(strategies, Strategy) else strategies)

@@ -7,8 +7,10 @@ import numpy as np
 from rollfolio.estimators.estimate import Array, Estimate
 from rollfolio.strategies.base import Allocator, Context, register
 
+BENCHMARK = "equal-weight"
 
-@register("equal-weight")
+
+@register(BENCHMARK)
 class EqualWeight(Allocator):
     """The same weight on every eligible asset."""
 

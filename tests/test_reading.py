@@ -350,3 +350,17 @@ def test_limits(tmp_path, monkeypatch):
         read_returns(pd.DataFrame({"date": "2024-01-02", "asset": np.arange(50_001), "ret": 0.01}))
     with pytest.raises(DataError, match="40,000 assets need about 95 GiB"):
         limits.fits_in_memory(40_000)
+
+
+@pytest.mark.parametrize(
+    ("settings", "message"),
+    [
+        ({"n_assets": 0}, "^n_assets: should be greater than or equal to 1"),
+        ({"sector": 3}, "Did you mean 'sectors'"),
+        ({"n_assets": 2, "periods": 10**10}, "at most 200,000 periods"),
+        ({"n_assets": 10**6}, "1,000,000 assets need"),
+    ],
+)
+def test_a_market_with_bad_settings_is_refused(settings, message):
+    with pytest.raises(DataError, match=message):
+        read_returns(market={"name": "equity", **settings})

@@ -6,9 +6,10 @@ from pathlib import Path
 from typing import Any
 
 from rollfolio.datasets.named import DATASETS
+from rollfolio.datasets.options import checked
 from rollfolio.engine.cli import terminal
 from rollfolio.engine.config.loading import assign, load_config, parse_override
-from rollfolio.engine.config.schema import DataOptions, validated
+from rollfolio.engine.config.schema import DataOptions
 from rollfolio.engine.errors import ConfigError
 
 
@@ -27,7 +28,7 @@ def data_options(
     }
     for setting in settings:
         assign(values, *parse_override(setting))
-    return validated(DataOptions, values)
+    return checked(DataOptions, values, ConfigError)
 
 
 def check_file(data: DataOptions) -> None:

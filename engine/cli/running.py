@@ -5,6 +5,7 @@ from collections.abc import Callable, Sequence
 from pathlib import Path
 from typing import TYPE_CHECKING
 
+from rollfolio.datasets.errors import nearest
 from rollfolio.engine.cli import terminal
 from rollfolio.engine.config.components import resolve
 from rollfolio.engine.config.loading import load_config
@@ -15,7 +16,6 @@ from rollfolio.engine.runner.prepare import check_baseline, lineup
 from rollfolio.engine.runner.workers import Workers, available_cores
 from rollfolio.engine.store.folder import DEFAULT_ROOT
 from rollfolio.engine.store.text import file_name, write_csv
-from rollfolio.estimators.settings import suggestion
 
 if TYPE_CHECKING:
     from rollfolio.datasets.panel import Panel
@@ -120,7 +120,7 @@ def show_weights(
     strategies = [strategy for strategy in job.strategies if only in (None, strategy.name)]
     if not strategies:
         names = [strategy.name for strategy in job.strategies]
-        raise ConfigError(f"there is no strategy {only!r}. {suggestion(str(only), names)}")
+        raise ConfigError(f"there is no strategy {only!r}. {nearest(str(only), names)}")
     inputs = [holdings, Path(reference), job.config["data"].get("path")]
     if out and out.resolve() in [Path(path).resolve() for path in inputs if path]:
         raise ConfigError(f"--out would overwrite {out}, which is an input")

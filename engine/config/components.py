@@ -6,11 +6,12 @@ from itertools import product
 from pathlib import Path
 from typing import Any
 
+from rollfolio.datasets.errors import explain
 from rollfolio.datasets.markets import Market, market_from
 from rollfolio.datasets.named import dataset_named
 from rollfolio.engine.config.loading import assign, with_absolute_paths
 from rollfolio.engine.config.plugins import load_plugins
-from rollfolio.engine.config.schema import Config, explain
+from rollfolio.engine.config.schema import Config
 from rollfolio.engine.errors import ConfigError
 from rollfolio.estimators.base import ESTIMATORS
 from rollfolio.estimators.settings import Registry

@@ -8,10 +8,11 @@ from typing import Any, TypeVar
 
 from pydantic import BaseModel
 
+from rollfolio.datasets.errors import nearest
+from rollfolio.datasets.options import checked
 from rollfolio.datasets.reading.decoding import encoding_of
-from rollfolio.engine.config.schema import Config, validated
+from rollfolio.engine.config.schema import Config
 from rollfolio.engine.errors import ConfigError
-from rollfolio.estimators.settings import suggestion
 
 Model = TypeVar("Model", bound=BaseModel)
 
@@ -29,7 +30,7 @@ def load_config(reference: str, overrides: Sequence[str] = ()) -> tuple[Config, 
     path = Path(reference) if Path(reference).is_file() else bundled().get(reference)
     if path is None:
         known = [*bundled(), *map(str, Path(reference).parent.glob("*.toml"))]
-        raise ConfigError(f"config not found: {reference}. {suggestion(reference, known)}")
+        raise ConfigError(f"config not found: {reference}. {nearest(reference, known)}")
     try:
         values = tomllib.loads(text := path.read_text(encoding_of(path)))
     except UnicodeError as error:
@@ -45,7 +46,7 @@ def load_config(reference: str, overrides: Sequence[str] = ()) -> tuple[Config, 
     backtest = values.get("backtest")
     if isinstance(backtest, dict) and backtest.get("membership") is not None:
         backtest["membership"] = Path(str(backtest["membership"]))
-    return with_absolute_paths(validated(Config, values), base), base
+    return with_absolute_paths(checked(Config, values, ConfigError), base), base
 
 
 def parse_override(override: str) -> tuple[str, Any]:

@@ -2,22 +2,15 @@
 
 from collections.abc import Mapping
 from pathlib import Path
-from typing import Annotated, Any, Literal, Self, TypeVar
+from typing import Annotated, Any, Literal, Self
 
-from pydantic import (
-    BaseModel,
-    Field,
-    NonNegativeFloat,
-    ValidationError,
-    field_validator,
-    model_validator,
-)
+from pydantic import BaseModel, Field, NonNegativeFloat, field_validator, model_validator
 
+from rollfolio.datasets.errors import nearest
 from rollfolio.datasets.options import ReadOptions
-from rollfolio.engine.errors import ConfigError
-from rollfolio.estimators.settings import Settings, suggestion
+from rollfolio.estimators.settings import Settings
+from rollfolio.strategies.equal_weight import BENCHMARK
 
-Model = TypeVar("Model", bound=BaseModel)
 CALENDAR_PERIODS = ("weekly", "monthly", "quarterly", "yearly")
 
 
@@ -62,9 +55,7 @@ class BacktestOptions(Settings):
     @classmethod
     def _count_or_period(cls, value: int | str) -> int | str:
         if isinstance(value, str) and value not in CALENDAR_PERIODS:
-            hint = (
-                "Use 1 for every bar." if value == "daily" else suggestion(value, CALENDAR_PERIODS)
-            )
+            hint = "Use 1 for every bar." if value == "daily" else nearest(value, CALENDAR_PERIODS)
             raise ValueError(
                 f"must be a number of bars or a calendar period, not {value!r}. {hint}"
             )
@@ -82,7 +73,7 @@ class StudyOptions(Settings):
 
 
 class ReportOptions(Settings):
-    baseline: str = "equal-weight"
+    baseline: str = BENCHMARK
 
 
 class Config(Settings):
@@ -120,32 +111,6 @@ class Config(Settings):
             raise ValueError(f"`{min(unused)}` under [data] does not apply to a study")
         if self.estimators and not self.allocators:
             raise ValueError('add an [[allocators]] table, such as name = "gmv"')
-        if not self.estimators and self.allocators not in ([], [{"name": "equal-weight"}]):
+        if not self.estimators and self.allocators not in ([], [BENCHMARK], [{"name": BENCHMARK}]):
             raise ValueError('add an [[estimators]] table, such as name = "auto"')
         return self
-
-
-def validated(model: type[Model], values: Any) -> Model:
-    try:
-        return model.model_validate(values)
-    except ValidationError as error:
-        raise ConfigError(explain(error)) from None
-
-
-def explain(error: ValueError) -> str:
-    """An error as `key: what is wrong`, with the alternatives of a union on one line."""
-    if not isinstance(error, ValidationError):
-        return str(error)
-    problems: dict[str, list[str]] = {}
-    for problem in error.errors():
-        names = [str(part) for part in problem["loc"]]
-        types = ("int", "float", "str", "bool")
-        key = ".".join(n for n in names if n.replace("_", "").isalnum() and n not in types)
-        text = problem["msg"].removeprefix("Value error, ").replace("Input should", "should")
-        if problem["type"] == "missing":
-            text = "is required"
-        elif problem["type"] != "value_error":
-            text += f" (got {problem['input']!r})"
-        problems.setdefault(key, []).append(text)
-    lines = ((f"{key}: " if key else "") + ", or ".join(texts) for key, texts in problems.items())
-    return "\n".join(lines)

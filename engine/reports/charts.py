@@ -7,12 +7,12 @@ from typing import Any
 import numpy as np
 import pandas as pd
 
+from rollfolio.datasets.errors import nearest
 from rollfolio.engine.errors import ConfigError
 from rollfolio.engine.reports.comparison import COSTS_BPS, Comparison
 from rollfolio.engine.result import Result
 from rollfolio.engine.summary import drawdown, wealth
 from rollfolio.estimators.estimate import Array
-from rollfolio.estimators.settings import suggestion
 
 Figure = dict[str, Any]
 
@@ -141,7 +141,7 @@ def figure_for_notebook(result: Result, chart: str) -> Any:
     else:
         figures = comparison_figures(Comparison([result]))
     if chart not in figures:
-        raise ConfigError(f"there is no chart {chart!r}. {suggestion(chart, figures)}")
+        raise ConfigError(f"there is no chart {chart!r}. {nearest(chart, figures)}")
     drawn = go.Figure(figures[chart]).update_layout(showlegend=True, height=450)
     if result.manifest["data"]["synthetic"]:
         drawn.layout.title.text += " (synthetic data)"

@@ -14,6 +14,7 @@ from rollfolio.engine.result import Result
 from rollfolio.engine.runner.prepare import check_baseline
 from rollfolio.engine.summary import moments, summarise
 from rollfolio.estimators.estimate import Array
+from rollfolio.strategies.equal_weight import BENCHMARK
 
 COSTS_BPS = np.arange(0.0, 101.0)
 LEVEL = 0.05
@@ -40,7 +41,7 @@ class Comparison:
             for name, run in self.runs.items()
             for strategy in run.summary["strategy"]
         }
-        wanted = baseline or "equal-weight"
+        wanted = baseline or BENCHMARK
         alike = [name for name, entry in self.entries.items() if wanted in (name, entry.strategy)]
         self.baseline = wanted if wanted in self.entries or not alike else alike[0]
         check_baseline(self.baseline, list(self.entries))

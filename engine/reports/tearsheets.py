@@ -18,8 +18,8 @@ from rollfolio.engine.runner.job import Job, versions
 from rollfolio.engine.runner.workers import Workers
 from rollfolio.engine.store import keys
 from rollfolio.engine.store.text import file_name
+from rollfolio.strategies.equal_weight import BENCHMARK
 
-BENCHMARK = "equal-weight"
 # quantstats gets this row wrong unless the data is daily.
 UNSOUND_ROWS = ("Risk-Adjusted Return",)
 # In these it takes one year's risk-free rate off the whole history's return.

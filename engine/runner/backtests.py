@@ -81,10 +81,8 @@ def run_backtest(
             writer = stack.enter_context(ParquetWriter(temporary, WEIGHTS))
         if any(desk.estimator for desk in desks):
             stack.enter_context(one_blas_thread())
-        market = panel.source.removeprefix("synthetic market ")
-        recorder = Recorder(
-            panel.assets, {"market": market, "n": rules.window, "replication": 0}, writer
-        )
+        setting = {"market": panel.market, "n": rules.window, "replication": 0}
+        recorder = Recorder(panel.assets, setting, writer)
         Simulation(windows, desks, [recorder, show_progress, *job.listeners]).run()
         if writer:
             recorder.flush()
@@ -109,7 +107,7 @@ def _describe(panel: Panel, fingerprint: bool) -> dict[str, Any]:
     return {
         "source": panel.source,
         "fingerprint": panel.fingerprint if fingerprint else None,
-        "synthetic": panel.synthetic,
+        "synthetic": panel.market is not None,
         "assets": len(panel.assets),
         "periods": len(panel.dates),
         "periods_per_year": panel.periods_per_year,

@@ -14,6 +14,7 @@ from rollfolio.engine.events import Listener
 from rollfolio.estimators.base import describe
 from rollfolio.estimators.settings import Component
 from rollfolio.strategies import Strategy
+from rollfolio.strategies.equal_weight import BENCHMARK
 
 FORMAT = 1
 LIBRARIES = ("rollfolio", "numpy", "scipy", "numba", "pandas", "duckdb", "piqp", "quantstats")
@@ -38,7 +39,7 @@ class Job:
     options: BacktestOptions | StudyOptions
     markets: Sequence[Market] = ()
     config: dict[str, Any] = field(default_factory=dict)
-    baseline: str = "equal-weight"
+    baseline: str = BENCHMARK
     report: bool = True
     listeners: Sequence[Listener] = ()
     progress: Progress = lambda stage, done, total: None

@@ -9,13 +9,13 @@ from pathlib import Path
 
 import numpy as np
 
-from rollfolio.datasets.errors import DataError, some
+from rollfolio.datasets.errors import DataError, nearest, some
+from rollfolio.datasets.options import checked
 from rollfolio.datasets.panel import Array, Panel
-from rollfolio.engine.config.schema import BacktestOptions, validated
+from rollfolio.engine.config.schema import BacktestOptions
 from rollfolio.engine.errors import ConfigError
 from rollfolio.engine.rules import Membership, Rules, rebalance_rows
 from rollfolio.estimators import Estimator
-from rollfolio.estimators.settings import suggestion
 from rollfolio.strategies import EqualWeight, Strategy
 from rollfolio.strategies.constrained import ConstrainedAllocator
 
@@ -70,14 +70,12 @@ def _with_groups(strategy: Strategy) -> Strategy:
     from rollfolio.datasets.lists import read_groups
 
     settings = dict(allocator) | {"groups": read_groups(allocator.groups)}
-    return replace(strategy, allocator=validated(type(allocator), settings))
+    return replace(strategy, allocator=checked(type(allocator), settings, ConfigError))
 
 
 def check_baseline(baseline: str, names: Sequence[str]) -> None:
     if baseline not in names:
-        raise ConfigError(
-            f"the baseline {baseline!r} is no strategy. {suggestion(baseline, names)}"
-        )
+        raise ConfigError(f"the baseline {baseline!r} is no strategy. {nearest(baseline, names)}")
 
 
 def rules_for(panel: Panel, options: BacktestOptions, to_the_end: bool = False) -> Rules:

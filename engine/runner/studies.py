@@ -4,6 +4,7 @@ import time
 import zlib
 from collections import Counter
 from dataclasses import dataclass
+from datetime import date
 from functools import cached_property
 from itertools import product
 from pathlib import Path
@@ -12,8 +13,8 @@ import numpy as np
 import pandas as pd
 
 from rollfolio.datasets import limits
-from rollfolio.datasets.markets import Market, as_panel, history
-from rollfolio.datasets.panel import Array, Panel, Truth
+from rollfolio.datasets.markets import DAYS_A_YEAR, Market, asset_names, history, trading_days
+from rollfolio.datasets.panel import Array, Truth
 from rollfolio.engine import accuracy
 from rollfolio.engine.config.schema import StudyOptions
 from rollfolio.engine.errors import ConfigError
@@ -44,13 +45,11 @@ class Replications:
         return self.count
 
     @cached_property
-    def _blank(self) -> Panel:
-        """The dates and names, which all replications share."""
-        shape = self.market.periods, self.market.n_assets
-        return as_panel("", Truth(np.empty(0), np.empty(0)), np.broadcast_to(0.0, shape))
+    def _date_and_assets(self) -> tuple[date, tuple[str, ...]]:
+        return trading_days(self.market.periods)[-1].item(), asset_names(self.market.n_assets)
 
     def __getitem__(self, number: int) -> Window:
-        market, blank = self.market, self._blank
+        market = self.market
 
         def load() -> tuple[Array, Truth]:
             # Nothing but these numbers decides the draws, so every estimator sees the same ones.
@@ -61,9 +60,9 @@ class Replications:
                 return returns - truth.mean, Truth(np.zeros_like(truth.mean), truth.covariance)
             return returns, truth
 
-        date, columns = blank.dates[-1].item(), np.arange(market.n_assets)
+        (day, assets), columns = self._date_and_assets, np.arange(market.n_assets)
         pictured = self.pictured and number == 0
-        return Window(number, date, blank.assets, columns, 252.0, load, pictured=pictured)
+        return Window(number, day, assets, columns, DAYS_A_YEAR, load, pictured=pictured)
 
     def where(self, window: Window) -> dict[str, object]:
         """The columns that place a row of the results."""
@@ -74,7 +73,8 @@ class Replications:
 
 def check_study(job: Job) -> None:
     assert isinstance(job.options, StudyOptions)
-    limits.fits_in_memory(max(p for _, p in job.options.sizes))
+    for n, p in job.options.sizes:
+        limits.check_market(n, p)
     listed = [*(market.display_name for market in job.markets), *job.options.sizes]
     if repeated := [entry for entry, count in Counter(listed).items() if count > 1]:
         raise ConfigError(f"the study lists {repeated[0]} twice")
@@ -98,7 +98,7 @@ def run_study(job: Job, workers: Workers, work: Path) -> Result:
             chosen = [
                 strategy
                 for strategy in job.strategies
-                if zero_mean == (market.zero_mean_for_gmv and not strategy.allocator.uses_mean)
+                if zero_mean == (market._zero_mean_for_gmv and not strategy.allocator.uses_mean)
             ]
             windows = Replications(market, options.replications, options.seed, zero_mean, pictured)
             drawn = [inputs[-1], market.display_name, zero_mean]
