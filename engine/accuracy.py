@@ -10,9 +10,9 @@ from rollfolio.engine.decisions import Edge
 from rollfolio.estimators import Estimate
 from rollfolio.estimators.estimate import Diagnostics
 from rollfolio.estimators.matrices import dense
+from rollfolio.estimators.space import EDGE_THRESHOLD
 
 MEASURES = ("e_v", "e_v_inverse", "e_w", "e_r")
-EDGE_THRESHOLD = 1e-6
 EDGES_RECORDED = 150
 
 

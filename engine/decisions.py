@@ -26,3 +26,8 @@ class Decision:
     notes: list[str] = field(default_factory=list)
     failure: str | None = None
     traceback: str = ""
+
+
+def shared_fit(decisions: dict[str, Decision]) -> Fit | None:
+    """The one fit behind a desk's decisions, unless it failed or there is no estimator."""
+    return next((decision.fit for decision in decisions.values() if decision.fit), None)

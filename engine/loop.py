@@ -7,7 +7,7 @@ from datetime import date
 import numpy as np
 
 from rollfolio.engine import events
-from rollfolio.engine.decisions import Decision
+from rollfolio.engine.decisions import Decision, shared_fit
 from rollfolio.engine.desk import Desk
 from rollfolio.engine.ledger import Book
 from rollfolio.engine.windows import RollingWindows, Window, tradable
@@ -93,8 +93,7 @@ class Simulation:
                 name: self.books[name].weights for name in desk.allocators if name in self.books
             }
             decisions = desk.decide(window, live) if live else {}
-            fit = next((decision.fit for decision in decisions.values() if decision.fit), None)
-            if fit and desk.estimator:
+            if desk.estimator and (fit := shared_fit(decisions)):
                 self._emit(events.Fitted(window.date, desk.estimator.display_name, fit))
             for name, decision in decisions.items():
                 self._emit(events.Decided(window.date, name, window.columns, decision))

@@ -1,8 +1,9 @@
 """Estimators: a window of returns in, an `Estimate` out."""
 
 from rollfolio.estimators.adapter import Sklearn
+from rollfolio.estimators.auto import Auto
 from rollfolio.estimators.base import Estimator, Memory, register
-from rollfolio.estimators.blend import Auto, Blend
+from rollfolio.estimators.blend import Blend
 from rollfolio.estimators.checks import ContractError, check_estimator
 from rollfolio.estimators.estimate import Estimate, EstimationError
 from rollfolio.estimators.ewma import EWMA

@@ -32,6 +32,8 @@ class Estimator(Component):
 
     # The published error measure e_r scores some estimators with the sample covariance.
     _scored_on_sample_covariance: ClassVar[bool] = False
+    # Quick estimators' tasks run last, so that no core waits for a long one at the end.
+    _quick: ClassVar[bool] = False
 
     @abstractmethod
     def fit(self, returns: Array) -> Estimate:
@@ -40,6 +42,9 @@ class Estimator(Component):
     def refit(self, returns: Array, memory: Memory) -> Estimate:
         """The same result as `fit`, reached faster with what earlier calls left in `memory`."""
         return self.fit(returns)
+
+    def _compile(self) -> None:
+        """Compile the kernels that `fit` needs, so that workers find them in the cache."""
 
 
 class RollingEstimator(Estimator):
@@ -68,6 +73,14 @@ def checked_window(returns: Any) -> Array:
     if not np.isfinite(window.sum()):
         raise EstimationError("the window holds NaN or infinite returns")
     return window
+
+
+def sample_returns(periods: int, assets: int) -> Array:
+    """A read-only one-factor window of daily-sized returns, the same on every call."""
+    rng = np.random.default_rng(0)
+    returns = rng.normal(0.002, 0.012, (periods, assets)) + rng.normal(0, 0.006, (periods, 1))
+    returns.flags.writeable = False
+    return returns
 
 
 def checked_estimate(estimate: Any, assets: int) -> Estimate:

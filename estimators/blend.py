@@ -13,10 +13,6 @@ from rollfolio.estimators.base import (
     register,
 )
 from rollfolio.estimators.estimate import Array, Estimate
-from rollfolio.estimators.poet import Poet
-from rollfolio.estimators.qis import QIS
-from rollfolio.estimators.space import Space
-from rollfolio.estimators.vol_scaled import VolScaled
 
 
 @register("blend")
@@ -59,12 +55,3 @@ class Blend(RollingEstimator):
         estimate = Estimate(mean, *matrices, diagnostics={"converged": converged})
         estimate.repairs[:0] = repairs
         return estimate
-
-
-@register("auto")
-class Auto(RollingEstimator):
-    """The recommended estimator: volatility-scaled SPACE, POET and QIS, blended equally."""
-
-    def _estimate(self, returns: Array, memory: Memory) -> Estimate:
-        parts = tuple(VolScaled(estimator=part) for part in (Space(), Poet(), QIS()))
-        return Blend(estimators=parts, combine="portfolios").refit(returns, memory)

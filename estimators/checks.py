@@ -6,8 +6,8 @@ from typing import Any
 
 import numpy as np
 
-from rollfolio.estimators.base import Estimator, Memory, checked_estimate
-from rollfolio.estimators.estimate import Array, Estimate, EstimationError
+from rollfolio.estimators.base import Estimator, Memory, checked_estimate, sample_returns
+from rollfolio.estimators.estimate import Estimate, EstimationError
 from rollfolio.estimators.settings import Component
 
 
@@ -47,14 +47,6 @@ def _fit_wide_or_decline(estimator: Estimator) -> None:
 def _agree(one: Estimate, other: Estimate, tolerance: float) -> bool:
     pairs = (one.mean, other.mean), (one.covariance, other.covariance)
     return all(np.abs(a - b).max() <= tolerance * np.abs(a).max() for a, b in pairs)
-
-
-def sample_returns(periods: int, assets: int) -> Array:
-    """A read-only one-factor window of daily-sized returns, the same on every call."""
-    rng = np.random.default_rng(0)
-    returns = rng.normal(0.002, 0.012, (periods, assets)) + rng.normal(0, 0.006, (periods, 1))
-    returns.flags.writeable = False
-    return returns
 
 
 def instance_of(candidate: Any, base: type[Component]) -> Any:

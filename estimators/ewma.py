@@ -1,9 +1,9 @@
 """An exponentially weighted covariance."""
 
-from typing import Literal
+from typing import ClassVar, Literal, Self
 
 import numpy as np
-from pydantic import Field, PositiveFloat
+from pydantic import Field, PositiveFloat, model_validator
 
 from rollfolio.estimators.base import Memory, RollingEstimator, register
 from rollfolio.estimators.estimate import Array, Estimate
@@ -23,9 +23,13 @@ class EWMA(RollingEstimator):
     halflife: PositiveFloat | None = Field(default=None, description="half the window by default")
     shrinkage: Literal["auto"] | float = Field(default="auto", description="above 0, at most 1")
 
-    def model_post_init(self, context: object) -> None:
+    _quick: ClassVar[bool] = True
+
+    @model_validator(mode="after")
+    def _shrinkage_is_a_share(self) -> Self:
         if self.shrinkage != "auto" and not 0 < self.shrinkage <= 1:
             raise ValueError('shrinkage must be "auto", or above 0 and at most 1')
+        return self
 
     def _estimate(self, returns: Array, memory: Memory) -> Estimate:
         n, p = returns.shape

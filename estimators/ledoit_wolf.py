@@ -1,6 +1,6 @@
 """Linear shrinkage of the sample covariance."""
 
-from typing import Literal, Self
+from typing import ClassVar, Literal, Self
 
 import numpy as np
 from pydantic import model_validator
@@ -25,6 +25,8 @@ class LedoitWolf(RollingEstimator):
 
     target: Literal["identity", "constant-correlation", "single-factor"] = "identity"
     center: bool = True
+
+    _quick: ClassVar[bool] = True
 
     @model_validator(mode="after")
     def _center_structured_targets(self) -> Self:

@@ -1,12 +1,15 @@
 """Symmetric matrices in the forms that estimators produce, each with its cheapest solve."""
 
+from collections.abc import Callable
 from dataclasses import dataclass
-from typing import Any, Protocol
+from typing import Any
 
 import numpy as np
 from numpy.typing import NDArray
 
 Array = NDArray[np.float64]
+Indices = NDArray[np.int64]
+Solver = Callable[[Array], Array]
 
 # A pivot this small, relative to its diagonal entry, is rounding error in a singular matrix.
 SMALLEST_PIVOT = 1e-11
@@ -14,10 +17,6 @@ SMALLEST_PIVOT = 1e-11
 SMALLEST_EIGENVALUE = 1e-4
 SPARSE_FROM = 800
 SPARSE_ENTRIES_PER_ROW = 16
-
-
-class Solver(Protocol):
-    def __call__(self, b: Array, /) -> Array: ...
 
 
 @dataclass(frozen=True)

@@ -5,7 +5,7 @@ from typing import ClassVar
 import numpy as np
 from pydantic import Field
 
-from rollfolio.estimators.base import Memory, RollingEstimator, register
+from rollfolio.estimators.base import Memory, RollingEstimator, register, sample_returns
 from rollfolio.estimators.estimate import Array, Diagnostics, Estimate, EstimationError
 from rollfolio.estimators.moments import moments, volatilities
 
@@ -28,6 +28,9 @@ class Nodewise(RollingEstimator):
     )
 
     _scored_on_sample_covariance: ClassVar[bool] = True
+
+    def _compile(self) -> None:
+        Nodewise().fit(sample_returns(200, 12))
 
     def _estimate(self, returns: Array, memory: Memory) -> Estimate:
         from scipy.sparse import csr_array

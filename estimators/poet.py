@@ -1,11 +1,11 @@
 """POET: principal components plus a thresholded remainder."""
 
-from typing import Literal
+from typing import ClassVar, Literal
 
 import numpy as np
 from pydantic import NonNegativeFloat, NonNegativeInt
 
-from rollfolio.estimators.base import Memory, RollingEstimator, register
+from rollfolio.estimators.base import Memory, RollingEstimator, register, sample_returns
 from rollfolio.estimators.estimate import Array, Diagnostics, Estimate, EstimationError
 from rollfolio.estimators.matrices import LowRank, factorise, is_very_sparse
 from rollfolio.estimators.moments import moments, volatilities
@@ -27,6 +27,11 @@ class Poet(RollingEstimator):
     factors: NonNegativeInt | Literal["auto"] = "auto"
     threshold: NonNegativeFloat | Literal["auto"] = "auto"
     rule: Literal["soft", "hard", "scad"] = "soft"
+
+    _quick: ClassVar[bool] = True
+
+    def _compile(self) -> None:
+        Poet().fit(sample_returns(200, 12))
 
     def _estimate(self, returns: Array, memory: Memory) -> Estimate:
         from scipy.sparse import csr_array

@@ -1,5 +1,7 @@
 """Quadratic-inverse shrinkage of the sample eigenvalues."""
 
+from typing import ClassVar
+
 import numpy as np
 
 from rollfolio.estimators.base import Memory, RollingEstimator, register
@@ -16,6 +18,8 @@ class QIS(RollingEstimator):
     amplitude. Above c = 1 it becomes x A²(x), and the null space gets one common value. The trace
     is that of the sample covariance, with divisor n − 1.
     """
+
+    _quick: ClassVar[bool] = True
 
     def _estimate(self, returns: Array, memory: Memory) -> Estimate:
         mean = returns.mean(axis=0)

@@ -1,5 +1,7 @@
 """The sample covariance."""
 
+from typing import ClassVar
+
 from rollfolio.estimators.base import Memory, RollingEstimator, register
 from rollfolio.estimators.estimate import Array, Estimate, EstimationError
 from rollfolio.estimators.moments import moments
@@ -8,6 +10,8 @@ from rollfolio.estimators.moments import moments
 @register("sample")
 class Sample(RollingEstimator):
     """The centred sample covariance, with divisor n."""
+
+    _quick: ClassVar[bool] = True
 
     def _estimate(self, returns: Array, memory: Memory) -> Estimate:
         n, p = returns.shape

@@ -7,7 +7,7 @@ from typing import TYPE_CHECKING, ClassVar, Literal
 import numpy as np
 from pydantic import Field, PositiveFloat
 
-from rollfolio.estimators.base import Memory, RollingEstimator, register
+from rollfolio.estimators.base import Memory, RollingEstimator, register, sample_returns
 from rollfolio.estimators.estimate import Array, Diagnostics, Estimate
 from rollfolio.estimators.moments import moments, volatilities
 
@@ -59,6 +59,9 @@ class Space(RollingEstimator):
             return super()._default_label()
         suffix = {"none": "unweighted", "variance": "weighted", "degree": "degree"}
         return f"space-{suffix[self.weighting]}"
+
+    def _compile(self) -> None:
+        Space().fit(sample_returns(200, 12))
 
     def _estimate(self, returns: Array, memory: Memory) -> Estimate:
         from scipy.sparse import csr_array

@@ -5,7 +5,8 @@ from datetime import date
 import numpy as np
 
 from rollfolio.estimators import LedoitWolf
-from rollfolio.estimators.checks import instance_of, keeping, require, sample_returns
+from rollfolio.estimators.base import sample_returns
+from rollfolio.estimators.checks import instance_of, keeping, require
 from rollfolio.strategies.base import Allocator, Context, checked_weights
 
 

@@ -128,7 +128,7 @@ def weights(
     overrides: Overrides = None,
 ) -> None:
     """Give the portfolio to hold now, and the trades to reach it."""
-    from rollfolio.engine.cli.running import show_weights
+    from rollfolio.engine.cli.weights import show_weights
 
     raise typer.Exit(show_weights(config, overrides or [], holdings, out, strategy))
 

@@ -5,7 +5,8 @@ from pathlib import Path
 
 from rollfolio.engine.cli import terminal
 from rollfolio.engine.errors import ConfigError
-from rollfolio.engine.store.folder import DEFAULT_ROOT, read_manifest, status_of
+from rollfolio.engine.store.folder import DEFAULT_ROOT, status_of
+from rollfolio.engine.store.manifest import read_manifest
 
 
 def list_runs(folder: Path | None) -> None:
@@ -15,20 +16,9 @@ def list_runs(folder: Path | None) -> None:
     for place in (root, *sorted(root.glob("*"))):
         if manifest := read_manifest(place):
             started = manifest.get("started", "")[:16].replace("T", " ")
-            source, count = (
-                manifest.get("data", {}).get("source", ""),
-                len(manifest.get("strategies", ())),
-            )
-            rows.append(
-                [
-                    manifest["name"],
-                    status_of(place, manifest),
-                    started,
-                    source,
-                    str(place),
-                    str(count),
-                ]
-            )
+            source = manifest.get("data", {}).get("source", "")
+            status, count = status_of(place, manifest), len(manifest.get("strategies", ()))
+            rows.append([manifest["name"], status, started, source, str(place), str(count)])
     if not rows:
         terminal.say(f"There are no runs under {root}. Try: rollfolio run demo")
         return

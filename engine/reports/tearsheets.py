@@ -14,9 +14,10 @@ import pandas as pd
 from rollfolio.datasets.atomic import replacing
 from rollfolio.engine.reports.templating import TEMPLATES, render
 from rollfolio.engine.result import Result
-from rollfolio.engine.runner.job import Job, versions
+from rollfolio.engine.runner.job import Job
 from rollfolio.engine.runner.workers import Workers
 from rollfolio.engine.store import keys
+from rollfolio.engine.store.manifest import versions
 from rollfolio.engine.store.text import file_name
 from rollfolio.strategies.equal_weight import BENCHMARK
 

@@ -4,18 +4,20 @@ from collections.abc import Iterator, Sequence
 from dataclasses import dataclass, replace
 from functools import partial
 from pathlib import Path
+from typing import Any
 
 import numpy as np
+from pydantic import BaseModel
 
+from rollfolio.engine.decisions import Decision
 from rollfolio.engine.loop import Simulation
 from rollfolio.engine.runner.job import Job
 from rollfolio.engine.runner.shipping import Task
 from rollfolio.engine.runner.workers import Workers
 from rollfolio.engine.store import keys
 from rollfolio.engine.store.work import Shelf, StoredDesk
-from rollfolio.engine.windows import CHUNK, RollingWindows, Windows
-from rollfolio.estimators import QIS, Auto, Estimator, LedoitWolf, Nodewise, Poet, Sample, Space
-from rollfolio.estimators.checks import sample_returns
+from rollfolio.engine.windows import CHUNK, RollingWindows, Window, Windows
+from rollfolio.estimators import Estimator
 from rollfolio.strategies import Strategy
 
 
@@ -29,6 +31,26 @@ class Assignment:
 
     def desk(self) -> StoredDesk:
         return StoredDesk(self.strategies, self.shelf)
+
+    @property
+    def estimator(self) -> Estimator:
+        assert self.strategies[0].estimator is not None
+        return self.strategies[0].estimator
+
+    def decisions(
+        self, numbers: range, live: list[str]
+    ) -> Iterator[tuple[Window, dict[str, Decision]]]:
+        """Decide without a ledger. A strategy that fails is not asked again."""
+        desk = self.desk()
+        for number in numbers:
+            if not live:
+                return
+            window = self.windows[number]
+            # Only a study comes here with an allocator that reads its holdings, and holds nothing.
+            nothing = np.zeros(window.columns.max(initial=0) + 1)
+            decisions = desk.decide(window, dict.fromkeys(live, nothing))
+            yield window, decisions
+            live = [name for name in live if decisions[name].failure is None]
 
 
 def assign(
@@ -47,15 +69,14 @@ def assign(
 def fit_all(job: Job, assignments: Sequence[Assignment], workers: Workers) -> dict[str, int]:
     """Fill the store. Returns how many fits' worth of work was done, and how much was reused."""
     # Long tasks go first, so that no core waits for the last one.
-    quick = (LedoitWolf, Sample, QIS, Poet)
-    ordered = sorted(assignments, key=lambda a: isinstance(a.strategies[0].estimator, quick))
+    ordered = sorted(assignments, key=lambda assignment: assignment.estimator._quick)
     planned = [entry for assignment in ordered for entry in _tasks(assignment)]
     planned.sort(key=lambda entry: entry[1] <= CHUNK)
     total = sum(len(assignment.windows) for assignment in assignments)
     done = reused = total - sum(size for _, size in planned)
     job.progress("Fitting", done, total)
     if len(planned) > 1 and workers.jobs > 1 and not workers.scheduler:
-        _compile_kernels([assignment.strategies[0].estimator for assignment in assignments])
+        _compile_kernels([assignment.estimator for assignment in assignments])
     for position in workers.run([task for task, _ in planned]):
         done += planned[position][1]
         job.progress("Fitting", done, total)
@@ -66,24 +87,19 @@ def _tasks(assignment: Assignment) -> Iterator[tuple[Task, int]]:
     """Each task and its number of windows. The config alone decides how they are cut."""
     count, shelf = len(assignment.windows), assignment.shelf
     chunks = [range(first, min(first + CHUNK, count)) for first in range(0, count, CHUNK)]
-    open_chunks = [chunk for chunk in chunks if shelf.unfinished(chunk[0])]
-    waiting = {name for chunk in open_chunks for name in shelf.unfinished(chunk[0])}
+    unfinished = {chunk: names for chunk in chunks if (names := shelf.unfinished(chunk[0]))}
+    waiting = set().union(*unfinished.values())
     in_order = any(s.name in waiting and s.allocator._needs_held() for s in assignment.strategies)
     if in_order and isinstance(assignment.windows, RollingWindows):
-        yield partial(_decide_in_order, assignment), sum(map(len, open_chunks))
+        yield partial(_decide_in_order, assignment), sum(map(len, unfinished))
     else:
-        yield from ((partial(_decide, assignment, chunk), len(chunk)) for chunk in open_chunks)
+        for chunk, names in unfinished.items():
+            yield partial(_decide, assignment, chunk, names), len(chunk)
 
 
-def _decide(assignment: Assignment, chunk: range) -> None:
-    desk, live = assignment.desk(), assignment.shelf.unfinished(chunk[0])
-    for number in chunk:
-        if live:
-            window = assignment.windows[number]
-            # Only a study comes here with an allocator that reads its holdings, and holds nothing.
-            nothing = np.zeros(window.columns.max(initial=0) + 1)
-            decisions = desk.decide(window, dict.fromkeys(live, nothing))
-            live = [name for name in live if decisions[name].failure is None]
+def _decide(assignment: Assignment, chunk: range, names: list[str]) -> None:
+    for _ in assignment.decisions(chunk, names):
+        pass  # the desk shelves each one
 
 
 def _decide_in_order(assignment: Assignment) -> None:
@@ -94,9 +110,17 @@ def _decide_in_order(assignment: Assignment) -> None:
     Simulation(RollingWindows(windows.panel, rules), [assignment.desk()], []).run()
 
 
-def _compile_kernels(estimators: Sequence[Estimator | None]) -> None:
+def _compile_kernels(estimators: list[Estimator]) -> None:
     """Compile here, once, what every worker would otherwise compile for itself."""
-    used = {type(part) for estimator in estimators for part in keys.parts_of(estimator)}
-    for kind in (Space, Nodewise, Poet):
-        if any(issubclass(cls, kind) or (cls is Auto and kind is not Nodewise) for cls in used):
-            kind().fit(sample_returns(200, 12))
+    for part in {type(part): part for part in _parts_of(estimators)}.values():
+        if isinstance(part, Estimator):
+            part._compile()
+
+
+def _parts_of(value: Any) -> Iterator[BaseModel]:
+    """A component and those inside it."""
+    if isinstance(value, BaseModel):
+        yield value
+        value = list(dict(value).values())
+    for item in value if isinstance(value, list | tuple) else ():
+        yield from _parts_of(item)

@@ -1,31 +1,21 @@
 """What is to be run, and the manifest that describes it."""
 
-import platform
 from collections.abc import Callable, Sequence
 from dataclasses import dataclass, field
 from datetime import UTC, datetime
-from functools import cache
-from importlib.metadata import version
 from typing import Any
 
 from rollfolio.datasets.markets import Market
 from rollfolio.engine.config.schema import BacktestOptions, StudyOptions
 from rollfolio.engine.events import Listener
+from rollfolio.engine.store.manifest import FORMAT, versions
 from rollfolio.estimators.base import describe
 from rollfolio.estimators.settings import Component
 from rollfolio.strategies import Strategy
 from rollfolio.strategies.equal_weight import BENCHMARK
 
-FORMAT = 1
-LIBRARIES = ("rollfolio", "numpy", "scipy", "numba", "pandas", "duckdb", "piqp", "quantstats")
-
 # Called with a stage's name, the work done and its total.
 Progress = Callable[[str, int, int], None]
-
-
-@cache
-def versions() -> dict[str, str]:
-    return {"python": platform.python_version()} | {name: version(name) for name in LIBRARIES}
 
 
 def _labelled(component: Component) -> dict[str, Any]:

@@ -31,12 +31,11 @@ class Portfolio:
 
     @property
     def warnings(self) -> list[str]:
-        fit = self.decision.fit
-        unconverged = fit and not fit.diagnostics.get("converged", True)
-        about_fit = (fit.repairs if fit else []) + (
-            ["the fit did not converge"] if unconverged else []
-        )
-        return about_fit + self.decision.notes
+        fit, notes = self.decision.fit, self.decision.notes
+        if fit is None:
+            return notes
+        converged = fit.diagnostics.get("converged", True)
+        return [*fit.repairs, *([] if converged else ["the fit did not converge"]), *notes]
 
 
 def latest_portfolios(
@@ -90,9 +89,8 @@ def latest_portfolios(
         if held is not None:
             trade = target - held
             table = table.assign(held=held, trade=trade, cost=np.abs(trade) * rules.costs)
-        table["predicted_volatility"] = np.sqrt(
-            decision.predicted_variance * windows[0].periods_per_year
-        )
+        annual_variance = decision.predicted_variance * (panel.periods_per_year or np.nan)
+        table["predicted_volatility"] = np.sqrt(annual_variance)
         portfolios.append(Portfolio(name, decision, table[shown]))
     return portfolios
 

@@ -17,6 +17,7 @@ from rollfolio.datasets.markets import DAYS_A_YEAR, Market, asset_names, history
 from rollfolio.datasets.panel import Array, Truth
 from rollfolio.engine import accuracy
 from rollfolio.engine.config.schema import StudyOptions
+from rollfolio.engine.decisions import shared_fit
 from rollfolio.engine.errors import ConfigError
 from rollfolio.engine.recorder import Rows
 from rollfolio.engine.result import Result
@@ -132,19 +133,15 @@ def run_study(job: Job, workers: Workers, work: Path) -> Result:
 
 
 def _record(assignment: Assignment, rows: Rows) -> None:
-    windows, desk = assignment.windows, assignment.desk()
-    assert isinstance(windows, Replications) and desk.estimator is not None
-    market, live = windows.market, list(desk.allocators)
-    for number in range(len(windows)):
-        window = windows[number]
+    windows, names = assignment.windows, [strategy.name for strategy in assignment.strategies]
+    assert isinstance(windows, Replications)
+    label = assignment.estimator.display_name
+    for window, decisions in assignment.decisions(range(len(windows)), names):
         where = windows.where(window)
-        decisions = desk.decide(window, dict.fromkeys(live, np.zeros(market.n_assets)))
-        if fit := next((decision.fit for decision in decisions.values() if decision.fit), None):
-            rows.fit(where | {"zero_mean": windows.zero_mean}, desk.estimator.display_name, fit)
+        if fit := shared_fit(decisions):
+            rows.fit(where | {"zero_mean": windows.zero_mean}, label, fit)
         for name, decision in decisions.items():
             rows.decision(where, name, decision, {})
-        if not (live := [name for name in live if decisions[name].failure is None]):
-            break
 
 
 def _record_truth(windows: Replications, rows: Rows) -> None:

@@ -10,7 +10,7 @@ from filelock import FileLock, Timeout
 
 from rollfolio.datasets.atomic import PARTIAL_SUFFIX, replacing
 from rollfolio.engine.errors import ConfigError
-from rollfolio.engine.runner.job import FORMAT, versions
+from rollfolio.engine.store.manifest import FORMAT, check_format, read_manifest, versions
 
 DEFAULT_ROOT = Path("runs", "out")
 LOCK = ".lock"
@@ -24,20 +24,6 @@ TABLES = (
     "edges",
     "errors",
 )
-
-
-def read_manifest(folder: Path) -> dict[str, Any] | None:
-    """The manifest, if the folder holds a Rollfolio run."""
-    try:
-        manifest: dict[str, Any] = json.loads((folder / "manifest.json").read_text("utf-8"))
-        return manifest if manifest["format"] and manifest["versions"]["rollfolio"] else None
-    except (OSError, ValueError, KeyError, TypeError):
-        return None
-
-
-def check_format(folder: Path, manifest: dict[str, Any]) -> None:
-    if manifest["format"] != FORMAT:
-        raise ConfigError(f"{folder} has format {manifest['format']}: it needs a newer Rollfolio")
 
 
 def status_of(folder: Path, manifest: dict[str, Any]) -> str:

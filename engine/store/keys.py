@@ -40,15 +40,6 @@ def code_version() -> str:
     return digest([_hash_of(folder, "*.py") for folder in folders], libraries)
 
 
-def parts_of(value: Any) -> Iterator[BaseModel]:
-    """A component and those inside it."""
-    if isinstance(value, BaseModel):
-        yield value
-        value = list(dict(value).values())
-    for item in value if isinstance(value, list | tuple) else ():
-        yield from parts_of(item)
-
-
 def identity(value: Any, reuse_plugins: bool) -> Any:
     """Settings as plain data, with the source of users' classes and the contents of their files."""
     if isinstance(value, BaseModel):

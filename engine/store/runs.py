@@ -8,13 +8,8 @@ from rollfolio.datasets.atomic import replacing
 from rollfolio.engine.errors import ConfigError
 from rollfolio.engine.recorder import COLUMNS
 from rollfolio.engine.result import Result
-from rollfolio.engine.store.folder import (
-    DEFAULT_ROOT,
-    TABLES,
-    check_format,
-    read_manifest,
-    status_of,
-)
+from rollfolio.engine.store.folder import DEFAULT_ROOT, TABLES, status_of
+from rollfolio.engine.store.manifest import check_format, read_manifest
 from rollfolio.engine.store.text import file_name, read_csv, write_csv
 
 # These exist only where they have rows.
@@ -22,10 +17,15 @@ OPTIONAL = ("errors", "edges")
 STUDY_TABLES = ("diagnostics", "notices", "edges", "errors")
 
 
+def _small_tables(result: Result) -> list[str]:
+    """All but the weights, which are written as they are made and read only when asked for."""
+    tables = TABLES if result.manifest["kind"] == "backtest" else STUDY_TABLES
+    return [name for name in tables if name != "weights"]
+
+
 def save_tables(result: Result, folder: Path) -> None:
-    """All but the weights, which were written as they were made."""
-    for name in TABLES if result.manifest["kind"] == "backtest" else STUDY_TABLES:
-        if name != "weights" and (name not in OPTIONAL or len(result._table(name))):
+    for name in _small_tables(result):
+        if name not in OPTIONAL or len(result._table(name)):
             with replacing(folder / f"{name}.parquet") as temporary:
                 result._table(name).to_parquet(temporary, index=False)
     write_csv(result.summary, folder / "summary.csv")
@@ -60,8 +60,7 @@ def load_run(run: str | Path) -> Result:
             raise ConfigError(f"{file} is missing or damaged ({error}). Run it again.") from None
 
     result = Result(manifest, load, folder)
-    # All but the weights are small, and stay usable if the folder is run again.
-    for table in ("summary", *(TABLES if manifest["kind"] == "backtest" else STUDY_TABLES)):
-        if table != "weights":
-            result._table(table)
+    # Once loaded, they stay usable if the folder is run again.
+    for table in ("summary", *_small_tables(result)):
+        result._table(table)
     return result

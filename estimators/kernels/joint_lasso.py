@@ -12,8 +12,8 @@ from typing import NamedTuple
 import numpy as np
 
 from rollfolio.estimators.kernels.jit import kernel
-from rollfolio.estimators.kernels.sweeps import Indices, descend, lay_out, pack, shrink
-from rollfolio.estimators.matrices import Array
+from rollfolio.estimators.kernels.sweeps import descend, lay_out, pack, shrink
+from rollfolio.estimators.matrices import Array, Indices
 
 ENTRANTS_PER_NODE = 12
 # Pairs this close to entering join the working set, which usually saves a full check.

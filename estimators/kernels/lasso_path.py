@@ -6,12 +6,9 @@ columns, orthogonalised: row k is column k of the Cholesky factor, extended over
 """
 
 import numpy as np
-from numpy.typing import NDArray
 
 from rollfolio.estimators.kernels.jit import kernel
-from rollfolio.estimators.matrices import Array
-
-Indices = NDArray[np.int64]
+from rollfolio.estimators.matrices import Array, Indices
 
 GRID_POINTS = 100
 # An asset whose variance the active ones explain up to this share cannot enter.

@@ -11,9 +11,8 @@ from numpy.typing import NDArray
 
 from rollfolio.estimators.kernels.jit import kernel
 from rollfolio.estimators.kernels.lanes import LANES, add_scaled
-from rollfolio.estimators.matrices import Array
+from rollfolio.estimators.matrices import Array, Indices
 
-Indices = NDArray[np.int64]
 Singles = NDArray[np.float32]
 Layout = tuple[Indices, Indices, Indices, Indices, Singles]
 

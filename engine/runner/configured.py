@@ -1,0 +1,34 @@
+"""From a config to a job. No data is read yet, so a mistake in the config is reported at once."""
+
+from collections.abc import Callable, Sequence
+from pathlib import Path
+
+from rollfolio.datasets.panel import Panel
+from rollfolio.engine.config.components import resolve
+from rollfolio.engine.config.loading import load_config
+from rollfolio.engine.runner.job import Job
+from rollfolio.engine.runner.prepare import check_baseline, lineup
+
+
+def load_job(reference: str, overrides: Sequence[str]) -> tuple[Job, Callable[[Path], Panel]]:
+    """The job, and a function that reads its data into the file that it is given."""
+    config, base = load_config(reference, overrides)
+    strategies, markets = resolve(config, base)
+    options = config.study or config.backtest
+    assert options is not None
+    strategies = lineup(strategies, benchmark=config.study is None)
+    if config.study is None:
+        check_baseline(config.report.baseline, [strategy.name for strategy in strategies])
+    described = config.model_dump(mode="json", exclude_none=True)
+    if markets:
+        full = [{"name": m.display_name} | m.model_dump(mode="json") for m in markets]
+        described["data"]["market"] = full if config.study else full[0]
+    job = Job(config.name, strategies, options, markets, described, config.report.baseline)
+
+    def read(file: Path) -> Panel:
+        from rollfolio.datasets.source import open_source
+
+        data, market = config.data, markets[0] if markets else None
+        return open_source(data.path, data.dataset, market, data.reading(), file)
+
+    return job, read
