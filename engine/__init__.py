@@ -4,20 +4,23 @@ from importlib import import_module
 from typing import TYPE_CHECKING, Any
 
 if TYPE_CHECKING:
+    from rollfolio.engine import events
     from rollfolio.engine.api import backtest
     from rollfolio.engine.errors import ConfigError
     from rollfolio.engine.result import Result
     from rollfolio.engine.store.runs import load_run
 
-__all__ = ["ConfigError", "Result", "backtest", "load_run"]
+__all__ = ["ConfigError", "Result", "backtest", "events", "load_run"]
 _HOMES = {"ConfigError": "errors", "Result": "result", "backtest": "api", "load_run": "store.runs"}
 
 
 def __getattr__(name: str) -> Any:
+    if name == "events":
+        return import_module(f"{__name__}.events")
     if name not in _HOMES:
         raise AttributeError(f"module {__name__!r} has no attribute {name!r}")
     return getattr(import_module(f"{__name__}.{_HOMES[name]}"), name)
 
 
 def __dir__() -> list[str]:
-    return [*__all__, "events"]
+    return __all__

@@ -1,4 +1,4 @@
-"""What listeners receive, in the order that it happens within a bar.
+"""What listeners receive. docs/python.md has the order within a bar.
 
 A listener is any function of one event. Weights have an entry for every asset in the data, except
 in a `Decision`, and must not be changed.
@@ -12,6 +12,24 @@ import numpy as np
 
 from rollfolio.engine.decisions import Decision, Fit
 from rollfolio.estimators.estimate import Array
+
+__all__ = [
+    "BarClosed",
+    "Decided",
+    "Decision",
+    "Delisted",
+    "Drifted",
+    "Earned",
+    "Event",
+    "Fit",
+    "Fitted",
+    "Listener",
+    "Paid",
+    "Rebalanced",
+    "Ruined",
+    "Unfilled",
+    "UniverseChanged",
+]
 
 
 @dataclass(frozen=True, slots=True)

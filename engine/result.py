@@ -12,7 +12,10 @@ HEADLINE = (
 
 
 class Result:
-    """The tables of a run, each loaded when it is first used. docs/results.md has the columns."""
+    """The tables of a run, each loaded when it is first used. docs/results.md has the columns.
+
+    `backtest` and `load_run` make one; the constructor is not public.
+    """
 
     def __init__(
         self,

@@ -16,7 +16,7 @@ LOW_RANK_FROM = 2.5
 
 @register("ledoit-wolf")
 class LedoitWolf(RollingEstimator):
-    """Shrinks S toward a target F (Ledoit and Wolf, 2003 and 2004).
+    """Shrinks the sample covariance S toward a target F (Ledoit and Wolf, 2003 and 2004).
 
     The estimate is (1 − δ) S + δ F with δ = (π − ρ) / (n ‖S − F‖²), where π sums the variances of
     S's entries and ρ their covariances with F's. F is a multiple of the identity, the

@@ -20,7 +20,7 @@ class Nodewise(RollingEstimator):
     τⱼ² = RSS/n + ½ λ Σₖ |βₖ|, which depends on the unit of the returns, and no averaging.
     """
 
-    published: bool = False
+    published: bool = Field(default=False, description="as the authors' code; for replication")
     patience: int = Field(
         default=15,
         ge=1,

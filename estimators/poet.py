@@ -3,7 +3,7 @@
 from typing import ClassVar, Literal
 
 import numpy as np
-from pydantic import NonNegativeFloat, NonNegativeInt
+from pydantic import Field, NonNegativeFloat, NonNegativeInt
 
 from rollfolio.estimators.base import Memory, RollingEstimator, register, sample_returns
 from rollfolio.estimators.estimate import Array, Diagnostics, Estimate, EstimationError
@@ -24,8 +24,12 @@ class Poet(RollingEstimator):
     thresholded at C · w · sd(Uᵢ·Uⱼ), where U are the residuals and w = √(log p / n) + 1/√p.
     """
 
-    factors: NonNegativeInt | Literal["auto"] = "auto"
-    threshold: NonNegativeFloat | Literal["auto"] = "auto"
+    factors: NonNegativeInt | Literal["auto"] = Field(
+        default="auto", description="principal components kept"
+    )
+    threshold: NonNegativeFloat | Literal["auto"] = Field(
+        default="auto", description="the constant C"
+    )
     rule: Literal["soft", "hard", "scad"] = "soft"
 
     _quick: ClassVar[bool] = True

@@ -45,10 +45,14 @@ class Space(RollingEstimator):
     """
 
     weighting: Weighting = "variance"
-    penalty: PositiveFloat | Literal["bic"] = 1.0
-    alpha: float = Field(default=0.1, gt=0, le=1)
+    penalty: PositiveFloat | Literal["bic"] = Field(
+        default=1.0, description='a multiple of the standard λ, or "bic"'
+    )
+    alpha: float = Field(default=0.1, gt=0, le=1, description="the error rate in the standard λ")
     standardize: bool = True
-    iterations: int = Field(default=3, ge=1, le=100)
+    iterations: int = Field(
+        default=3, ge=1, le=100, description="rounds of fitting and reweighting"
+    )
     tolerance: PositiveFloat = Field(default=4e-7, description="largest coordinate step left in ρ")
     max_sweeps: int = Field(default=1000, ge=1, description="the bound on work, per round")
 

@@ -1,6 +1,7 @@
 import json
 import subprocess
 import sys
+from importlib.metadata import version
 
 import numpy as np
 import pandas as pd
@@ -138,6 +139,12 @@ def test_start_up_imports_nothing_heavy(arguments):
         [sys.executable, "-c", script, *arguments], capture_output=True, text=True
     )
     assert done.stdout.endswith("set()\n") and done.returncode == (0 if len(arguments) == 1 else 2)
+
+
+def test_the_catalogue_explains_settings_in_any_code_page(tmp_path):
+    listed = cli(tmp_path, "list", env={"PYTHONIOENCODING": "ascii"}).stdout
+    assert "soft, hard, scad" in listed and r"bound on \u03a3|w|" in listed
+    assert cli(tmp_path, "--version").stdout == f"rollfolio {version('rollfolio')}\n"
 
 
 def test_init_writes_a_project_that_runs(tmp_path):

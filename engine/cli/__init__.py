@@ -1,5 +1,3 @@
 """The `rollfolio` command. Each command imports what it needs only when it runs."""
 
-from rollfolio.engine.cli.app import main
-
-__all__ = ["main"]
+from rollfolio.engine.cli.app import main as main

@@ -1,5 +1,6 @@
 """The commands, their flags, and their exit status."""
 
+import io
 import os
 import sys
 from pathlib import Path
@@ -8,7 +9,6 @@ from typing import Annotated
 import typer
 
 app = typer.Typer(
-    help="Backtest portfolios with many assets and short histories.",
     no_args_is_help=True,
     add_completion=False,
     pretty_exceptions_enable=False,
@@ -31,6 +31,23 @@ Reading = Annotated[
 ]
 Kind = Annotated[str | None, typer.Option(help="returns (the default) or prices.")]
 Unit = Annotated[str | None, typer.Option(help="decimal (the default) or percent.")]
+
+
+def _show_version(asked: bool) -> None:
+    if asked:
+        from importlib.metadata import version
+
+        typer.echo(f"rollfolio {version('rollfolio')}")
+        raise typer.Exit
+
+
+@app.callback()
+def common_flags(
+    version: Annotated[
+        bool, typer.Option("--version", callback=_show_version, help="Show the version and exit.")
+    ] = False,
+) -> None:
+    """Backtest portfolios with many assets and short histories."""
 
 
 @app.command()
@@ -137,6 +154,9 @@ def main() -> None:
     """Exit status: 0 for success, 2 for bad input, 1 where a strategy or the run failed."""
     # Processes are the unit of parallelism; idle BLAS threads would only compete with them.
     os.environ.setdefault("OPENBLAS_NUM_THREADS", "1")
+    # A pipe on Windows has a legacy code page, which lacks Greek letters and many assets' names.
+    if isinstance(sys.stdout, io.TextIOWrapper):
+        sys.stdout.reconfigure(errors="backslashreplace")
     try:
         app()
     except Exception as error:

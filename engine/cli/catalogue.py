@@ -2,9 +2,9 @@
 
 import json
 import shutil
-import textwrap
 from collections.abc import Mapping
 from pathlib import Path
+from typing import Literal, get_args, get_origin
 
 from pydantic import BaseModel
 from pydantic.fields import FieldInfo
@@ -38,12 +38,17 @@ def _show_classes(title: str, classes: Mapping[str, type[BaseModel]]) -> None:
     for name, cls in sorted(classes.items()):
         summary = (cls.__doc__ or "").strip().partition("\n")[0]
         terminal.show(f"  {name}: {summary}".removesuffix(": "))
-        settings = [
-            _setting(key, field) for key, field in cls.model_fields.items() if key != "label"
-        ]
-        for line in textwrap.wrap(", ".join(settings), 90):
-            terminal.show(f"      {line}")
+        for key, field in cls.model_fields.items():
+            if key != "label":
+                terminal.show(f"      {_setting(key, field):<27} {_meaning(field)}".rstrip())
     terminal.show("")
+
+
+def _meaning(field: FieldInfo) -> str:
+    """The field's description, or else the words that it may take."""
+    if field.description or get_origin(field.annotation) is not Literal:
+        return field.description or ""
+    return ", ".join(map(str, get_args(field.annotation)))
 
 
 def _setting(key: str, field: FieldInfo) -> str:

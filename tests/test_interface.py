@@ -1,0 +1,96 @@
+"""The public interface is what tests/data/interface.txt lists, and imports point one way."""
+
+import ast
+import inspect
+from importlib import import_module
+
+import pytest
+import typer
+from helpers import DATA, ROOT
+from pydantic import BaseModel
+
+from rollfolio.datasets.markets import MARKETS
+from rollfolio.datasets.named import DATASETS
+from rollfolio.engine import Result
+from rollfolio.engine.cli.app import app
+from rollfolio.engine.config import schema
+from rollfolio.engine.config.loading import bundled
+from rollfolio.estimators.base import ESTIMATORS
+from rollfolio.strategies.base import ALLOCATORS
+
+MODULES = ["datasets", "estimators", "strategies", "engine", "engine.events"]
+ABOVE_THE_LOOP = {"engine.cli", "engine.config", "engine.reports", "engine.runner", "engine.store"}
+
+
+def members(value):
+    """A function's arguments; a class's fields or arguments, then its methods and properties."""
+    if inspect.isfunction(value) or inspect.ismethod(value):
+        return list(inspect.signature(value).parameters)
+    if not isinstance(value, type) or issubclass(value, Exception):
+        return []
+    if issubclass(value, BaseModel):
+        arguments = list(value.model_fields)
+    else:
+        arguments = [] if value is Result else list(inspect.signature(value).parameters)
+    own = [name for name in dir(value) if name[0] != "_" and not hasattr(BaseModel, name)]
+    return arguments + [f".{name}" for name in own if name not in arguments]
+
+
+def interface():
+    for path in MODULES:
+        module = import_module(f"rollfolio.{path}")
+        yield from ((f"{path}.{name}", members(getattr(module, name))) for name in module.__all__)
+    yield "config", schema.Config.model_fields
+    yield "[data]", schema.DataOptions.model_fields
+    yield "[backtest]", schema.BacktestOptions.model_fields
+    yield "[study]", schema.StudyOptions.model_fields
+    yield "[report]", schema.ReportOptions.model_fields
+    registries = {"estimators": ESTIMATORS.classes, "allocators": ALLOCATORS.classes}
+    for kind, classes in (registries | {"markets": MARKETS}).items():
+        built_in = (name for name, cls in classes.items() if cls.__module__.startswith("rollfolio"))
+        yield kind, sorted(built_in)
+    yield "datasets", DATASETS
+    yield "bundled configs", bundled()
+    group = typer.main.get_command(app)
+    for name, command in {"": group, **group.commands}.items():
+        flags = [flag for option in command.params for flag in option.opts if flag[0] == "-"]
+        yield f"rollfolio {name}".strip(), flags
+
+
+def test_the_interface_changes_only_on_purpose():
+    """Add to the list when a name is meant to be public. Nothing may ever leave it."""
+    lines = [" ".join([f"{name}:", *words]) for name, words in interface()]
+    assert lines == (DATA / "interface.txt").read_text("utf-8").splitlines()
+
+
+@pytest.mark.parametrize("path", MODULES)
+def test_the_python_page_has_every_public_name(path):
+    page = (ROOT / "docs" / "python.md").read_text("utf-8")
+    names = import_module(f"rollfolio.{path}").__all__
+    assert [name for name in names if f"`{name}`" not in page and f"`{name}(" not in page] == []
+
+
+@pytest.mark.parametrize(
+    ("files", "forbidden"),
+    [
+        ("datasets/**/*.py", {"estimators", "strategies", "engine"}),
+        ("estimators/**/*.py", {"datasets", "strategies", "engine"}),
+        ("strategies/**/*.py", {"datasets", "engine"}),
+        *(
+            (f"engine/{name}.py", ABOVE_THE_LOOP)
+            for name in ("loop", "ledger", "desk", "windows", "rules", "events", "recorder")
+        ),
+        ("engine/config/*.py", ABOVE_THE_LOOP - {"engine.config"}),
+        ("engine/store/*.py", ABOVE_THE_LOOP - {"engine.store"}),
+    ],
+)
+def test_imports_point_one_way(files, forbidden):
+    imported = {
+        f"{node.module}.{alias.name}"
+        for file in ROOT.glob(files)
+        for node in ast.walk(ast.parse(file.read_bytes()))
+        if isinstance(node, ast.ImportFrom)
+        for alias in node.names
+    }
+    prefixes = tuple(f"rollfolio.{name}" for name in forbidden)
+    assert imported and [name for name in imported if name.startswith(prefixes)] == []
