@@ -4,6 +4,7 @@ import cvxpy as cp
 import numpy as np
 import pytest
 from helpers import panel
+from pypfopt import HRPOpt
 
 from rollfolio.estimators import ContractError, Estimate, LedoitWolf
 from rollfolio.strategies import (
@@ -162,6 +163,14 @@ def test_hrp_on_two_clusters_worked_by_hand():
     # The pairs have variances 0.9 and 3, so they get 3/3.9 and 0.9/3.9, split evenly.
     weights = HRP().allocate(Estimate(np.zeros(4), covariance), problem(4)[1])
     assert weights == pytest.approx(np.array([1.5, 0.45, 1.5, 0.45]) / 3.9)
+
+
+@pytest.mark.parametrize("linkage", ["single", "complete", "average", "ward"])
+def test_hrp_matches_pyportfolioopt(linkage):
+    returns = panel(90, 25)
+    expected = HRPOpt(returns).optimize(linkage)
+    weights = HRP(linkage=linkage).allocate(Estimate(np.zeros(25), returns.cov()), problem(25)[1])
+    assert weights == pytest.approx([expected[asset] for asset in returns], abs=1e-12)
 
 
 @pytest.mark.parametrize("allocator", [HRP(), InverseVariance()])

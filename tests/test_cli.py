@@ -147,6 +147,11 @@ def test_the_catalogue_explains_settings_in_any_code_page(tmp_path):
     assert cli(tmp_path, "--version").stdout == f"rollfolio {version('rollfolio')}\n"
 
 
+def test_a_command_explains_itself_and_names_what_is_missing(tmp_path):
+    assert "--scheduler" in cli(tmp_path, "run", "--help").stdout
+    assert "CONFIG" in cli(tmp_path, "run", status=2).stderr
+
+
 def test_init_writes_a_project_that_runs(tmp_path):
     cli(tmp_path, "init", "mine")
     assert (

@@ -2,6 +2,7 @@ import numpy as np
 import pandas as pd
 import pytest
 from helpers import DATA, panel, real
+from pypfopt.risk_models import CovarianceShrinkage
 from scipy.sparse import diags_array
 from scipy.stats import norm
 from sklearn.covariance import OAS, ledoit_wolf
@@ -212,6 +213,18 @@ def test_structured_targets_match_the_papers_sums(target):
     share = (deviations.var(axis=0).sum() - rho) / ((s - prior) ** 2).sum() / n
     assert 0 < share < 1
     assert gap(LedoitWolf(target=target).fit(returns).covariance, s + share * (prior - s)) < 1e-10
+
+
+@pytest.mark.parametrize("shape", [(80, 7), (30, 50)])
+@pytest.mark.parametrize("target", ["constant-correlation", "single-factor"])
+def test_structured_targets_match_pyportfolioopt(target, shape):
+    returns = panel(*shape, seed=5)
+    returns.iloc[:, :3] += returns.iloc[:, 3:4].to_numpy()
+    peer = CovarianceShrinkage(returns, returns_data=True, frequency=1)
+    peer.S = returns.cov(ddof=0).to_numpy()  # for one target it would take the divisor n − 1
+    expected = peer.ledoit_wolf(target.replace("-", "_")).to_numpy()
+    assert 0 < peer.delta < 1
+    assert gap(LedoitWolf(target=target).fit(returns).covariance, expected) < 1e-10
 
 
 @pytest.mark.parametrize(("n", "p"), [(400, 150), (120, 240)])
