@@ -13,7 +13,7 @@ import pandas as pd
 from common import seconds
 
 from rollfolio.datasets import read_returns
-from rollfolio.engine import backtest, load_run
+from rollfolio.engine import Result, backtest, load_run
 from rollfolio.estimators import Estimator, LedoitWolf, Memory, Nodewise, Poet, Space
 from rollfolio.strategies import GMV, Strategy
 
@@ -152,10 +152,8 @@ def solvers() -> Iterator[Row]:
 
     def with_daqp() -> None:
         sense = np.array([0] * p + [5], dtype=np.intc)
-        assert (
-            daqp.solve(covariance, zeros, ones[None], np.ones(p + 1), np.append(zeros, 1), sense)[2]
-            == 1
-        )
+        upper, lower = np.ones(p + 1), np.append(zeros, 1)
+        assert daqp.solve(covariance, zeros, ones[None], upper, lower, sense)[2] == 1
 
     yield "PIQP on the whole long-only problem", in_g(seconds(with_piqp, 5)), ""
     yield "DAQP, the same", in_g(seconds(with_daqp, 5)), ""
@@ -163,23 +161,24 @@ def solvers() -> Iterator[Row]:
 
 def grid() -> Iterator[Row]:
     """The whole command, from start-up to the result files."""
-    changes = [
-        "estimators=['space-weighted', 'space-unweighted', 'nodewise', 'poet', 'ledoit-wolf']"
-    ]
-    changes += [f"backtest.window={WINDOW}", "backtest.rebalance=1"]
-    command = ["run", "sp500-daily", "--no-report", *(x for c in changes for x in ("--set", c))]
+    names = ["space-weighted", "space-unweighted", "nodewise", "poet", "ledoit-wolf"]
+    changes = [f"estimators={names}", f"backtest.window={WINDOW}", "backtest.rebalance=1"]
+    command = ["run", "sp500-daily", *(x for change in changes for x in ("--set", change))]
     with tempfile.TemporaryDirectory() as scratch:
-        outs = {jobs: Path(scratch, str(jobs)) for jobs in (1, 2)}
-        one, two = (
-            seconds(lambda j=j: common.rollfolio(*command, "--jobs", j, "--out", outs[j]))
-            for j in outs
-        )
-        assert load_run(outs[1]).returns.equals(load_run(outs[2]).returns)
-    yield (
-        "the whole grid, two cores against one",
-        f"{one / two:.2f} × ({two:.0f} s, {one:.0f} s)",
-        "1.7 ×",
-    )
+
+        def run(jobs: int, *flags: str) -> tuple[float, Result]:
+            out = Path(scratch, str(jobs))
+            time = seconds(lambda: common.rollfolio(*command, "--jobs", jobs, "--out", out, *flags))
+            return time, load_run(out)
+
+        (one, serial), (two, parallel) = run(1, "--no-report"), run(2, "--no-report")
+        assert serial.returns.equals(parallel.returns)
+        ratio = f"{one / two:.2f} × ({two:.0f} s, {one:.0f} s)"
+        yield "the whole grid, two cores against one", ratio, "1.7 ×"
+        outside = two - parallel.manifest["timings"]["fitting"]
+        yield "of that, outside the fits, on two cores", f"{outside:.1f} s", ""
+        report = run(2)[1].manifest["timings"]["report"]
+        yield "its report and 11 tear-sheets, on two cores", f"{report:.0f} s", ""
 
 
 def main() -> None:

@@ -80,9 +80,8 @@ def _columns(source: Any, wanted: Sequence[str]) -> list[list[str]]:
     for rows in candidates:
         for number, header in enumerate(rows[:50]):
             found = [vocabulary.first_named(header, HEADINGS[heading]) for heading in wanted]
-            if len(positions := [position for position in found if position is not None]) == len(
-                wanted
-            ):
+            positions = [position for position in found if position is not None]
+            if len(positions) == len(wanted):
                 return _under_header(rows[number + 1 :], header, positions, name)
     raise DataError(f"{name} needs a header row with the columns {', '.join(wanted)}")
 

@@ -56,9 +56,8 @@ class _Scan:
             self._count(start, present, complete)
             self.negative += (filled < 0).sum(axis=0, dtype=np.int16)
             bits = np.ascontiguousarray(filled).view(np.uint64)
-            self.hashes += (salts[start : start + len(block)] | np.uint64(1)) @ (
-                bits ^ (bits >> 32)
-            )
+            odd_salts = salts[start : start + len(block)] | np.uint64(1)
+            self.hashes += odd_salts @ (bits ^ (bits >> 32))
             self._count_zeros(block == 0, stale_from)
             if filled.min() <= LARGE_FALL or filled.max() >= LARGE_RISE:
                 rows, columns = np.nonzero((filled <= LARGE_FALL) | (filled >= LARGE_RISE))
@@ -123,10 +122,8 @@ def inspect(panel: Panel, options: ReadOptions) -> Findings:
     twins = defaultdict(list)
     for column in np.flatnonzero(scan.hashes):
         twins[scan.hashes[column]].append(panel.assets[column])
-    if (
-        options.unit == "percent"
-        and 0 < np.abs(scan.sample).mean() * (periods or 12) ** 0.5 < 0.005
-    ):
+    annual_move = np.abs(scan.sample).mean() * (periods or 12) ** 0.5
+    if options.unit == "percent" and 0 < annual_move < 0.005:
         panel.notes.warn('The returns are tiny. If they are decimals, set unit = "decimal".')
     rate_like = np.flatnonzero((scan.count >= 24) & (scan.negative <= 0.01 * scan.count))
     runs = scan.longest_zero_run

@@ -21,10 +21,8 @@ def rates_for(panel: Panel, options: ReadOptions, column: tuple[Dates, Array]) -
     if periods is None:
         raise DataError("the dates have no regular frequency: set `periods_per_year`")
     if spec.rate is not None:
-        unit, known = (
-            spec.unit or "annual_decimal",
-            (panel.dates, np.full(len(panel.dates), spec.rate)),
-        )
+        unit = spec.unit or "annual_decimal"
+        known = panel.dates, np.full(len(panel.dates), spec.rate)
     elif spec.path is not None:
         unit, known = spec.unit or "decimal", _read_file(spec, panel)
     else:

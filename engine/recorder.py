@@ -165,10 +165,8 @@ class Recorder(Rows):
         """The trades not yet written: a row for each asset that is eligible or being sold."""
         if not (trades := self._trades):
             return WEIGHTS.empty_table()
-        drifted, target = (
-            np.array([t.drifted for t in trades]),
-            np.array([t.target for t in trades]),
-        )
+        drifted = np.array([trade.drifted for trade in trades])
+        target = np.array([trade.target for trade in trades])
         listed = drifted != 0
         for row, trade in zip(listed, trades, strict=True):
             row[trade.columns] = True

@@ -58,12 +58,8 @@ class _Segments:
         zero = np.zeros(len(lower))
         self.anchor = np.clip(zero if held is None else held, lower, upper)
         if held is None and program.max_leverage is None:
-            signs, starts, floors, caps = (
-                [1.0],
-                [zero],
-                [lower - self.anchor],
-                [upper - self.anchor],
-            )
+            signs, starts = [1.0], [zero]
+            floors, caps = [lower - self.anchor], [upper - self.anchor]
         else:
             kink = np.clip(zero, lower, upper) if program.max_leverage else self.anchor
             above, below = np.maximum(self.anchor, kink), np.minimum(self.anchor, kink)
@@ -222,9 +218,9 @@ def conflict(program: Program, bound_names: tuple[str, str]) -> list[str]:
     """The names of constraints that cannot hold together, and can once any one is dropped."""
     needed = []
     for name, change in _relaxations(program, bound_names):
-        if "rows" in change:
-            change = {"rows": [row for row in program.rows if row.name != name]}
-        if _Segments(relaxed := replace(program, **change)).feasible_point() is None:
+        rows = [row for row in program.rows if row.name != name]
+        relaxed = replace(program, rows=rows, **change)
+        if _Segments(relaxed).feasible_point() is None:
             program = relaxed
         else:
             needed.append(name)
@@ -234,6 +230,7 @@ def conflict(program: Program, bound_names: tuple[str, str]) -> list[str]:
 def _relaxations(
     program: Program, bound_names: tuple[str, str]
 ) -> Iterator[tuple[str, dict[str, Any]]]:
+    """Each constraint's name, and the change that lifts it. A row goes by its name alone."""
     unbounded = np.full(len(program.lower), np.inf)
     if program.max_turnover is not None:
         yield f"max_turnover = {program.max_turnover}", {"max_turnover": None}
@@ -244,4 +241,4 @@ def _relaxations(
     if np.isfinite(program.upper).any():
         yield bound_names[1], {"upper": unbounded}
     for row in reversed(program.rows):
-        yield row.name, {"rows": None}
+        yield row.name, {}

@@ -65,7 +65,7 @@ def is_data_file(name: str) -> bool:
     """Whether a file in a folder or an archive is meant to be read."""
     path = PurePosixPath(name.lower())
     hidden = any(part.startswith((".", "_", "~$", "readme", "license")) for part in path.parts)
-    suffixes = (".csv .tsv .txt .dat .gz .zip .xlsx .xls .ods .parquet .pq").split()
+    suffixes = ".csv .tsv .txt .dat .gz .zip .xlsx .xls .ods .parquet .pq".split()
     return not hidden and path.suffix in suffixes
 
 

@@ -45,7 +45,8 @@ def _components(registry: Registry[Any], specs: list[Any], base: Path) -> Iterat
                 yield component.model_copy(update={"label": label})
         except ValueError as error:
             known = isinstance(name := spec.get("name"), str) and name in registry.classes
-            raise ConfigError(f"{registry.kind} {name!r}: " * known + explain(error)) from None
+            where = f"{registry.kind} {name!r}: " if known else ""
+            raise ConfigError(where + explain(error)) from None
 
 
 def _variants(spec: dict[str, Any]) -> Iterator[tuple[dict[str, Any], str]]:

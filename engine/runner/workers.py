@@ -52,15 +52,19 @@ class Workers:
         return self
 
     def __exit__(self, kind: Any, *details: object) -> None:
-        self.limit(0)
+        self._stop_pool()
         if self._client:
             self._client.close()
 
     def limit(self, jobs: int) -> None:
         """Use no more than this many local workers from now on."""
+        self._stop_pool()
+        self.jobs = jobs
+
+    def _stop_pool(self) -> None:
         if self._pool:
             self._pool.shutdown(wait=True, kill_workers=True)
-        self._pool, self.jobs = None, jobs
+        self._pool = None
 
     def start(self) -> None:
         """Let the local workers load their libraries while this process does something else."""

@@ -123,9 +123,10 @@ def _entry(estimate: Estimate, fit: Fit) -> Entry:
     matrix, parts = estimate._given, []
     if isinstance(matrix, LowRank):
         matrix, parts = matrix.specific, [matrix.loadings]
-    parts += (
-        [matrix] if isinstance(matrix, np.ndarray) else [matrix.data, matrix.indices, matrix.indptr]
-    )
+    if isinstance(matrix, np.ndarray):
+        parts.append(matrix)
+    else:
+        parts += [matrix.data, matrix.indices, matrix.indptr]
     record = {"kind": estimate._kind, "symmetric": estimate.symmetric, "fit": asdict(fit)}
     return record, [estimate.mean, *parts]
 
