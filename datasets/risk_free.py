@@ -22,12 +22,13 @@ def rates_for(panel: Panel, options: ReadOptions, column: tuple[Dates, Array]) -
         raise DataError("the dates have no regular frequency: set `periods_per_year`")
     if spec.rate is not None:
         unit = spec.unit or "annual_decimal"
-        known = panel.dates, np.full(len(panel.dates), spec.rate)
+        dates, values = panel.dates, np.full(len(panel.dates), spec.rate)
     elif spec.path is not None:
-        unit, known = spec.unit or "decimal", _read_file(spec, panel)
+        unit, (dates, values) = spec.unit or "decimal", _read_file(spec, panel)
     else:
-        unit, known = spec.unit or options.unit, column
-    dates, values = (part[~np.isnan(known[1])] for part in known)
+        unit, (dates, values) = spec.unit or options.unit, column
+    known = ~np.isnan(values)
+    dates, values = dates[known], values[known]
     rates = values / 100 if unit.endswith("percent") else values
     if unit.startswith("annual"):
         rates = rates / periods
