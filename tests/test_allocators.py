@@ -5,6 +5,7 @@ import numpy as np
 import pytest
 from helpers import panel
 from pypfopt import HRPOpt
+from scipy.cluster import hierarchy
 
 from rollfolio.estimators import ContractError, Estimate, LedoitWolf
 from rollfolio.strategies import (
@@ -166,7 +167,10 @@ def test_hrp_on_two_clusters_worked_by_hand():
 
 
 @pytest.mark.parametrize("linkage", ["single", "complete", "average", "ward"])
-def test_hrp_matches_pyportfolioopt(linkage):
+def test_hrp_matches_pyportfolioopt(linkage, monkeypatch):
+    # The oracle checks its argument against a private name that newer scipy has dropped.
+    if not hasattr(hierarchy, "_LINKAGE_METHODS"):
+        monkeypatch.setattr(hierarchy, "_LINKAGE_METHODS", [linkage], raising=False)
     returns = panel(90, 25)
     expected = HRPOpt(returns).optimize(linkage)
     weights = HRP(linkage=linkage).allocate(Estimate(np.zeros(25), returns.cov()), problem(25)[1])
