@@ -16,9 +16,9 @@ RECIPE = Blend(estimators=tuple(VolScaled(estimator=part) for part in PARTS), co
 class Auto(RollingEstimator):
     """The recommended estimator: volatility-scaled SPACE, POET and QIS, blended equally."""
 
-    def _compile(self) -> None:
+    def _compile_kernels(self) -> None:
         for part in PARTS:
-            part._compile()
+            part._compile_kernels()
 
     def _estimate(self, returns: Array, memory: Memory) -> Estimate:
         return RECIPE.refit(returns, memory)

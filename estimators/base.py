@@ -33,7 +33,7 @@ class Estimator(Component):
     # The published error measure e_r scores some estimators with the sample covariance.
     _scored_on_sample_covariance: ClassVar[bool] = False
     # Quick estimators' tasks run last, so that no core waits for a long one at the end.
-    _quick: ClassVar[bool] = False
+    _fits_quickly: ClassVar[bool] = False
 
     @abstractmethod
     def fit(self, returns: Array) -> Estimate:
@@ -43,7 +43,7 @@ class Estimator(Component):
         """The same result as `fit`, reached faster with what earlier calls left in `memory`."""
         return self.fit(returns)
 
-    def _compile(self) -> None:
+    def _compile_kernels(self) -> None:
         """Compile the kernels that `fit` needs, so that workers find them in the cache."""
 
 

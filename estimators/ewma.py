@@ -23,7 +23,7 @@ class EWMA(RollingEstimator):
     halflife: PositiveFloat | None = Field(default=None, description="half the window by default")
     shrinkage: Literal["auto"] | float = Field(default="auto", description="above 0, at most 1")
 
-    _quick: ClassVar[bool] = True
+    _fits_quickly: ClassVar[bool] = True
 
     @model_validator(mode="after")
     def _shrinkage_is_a_share(self) -> Self:

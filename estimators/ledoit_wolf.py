@@ -26,7 +26,7 @@ class LedoitWolf(RollingEstimator):
     target: Literal["identity", "constant-correlation", "single-factor"] = "identity"
     center: bool = True
 
-    _quick: ClassVar[bool] = True
+    _fits_quickly: ClassVar[bool] = True
 
     @model_validator(mode="after")
     def _center_structured_targets(self) -> Self:

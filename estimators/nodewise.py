@@ -29,7 +29,7 @@ class Nodewise(RollingEstimator):
 
     _scored_on_sample_covariance: ClassVar[bool] = True
 
-    def _compile(self) -> None:
+    def _compile_kernels(self) -> None:
         Nodewise().fit(sample_returns(200, 12))
 
     def _estimate(self, returns: Array, memory: Memory) -> Estimate:

@@ -32,9 +32,9 @@ class Poet(RollingEstimator):
     )
     rule: Literal["soft", "hard", "scad"] = "soft"
 
-    _quick: ClassVar[bool] = True
+    _fits_quickly: ClassVar[bool] = True
 
-    def _compile(self) -> None:
+    def _compile_kernels(self) -> None:
         Poet().fit(sample_returns(200, 12))
 
     def _estimate(self, returns: Array, memory: Memory) -> Estimate:

@@ -19,7 +19,7 @@ class QIS(RollingEstimator):
     is that of the sample covariance, with divisor n − 1.
     """
 
-    _quick: ClassVar[bool] = True
+    _fits_quickly: ClassVar[bool] = True
 
     def _estimate(self, returns: Array, memory: Memory) -> Estimate:
         mean = returns.mean(axis=0)

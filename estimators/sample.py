@@ -11,7 +11,7 @@ from rollfolio.estimators.moments import moments
 class Sample(RollingEstimator):
     """The centred sample covariance, with divisor n."""
 
-    _quick: ClassVar[bool] = True
+    _fits_quickly: ClassVar[bool] = True
 
     def _estimate(self, returns: Array, memory: Memory) -> Estimate:
         n, p = returns.shape

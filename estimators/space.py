@@ -64,7 +64,7 @@ class Space(RollingEstimator):
         suffix = {"none": "unweighted", "variance": "weighted", "degree": "degree"}
         return f"space-{suffix[self.weighting]}"
 
-    def _compile(self) -> None:
+    def _compile_kernels(self) -> None:
         Space().fit(sample_returns(200, 12))
 
     def _estimate(self, returns: Array, memory: Memory) -> Estimate:

@@ -69,14 +69,14 @@ def assign(
 def fit_all(job: Job, assignments: Sequence[Assignment], workers: Workers) -> dict[str, int]:
     """Fill the store. Returns how many fits' worth of work was done, and how much was reused."""
     # Long tasks go first, so that no core waits for the last one.
-    ordered = sorted(assignments, key=lambda assignment: assignment.estimator._quick)
+    ordered = sorted(assignments, key=lambda assignment: assignment.estimator._fits_quickly)
     planned = [entry for assignment in ordered for entry in _tasks(assignment)]
     planned.sort(key=lambda entry: entry[1] <= CHUNK)
     total = sum(len(assignment.windows) for assignment in assignments)
     done = reused = total - sum(size for _, size in planned)
     job.progress("Fitting", done, total)
     if len(planned) > 1 and workers.jobs > 1 and not workers.scheduler:
-        _compile_kernels([assignment.estimator for assignment in assignments])
+        _compile_for_workers([assignment.estimator for assignment in assignments])
     for position in workers.run([task for task, _ in planned]):
         done += planned[position][1]
         job.progress("Fitting", done, total)
@@ -110,11 +110,11 @@ def _decide_in_order(assignment: Assignment) -> None:
     Simulation(RollingWindows(windows.panel, rules), [assignment.desk()], []).run()
 
 
-def _compile_kernels(estimators: list[Estimator]) -> None:
+def _compile_for_workers(estimators: list[Estimator]) -> None:
     """Compile here, once, what every worker would otherwise compile for itself."""
     for part in {type(part): part for part in _parts_of(estimators)}.values():
         if isinstance(part, Estimator):
-            part._compile()
+            part._compile_kernels()
 
 
 def _parts_of(value: Any) -> Iterator[BaseModel]:
