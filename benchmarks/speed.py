@@ -18,6 +18,8 @@ from rollfolio.estimators import Estimator, LedoitWolf, Memory, Nodewise, Poet, 
 from rollfolio.strategies import GMV, Strategy
 
 WINDOW, ROLLS, PEER_REBALANCES = 964, 31, 20
+# A machine's speed wanders, so the two closest comparisons alternate their sides this often.
+ROUNDS = 5
 PUBLISHED = Space(standardize=False, penalty=1.86, alpha=1)
 Row = tuple[str, str, str]
 
@@ -113,8 +115,8 @@ def engines() -> Iterator[Row]:
     import bt
     import cvxportfolio as cvx
 
-    mine = seconds(lambda: backtest(plain, [], window=WINDOW, cost_bps=10).summary, 15) / bars
-    yield "the engine alone, equal weights, per bar", in_g(mine), ""
+    def ours() -> float:
+        return seconds(lambda: backtest(plain, [], window=WINDOW, cost_bps=10).summary, 15)
 
     def with_cvxportfolio() -> None:
         data = cvx.UserProvidedMarketData(returns=plain.assign(cash=0.0), cash_key="cash")
@@ -133,9 +135,13 @@ def engines() -> Iterator[Row]:
         prices = (1 + plain[WINDOW:]).cumprod()
         bt.Backtest(bt.Strategy("equal", steps), prices, integer_positions=False).run()
 
-    for name, work, target in (("cvxportfolio", with_cvxportfolio, "50 ×"), ("bt", with_bt, "")):
-        peer = seconds(work) / bars
-        yield f"{name}, the same", f"{in_g(peer)}: {peer / mine:.0f} × ours", target
+    rounds = [(ours(), seconds(with_cvxportfolio), seconds(with_bt)) for _ in range(ROUNDS)]
+    mine, *peers = np.array(rounds).T / bars
+    yield "the engine alone, equal weights, per bar", in_g(np.median(mine)), ""
+    for name, peer, target in zip(("cvxportfolio", "bt"), peers, ("50 ×", ""), strict=True):
+        ratios = ", ".join(f"{ratio:.0f}" for ratio in peer / mine)
+        measured = f"{in_g(np.median(peer))}: {np.median(peer / mine):.0f} × ours"
+        yield f"{name}, the same", f"{measured}, the median of {ratios}", target
 
 
 def solvers() -> Iterator[Row]:
@@ -166,18 +172,22 @@ def grid() -> Iterator[Row]:
     command = ["run", "sp500-daily", *(x for change in changes for x in ("--set", change))]
     with tempfile.TemporaryDirectory() as scratch:
 
-        def run(jobs: int, *flags: str) -> tuple[float, Result]:
-            out = Path(scratch, str(jobs))
+        def run(jobs: int, pair: int, *flags: str) -> tuple[float, Result]:
+            out = Path(scratch, f"{jobs}-{pair}")
             time = seconds(lambda: common.rollfolio(*command, "--jobs", jobs, "--out", out, *flags))
             return time, load_run(out)
 
-        (one, serial), (two, parallel) = run(1, "--no-report"), run(2, "--no-report")
-        assert serial.returns.equals(parallel.returns)
-        ratio = f"{one / two:.2f} × ({two:.0f} s, {one:.0f} s)"
-        yield "the whole grid, two cores against one", ratio, "1.7 ×"
-        outside = two - parallel.manifest["timings"]["fitting"]
-        yield "of that, outside the fits, on two cores", f"{outside:.1f} s", ""
-        report = run(2)[1].manifest["timings"]["report"]
+        ratios, shown, outside = [], [], []
+        for pair in range(ROUNDS):
+            (one, serial), (two, parallel) = (run(jobs, pair, "--no-report") for jobs in (1, 2))
+            assert serial.returns.equals(parallel.returns)
+            ratios.append(one / two)
+            shown.append(f"{one:.0f} s / {two:.0f} s = {one / two:.2f}")
+            outside.append(two - parallel.manifest["timings"]["fitting"])
+        measured = f"{np.median(ratios):.2f} ×, the median of {', '.join(shown)}"
+        yield "the whole grid, two cores against one", measured, "1.7 ×"
+        yield "of that, outside the fits, on two cores", f"{np.median(outside):.1f} s", ""
+        report = run(2, 0)[1].manifest["timings"]["report"]
         yield "its report and 11 tear-sheets, on two cores", f"{report:.0f} s", ""
 
 
