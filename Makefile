@@ -10,7 +10,7 @@ demo: .venv/installed
 test: lint
 	$(BIN)/pytest --numprocesses auto --maxprocesses 4 --dist loadgroup
 
-# mypy cannot follow the package-dir mapping, so it gets the installed layout as links.
+# mypy and import-linter cannot follow the package-dir mapping, so they get the installed layout as links.
 lint: .venv/installed-test
 	$(BIN)/ruff check .
 	$(BIN)/ruff format --check .
@@ -18,6 +18,7 @@ lint: .venv/installed-test
 	for name in $(PACKAGES); do ln -sfn ../../../$$name build/typed/rollfolio/$$name; done
 	cd build/typed && ../../$(BIN)/mypy --config-file ../../pyproject.toml --strict \
 		--explicit-package-bases -p rollfolio
+	cd build/typed && ../../$(BIN)/lint-imports ../../pyproject.toml --no-cache
 
 paper: .venv/installed
 	$(BIN)/python benchmarks/paper.py

@@ -25,7 +25,6 @@ class Market(Options):
     periods: int = Field(default=500, ge=2)
     seed: int = Field(default=0, ge=0)
 
-    # In a study, allocators that use no mean get the same draws with the true mean taken off.
     _zero_mean_for_gmv: ClassVar[bool] = False
 
     @abstractmethod
@@ -59,6 +58,11 @@ def register(name: str) -> Callable[[MarketClass], MarketClass]:
         return cls
 
     return decorate
+
+
+def drops_mean_for_gmv(market: Market) -> bool:
+    """Whether a study takes the true mean off the draws, for allocators that use no mean."""
+    return market._zero_mean_for_gmv
 
 
 def market_from(spec: Any) -> Market:

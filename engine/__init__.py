@@ -5,13 +5,18 @@ from typing import TYPE_CHECKING, Any
 
 if TYPE_CHECKING:
     from rollfolio.engine import events
-    from rollfolio.engine.api import backtest
     from rollfolio.engine.errors import ConfigError
-    from rollfolio.engine.result import Result
+    from rollfolio.engine.results.result import Result
+    from rollfolio.engine.runner.api import backtest
     from rollfolio.engine.store.runs import load_run
 
 __all__ = ["ConfigError", "Result", "backtest", "events", "load_run"]
-_HOMES = {"ConfigError": "errors", "Result": "result", "backtest": "api", "load_run": "store.runs"}
+_HOMES = {
+    "ConfigError": "errors",
+    "Result": "results.result",
+    "backtest": "runner.api",
+    "load_run": "store.runs",
+}
 
 
 def __getattr__(name: str) -> Any:

@@ -5,13 +5,12 @@ in a `Decision`, and must not be changed.
 """
 
 from collections.abc import Callable
-from dataclasses import dataclass
+from dataclasses import dataclass, field
 from datetime import date
 
 import numpy as np
 
-from rollfolio.engine.decisions import Decision, Fit
-from rollfolio.estimators.estimate import Array
+from rollfolio.estimators.estimate import Array, Diagnostics
 
 __all__ = [
     "BarClosed",
@@ -32,25 +31,68 @@ __all__ = [
 ]
 
 
+Edge = tuple[str, str, float]
+
+
+@dataclass(frozen=True)
+class Fit:
+    """The record of one estimator's fit on one window.
+
+    `diagnostics` and `repairs` are the estimate's, and `seconds` is the time that it took. `edges`
+    has the strongest partial correlations as (asset, asset, value), at the last rebalance only.
+    """
+
+    diagnostics: Diagnostics
+    repairs: list[str]
+    seconds: float
+    edges: list[Edge] = field(default_factory=list)
+
+
+@dataclass(frozen=True)
+class Decision:
+    """What one strategy made of one fit.
+
+    `target` has a weight for each eligible asset. It is None to hold, and on a failure, which
+    `failure` and `traceback` then describe. `predicted_variance` is per period. `errors` holds e_v,
+    e_v_inverse, e_w and e_r where the market's truth is known, and `notes` the allocator's remarks.
+    """
+
+    target: Array | None = None
+    fit: Fit | None = None
+    predicted_variance: float = float("nan")
+    errors: list[float] | None = None
+    notes: list[str] = field(default_factory=list)
+    failure: str | None = None
+    traceback: str = ""
+
+
 @dataclass(frozen=True, slots=True)
 class Event:
+    """Something that happened on the bar dated `date`."""
+
     date: date
 
 
 @dataclass(frozen=True, slots=True)
 class Earned(Event):
+    """A strategy earned the bar's total return `gross`, before costs."""
+
     strategy: str
     gross: float
 
 
 @dataclass(frozen=True, slots=True)
 class Drifted(Event):
+    """A strategy's `weights` after the bar's returns, and before any trade."""
+
     strategy: str
     weights: Array
 
 
 @dataclass(frozen=True, slots=True)
 class UniverseChanged(Event):
+    """The `size` eligible assets differ from the last rebalance's."""
+
     entered: tuple[str, ...]
     exited: tuple[str, ...]
     size: int
@@ -58,6 +100,8 @@ class UniverseChanged(Event):
 
 @dataclass(frozen=True, slots=True)
 class Fitted(Event):
+    """The estimator with this label was fitted, once for all of its strategies."""
+
     estimator: str
     fit: Fit
 
@@ -114,6 +158,8 @@ class Paid(Event):
 
 @dataclass(frozen=True, slots=True)
 class Ruined(Event):
+    """A `net` return of −100% or worse. Unless `on_ruin` says otherwise, the strategy stops."""
+
     strategy: str
     net: float
     stopped: bool
@@ -121,6 +167,8 @@ class Ruined(Event):
 
 @dataclass(frozen=True, slots=True)
 class BarClosed(Event):
+    """The last event of a bar: `done` of `total` bars have been simulated."""
+
     done: int
     total: int
 

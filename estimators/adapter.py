@@ -24,7 +24,7 @@ class Sklearn(Estimator):
     @model_validator(mode="after")
     def _can_be_built(self) -> Self:
         try:
-            model = self._fresh()
+            model = self.new_model()
         except (ImportError, AttributeError, TypeError, ValueError) as error:
             raise ValueError(f"cannot build {self.estimator!r}: {error}") from error
         if not hasattr(model, "fit"):
@@ -36,10 +36,10 @@ class Sklearn(Estimator):
         return estimator if isinstance(estimator, str) else repr(estimator)
 
     def _default_label(self) -> str:
-        return type(self._fresh()).__name__
+        return type(self.new_model()).__name__
 
-    def _fresh(self) -> Any:
-        """A new model, so that no fit can see an earlier one."""
+    def new_model(self) -> Any:
+        """An unfitted copy of the wrapped model, so that no fit can see an earlier one."""
         source = self.estimator
         if isinstance(source, str):
             source = pkgutil.resolve_name(source)
@@ -49,7 +49,7 @@ class Sklearn(Estimator):
         return model.set_params(**self.params) if self.params else model
 
     def fit(self, returns: Array) -> Estimate:
-        model = self._fresh()
+        model = self.new_model()
         model.fit(returns.copy())
         if not hasattr(model, "covariance_"):
             raise EstimationError(f"{type(model).__name__} has no covariance_ after fit")

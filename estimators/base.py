@@ -30,9 +30,8 @@ class Memory:
 class Estimator(Component):
     """Immutable settings that turn a window of excess returns into an `Estimate`."""
 
-    # The published error measure e_r scores some estimators with the sample covariance.
+    # traits.py says what these mean.
     _scored_on_sample_covariance: ClassVar[bool] = False
-    # Quick estimators' tasks run last, so that no core waits for a long one at the end.
     _fits_quickly: ClassVar[bool] = False
 
     @abstractmethod

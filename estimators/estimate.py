@@ -43,9 +43,9 @@ class Estimate:
         self.diagnostics: Diagnostics = {k: _plain(v) for k, v in (diagnostics or {}).items()}
         self.repairs: list[str] = []
         self.symmetric = symmetric
-        self._kind = "precision" if covariance is None else "covariance"
-        self._given = self._checked(precision if covariance is None else covariance)
-        self._matrix = self._given
+        self.kind = "precision" if covariance is None else "covariance"
+        self.given = self._checked(precision if covariance is None else covariance)
+        self.matrix = self.given
         self._inverse = self._factorised() if symmetric else self._solve_asymmetric
 
     @cached_property
@@ -65,20 +65,20 @@ class Estimate:
         return float(np.asarray(weights) @ self._apply("covariance", weights))
 
     def __repr__(self) -> str:
-        return f"<Estimate: {self._kind} of {len(self.mean)} assets, {self.diagnostics}>"
+        return f"<Estimate: {self.kind} of {len(self.mean)} assets, {self.diagnostics}>"
 
     def _apply(self, kind: str, b: ArrayLike) -> Array:
         operand = np.asarray(b, dtype=np.float64)
-        return np.asarray(self._matrix @ operand) if kind == self._kind else self._inverse(operand)
+        return np.asarray(self.matrix @ operand) if kind == self.kind else self._inverse(operand)
 
     def _as_array(self, kind: str) -> Array:
-        if kind == self._kind:
-            return _read_only(dense(self._matrix))
+        if kind == self.kind:
+            return _read_only(dense(self.matrix))
         inverse = self._inverse(np.eye(len(self.mean)))
         return _read_only((inverse + inverse.T) / 2 if self.symmetric else inverse)
 
     def _solve_asymmetric(self, b: Array) -> Array:
-        return np.asarray(np.linalg.solve(dense(self._matrix), b), dtype=np.float64)
+        return np.asarray(np.linalg.solve(dense(self.matrix), b), dtype=np.float64)
 
     def _checked(self, matrix: Any) -> Any:
         if hasattr(matrix, "tocsr"):
@@ -91,30 +91,30 @@ class Estimate:
             entries = [matrix]
         if self.mean.ndim != 1 or matrix.shape != (len(self.mean),) * 2:
             raise EstimationError(
-                f"the mean has shape {self.mean.shape} and the {self._kind} {matrix.shape}; "
+                f"the mean has shape {self.mean.shape} and the {self.kind} {matrix.shape}; "
                 "they must be (p,) and (p, p)"
             )
         if not np.isfinite(self.mean).all():
             raise EstimationError("the mean holds NaN or infinite values")
         if not all(np.isfinite(part).all() for part in entries):
-            raise EstimationError(f"the {self._kind} holds NaN or infinite values")
+            raise EstimationError(f"the {self.kind} holds NaN or infinite values")
         if (faulty := np.flatnonzero(matrix.diagonal() <= 0)).size:
             raise EstimationError(
-                f"the {self._kind}'s diagonal is not positive in column(s) {faulty[:5].tolist()}"
+                f"the {self.kind}'s diagonal is not positive in column(s) {faulty[:5].tolist()}"
             )
         return matrix
 
     def _factorised(self) -> Solver:
-        if not _is_symmetric(self._matrix):
-            self._matrix = (dense(self._matrix) + dense(self._matrix).T) / 2
-            self.repairs.append(f"{self._kind} not symmetric: averaged with its transpose")
-        solver = factorise(self._matrix)
+        if not _is_symmetric(self.matrix):
+            self.matrix = (dense(self.matrix) + dense(self.matrix).T) / 2
+            self.repairs.append(f"{self.kind} not symmetric: averaged with its transpose")
+        solver = factorise(self.matrix)
         if solver is None:
-            self._matrix, change = made_positive_definite(dense(self._matrix))
-            self.repairs.append(f"{self._kind} not positive definite: {change}")
-            solver = factorise(self._matrix)
+            self.matrix, change = made_positive_definite(dense(self.matrix))
+            self.repairs.append(f"{self.kind} not positive definite: {change}")
+            solver = factorise(self.matrix)
         if solver is None:
-            raise EstimationError(f"the {self._kind} could not be made positive definite")
+            raise EstimationError(f"the {self.kind} could not be made positive definite")
         return solver
 
 

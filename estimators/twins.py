@@ -30,11 +30,11 @@ def fit_distinct(
     differences = np.eye(len(assets)) - (group[:, None] == group) * share
     separation = SEPARATION * returns.var(axis=0)
     block = np.ix_(group, group)
-    if fitted._kind == "covariance":
+    if fitted.kind == "covariance":
         matrix = fitted.covariance[block] + differences * separation
     else:
         matrix = fitted.precision[block] * np.outer(share, share) + differences / separation
-    estimate = derived(fitted, fitted.mean[group], **{fitted._kind: matrix})
+    estimate = derived(fitted, fitted.mean[group], **{fitted.kind: matrix})
     pairs = [f"{assets[first]} = {assets[i]}" for i, first in enumerate(original) if first != i]
     estimate.repairs.append(f"identical returns, fitted as one asset: {', '.join(pairs)}")
     return estimate

@@ -44,5 +44,5 @@ class VolScaled(RollingEstimator):
         scaled = centred / forecasts[:-1]
         scaled.flags.writeable = False
         inner = checked_estimate(self.estimator.refit(scaled, memory.part("inner")), p)
-        scale = forecasts[-1] if inner._kind == "covariance" else 1 / forecasts[-1]
-        return derived(inner, mean, **{inner._kind: rescaled(inner._matrix, scale)})
+        scale = forecasts[-1] if inner.kind == "covariance" else 1 / forecasts[-1]
+        return derived(inner, mean, **{inner.kind: rescaled(inner.matrix, scale)})

@@ -339,7 +339,7 @@ def test_the_contract_check_names_the_broken_rule():
 def test_sparse_solves_agree_with_dense_ones_and_notice_an_indefinite_matrix():
     returns = window(60, 900)
     estimate = Poet(factors=1, threshold=1.1).fit(returns)
-    assert isinstance(estimate._given, LowRank) and estimate.diagnostics["edges"] > 0
+    assert isinstance(estimate.given, LowRank) and estimate.diagnostics["edges"] > 0
     assert gap(estimate.solve(returns[0]), np.linalg.solve(estimate.covariance, returns[0])) < 1e-9
     for coupling, repairs in ((0.49, 0), (0.51, 1)):
         chain = diags_array([coupling, 1.0, coupling], offsets=[-1, 0, 1], shape=(900, 900))

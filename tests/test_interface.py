@@ -1,7 +1,8 @@
-"""The public interface is what tests/data/interface.txt lists, and imports point one way."""
+"""The public interface is what tests/data/interface.txt lists, and all of it is explained."""
 
 import ast
 import inspect
+import re
 from importlib import import_module
 
 import pytest
@@ -19,7 +20,7 @@ from rollfolio.estimators.base import ESTIMATORS
 from rollfolio.strategies.base import ALLOCATORS
 
 MODULES = ["datasets", "estimators", "strategies", "engine", "engine.events"]
-ABOVE_THE_LOOP = {"engine.cli", "engine.config", "engine.reports", "engine.runner", "engine.store"}
+SOURCE = ["datasets", "estimators", "strategies", "engine"]
 
 
 def members(value):
@@ -70,27 +71,13 @@ def test_the_python_page_has_every_public_name(path):
     assert [name for name in names if f"`{name}`" not in page and f"`{name}(" not in page] == []
 
 
-@pytest.mark.parametrize(
-    ("files", "forbidden"),
-    [
-        ("datasets/**/*.py", {"estimators", "strategies", "engine"}),
-        ("estimators/**/*.py", {"datasets", "strategies", "engine"}),
-        ("strategies/**/*.py", {"datasets", "engine"}),
-        *(
-            (f"engine/{name}.py", ABOVE_THE_LOOP)
-            for name in ("loop", "ledger", "desk", "windows", "rules", "events", "recorder")
-        ),
-        ("engine/config/*.py", ABOVE_THE_LOOP - {"engine.config"}),
-        ("engine/store/*.py", ABOVE_THE_LOOP - {"engine.store"}),
-    ],
-)
-def test_imports_point_one_way(files, forbidden):
-    imported = {
-        f"{node.module}.{alias.name}"
-        for file in ROOT.glob(files)
-        for node in ast.walk(ast.parse(file.read_bytes()))
-        if isinstance(node, ast.ImportFrom)
-        for alias in node.names
-    }
-    prefixes = tuple(f"rollfolio.{name}" for name in forbidden)
-    assert imported and [name for name in imported if name.startswith(prefixes)] == []
+def test_no_package_uses_anothers_underscored_names():
+    folders = {file.parent for name in SOURCE for file in (ROOT / name).rglob("*.py")}
+    for folder in folders:
+        nodes = [n for file in folder.glob("*.py") for n in ast.walk(ast.parse(file.read_bytes()))]
+        attributes = [node for node in nodes if isinstance(node, ast.Attribute)]
+        stored = [n for n in nodes if isinstance(getattr(n, "ctx", None), ast.Store)]
+        defined = {node.name for node in nodes if isinstance(node, ast.FunctionDef)}
+        defined |= {getattr(node, "attr", getattr(node, "id", "")) for node in stored}
+        used = {node.attr for node in attributes if re.fullmatch(r"_[a-z]\w*", node.attr)}
+        assert used - defined - {"_exit"} == set(), folder

@@ -10,7 +10,7 @@ from playwright.sync_api import sync_playwright
 
 from rollfolio.engine import ConfigError, backtest, load_run
 from rollfolio.engine.reports import tearsheets
-from rollfolio.engine.reports.comparison import Comparison
+from rollfolio.engine.results.comparison import Comparison
 from rollfolio.engine.store.text import file_name
 from rollfolio.estimators import LedoitWolf
 from rollfolio.strategies import GMV, Strategy

@@ -119,7 +119,7 @@ def runs(
     folder: Annotated[Path | None, typer.Argument(help="runs/out by default.")] = None,
 ) -> None:
     """List stored runs."""
-    from rollfolio.engine.cli.stored import list_runs
+    from rollfolio.engine.cli.runs import list_runs
 
     list_runs(folder)
 
@@ -131,7 +131,7 @@ def compare(
     baseline: Annotated[str | None, typer.Option(help="The strategy to test against.")] = None,
 ) -> None:
     """Compare stored runs, on the dates that they share."""
-    from rollfolio.engine.cli.stored import compare_runs
+    from rollfolio.engine.cli.runs import compare_runs
 
     compare_runs(folders, out, baseline)
 

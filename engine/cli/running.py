@@ -6,13 +6,13 @@ from typing import TYPE_CHECKING
 
 from rollfolio.engine.cli import terminal
 from rollfolio.engine.errors import RunError
-from rollfolio.engine.runner.configured import load_job
+from rollfolio.engine.runner.job_from_config import load_job
 from rollfolio.engine.runner.workers import Workers, available_cores
 from rollfolio.engine.store.folder import DEFAULT_ROOT
 from rollfolio.engine.store.text import file_name
 
 if TYPE_CHECKING:
-    from rollfolio.engine.result import Result
+    from rollfolio.engine.results.result import Result
 
 RESUME = "Finished work is kept: run the same command again to resume."
 
@@ -39,10 +39,10 @@ def run_config(
             terminal.progress_bars() as bars,
         ):
             workers.start()
-            from rollfolio.engine.runner.stored import run_stored
+            from rollfolio.engine.runner.run_to_folder import run_to_folder
 
             job.report, job.progress, job.announce, job.reuse_plugins = report, bars, announce, True
-            result = run_stored(job, read, out, workers)
+            result = run_to_folder(job, read, out, workers)
     except KeyboardInterrupt:
         terminal.say(f"Interrupted. {RESUME}")
         return 130

@@ -9,11 +9,11 @@ from rollfolio.datasets.errors import nearest
 from rollfolio.engine.cli import terminal
 from rollfolio.engine.config.schema import BacktestOptions
 from rollfolio.engine.errors import ConfigError
-from rollfolio.engine.runner.configured import load_job
+from rollfolio.engine.runner.job_from_config import load_job
 from rollfolio.engine.store.text import write_csv
 
 if TYPE_CHECKING:
-    from rollfolio.engine.runner.latest import Portfolio
+    from rollfolio.engine.runner.latest_weights import Portfolio
 
 # Smaller weights and trades print as zero, so the table leaves them to the CSV file.
 VISIBLE = 5e-7
@@ -41,7 +41,7 @@ def show_weights(
     import pandas as pd
 
     from rollfolio.datasets.lists import read_amounts
-    from rollfolio.engine.runner.latest import latest_portfolios
+    from rollfolio.engine.runner.latest_weights import latest_portfolios
 
     held = None if holdings is None else read_amounts(holdings, "weight")
     with tempfile.TemporaryDirectory(prefix="rollfolio-") as scratch:

@@ -1,1 +1,1 @@
-"""Statistics, charts and pages."""
+"""Pages and tear-sheets."""

@@ -8,14 +8,14 @@ from urllib.parse import quote
 from plotly.offline import get_plotlyjs
 
 from rollfolio.datasets.atomic import replacing
-from rollfolio.engine.accuracy import MEASURES
-from rollfolio.engine.reports import charts, chords, study
-from rollfolio.engine.reports.comparison import Comparison
-from rollfolio.engine.reports.tearsheets import sheet_path, write_tearsheets
+from rollfolio.engine.reports import chords, study
+from rollfolio.engine.reports.tearsheets import RunTasks, sheet_path, write_tearsheets
 from rollfolio.engine.reports.templating import render
-from rollfolio.engine.result import Result
-from rollfolio.engine.runner.job import Job
-from rollfolio.engine.runner.workers import Workers
+from rollfolio.engine.results import charts, study_charts
+from rollfolio.engine.results.comparison import Comparison
+from rollfolio.engine.results.result import Result
+from rollfolio.engine.results.tables import RunTables
+from rollfolio.engine.simulation.accuracy import MEASURES
 
 # More lines than this start switched off, the least Sharpe ratio first.
 MOST_SHOWN = 12
@@ -23,14 +23,14 @@ MOST_CHORD_DIAGRAMS = 6
 MOST_NOTICES = 500
 
 
-def write_run_report(result: Result, job: Job, workers: Workers, work: Path) -> None:
+def write_run_report(result: Result, baseline: str, run_tasks: RunTasks, work: Path) -> None:
     assert result.folder is not None
     page = result.folder / "report.html"
     if result.manifest["kind"] == "study":
         _write_study(result, page)
     else:
-        result.manifest["warnings"] = write_tearsheets(result, job, workers, work)
-        write_comparison(Comparison([result], job.baseline), page)
+        result.manifest["warnings"] = write_tearsheets(result, run_tasks, work)
+        write_comparison(Comparison([result], baseline), page)
 
 
 def write_comparison(comparison: Comparison, page: Path) -> None:
@@ -76,7 +76,7 @@ def write_comparison(comparison: Comparison, page: Path) -> None:
 
 
 def _write_study(result: Result, page: Path) -> None:
-    figures, lines = study.error_figures(result), study.estimator_styles(result)
+    figures, lines = study_charts.error_figures(result), study_charts.estimator_styles(result)
     _write(
         page,
         "study.html",
@@ -90,7 +90,7 @@ def _write_study(result: Result, page: Path) -> None:
                 "rows": rows.to_dict("records"),
                 "charts": list(figures[panel]),
             }
-            for panel, rows in study.panels(result).items()
+            for panel, rows in study_charts.panels(result).items()
         ],
         pictures=study.edge_pictures(result),
         lines=lines,
@@ -99,7 +99,7 @@ def _write_study(result: Result, page: Path) -> None:
 
 
 def _write(
-    page: Path, template: str, runs: dict[str, Result], figures: dict[str, Any], **values: Any
+    page: Path, template: str, runs: dict[str, RunTables], figures: dict[str, Any], **values: Any
 ) -> None:
     text = render(
         template,

@@ -5,6 +5,7 @@ import re
 import shutil
 import tempfile
 import warnings
+from collections.abc import Callable, Sequence
 from functools import partial
 from pathlib import Path
 
@@ -13,9 +14,7 @@ import pandas as pd
 
 from rollfolio.datasets.atomic import replacing
 from rollfolio.engine.reports.templating import TEMPLATES, render
-from rollfolio.engine.result import Result
-from rollfolio.engine.runner.job import Job
-from rollfolio.engine.runner.workers import Workers
+from rollfolio.engine.results.result import Result
 from rollfolio.engine.store import keys
 from rollfolio.engine.store.manifest import versions
 from rollfolio.engine.store.text import file_name
@@ -34,12 +33,15 @@ DAILY_LABELS = {
 }
 UNAVAILABLE = "<!-- unavailable -->"
 
+# Runs the functions in processes of their own, and returns when all have ended.
+RunTasks = Callable[[Sequence[Callable[[], None]]], None]
+
 
 def sheet_path(strategy: str) -> str:
     return f"tearsheets/{file_name(strategy)}.html"
 
 
-def write_tearsheets(result: Result, job: Job, workers: Workers, work: Path) -> list[str]:
+def write_tearsheets(result: Result, run_tasks: RunTasks, work: Path) -> list[str]:
     """A sheet for each strategy that did not fail. Returns a warning for each empty one."""
     assert result.folder is not None
     (result.folder / "tearsheets").mkdir(exist_ok=True)
@@ -61,8 +63,8 @@ def write_tearsheets(result: Result, job: Job, workers: Workers, work: Path) -> 
         sheets[name] = work / f"{key}.html"
         if not sheets[name].exists():
             tasks.append(partial(_write, sheets[name], page, *inputs))
-    for done, _ in enumerate(workers.run(tasks, isolated=True) if tasks else (), 1):
-        job.progress("Tear-sheets", done, len(tasks))
+    if tasks:
+        run_tasks(tasks)
     problems = []
     for name, sheet in sheets.items():
         with replacing(result.folder / sheet_path(name)) as temporary:

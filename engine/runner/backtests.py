@@ -12,17 +12,18 @@ from rollfolio.datasets.atomic import replacing
 from rollfolio.datasets.panel import Panel
 from rollfolio.engine import events
 from rollfolio.engine.config.schema import BacktestOptions
-from rollfolio.engine.desk import Desk
-from rollfolio.engine.loop import Simulation
-from rollfolio.engine.recorder import WEIGHTS, Recorder
-from rollfolio.engine.result import Result
-from rollfolio.engine.rules import Rules
+from rollfolio.engine.results.recorder import WEIGHTS, Recorder
+from rollfolio.engine.results.result import Result
+from rollfolio.engine.results.summary import summarise
 from rollfolio.engine.runner.fitting import assign, fit_all
 from rollfolio.engine.runner.job import Job
-from rollfolio.engine.runner.prepare import desks_of, rules_for
+from rollfolio.engine.runner.lineup import by_estimator
+from rollfolio.engine.runner.rules_from_options import rules_for
 from rollfolio.engine.runner.workers import Workers, one_blas_thread
-from rollfolio.engine.summary import summarise
-from rollfolio.engine.windows import RollingWindows
+from rollfolio.engine.simulation.decider import Decider
+from rollfolio.engine.simulation.loop import Simulation
+from rollfolio.engine.simulation.rules import Rules
+from rollfolio.engine.simulation.windows import RollingWindows
 
 
 def checked_rules(job: Job, panel: Panel, workers: Workers) -> Rules:
@@ -53,8 +54,8 @@ def run_backtest(
     manifest, windows = job.manifest(), RollingWindows(panel, rules)
     manifest["data"] = _describe(panel, fingerprint=work is not None)
     started = time.perf_counter()
-    groups = desks_of(job.strategies)
-    desks = [Desk(group) for group in groups]
+    groups = by_estimator(job.strategies)
+    deciders = [Decider(group) for group in groups]
     if work is not None:
         members = rules.membership and vars(rules.membership)
         inputs = [panel.fingerprint, rules.window, rules.expanding, rules.min_coverage, members]
@@ -65,7 +66,9 @@ def run_backtest(
             if group[0].estimator
         }
         manifest["work"] = fit_all(job, list(assignments.values()), workers)
-        desks = [assignments[k].desk() if k in assignments else d for k, d in enumerate(desks)]
+        deciders = [
+            assignments[k].decider() if k in assignments else d for k, d in enumerate(deciders)
+        ]
     fitted = time.perf_counter()
 
     def show_progress(event: events.Event) -> None:
@@ -79,11 +82,11 @@ def run_backtest(
 
             temporary = stack.enter_context(replacing(weights_file))
             writer = stack.enter_context(ParquetWriter(temporary, WEIGHTS))
-        if any(desk.estimator for desk in desks):
+        if any(decider.estimator for decider in deciders):
             stack.enter_context(one_blas_thread())
         setting = {"market": panel.market, "n": rules.window, "replication": 0}
         recorder = Recorder(panel.assets, setting, writer)
-        Simulation(windows, desks, [recorder, show_progress, *job.listeners]).run()
+        Simulation(windows, deciders, [recorder, show_progress, *job.listeners]).run()
         if writer:
             recorder.flush()
     manifest["timings"] = {"fitting": fitted - started, "accounting": time.perf_counter() - fitted}

@@ -9,16 +9,18 @@ from typing import Any
 import numpy as np
 from pydantic import BaseModel
 
-from rollfolio.engine.decisions import Decision
-from rollfolio.engine.loop import Simulation
+from rollfolio.engine.events import Decision
 from rollfolio.engine.runner.job import Job
 from rollfolio.engine.runner.shipping import Task
 from rollfolio.engine.runner.workers import Workers
+from rollfolio.engine.simulation.loop import Simulation
+from rollfolio.engine.simulation.windows import CHUNK, RollingWindows, Window, Windows
 from rollfolio.engine.store import keys
-from rollfolio.engine.store.work import Shelf, StoredDesk
-from rollfolio.engine.windows import CHUNK, RollingWindows, Window, Windows
+from rollfolio.engine.store.work_cache import CachingDecider, WorkCache
 from rollfolio.estimators import Estimator
+from rollfolio.estimators.traits import compile_kernels, fits_quickly
 from rollfolio.strategies import Strategy
+from rollfolio.strategies.traits import reads_holdings
 
 
 @dataclass(frozen=True)
@@ -27,10 +29,10 @@ class Assignment:
 
     windows: Windows
     strategies: list[Strategy]
-    shelf: Shelf
+    cache: WorkCache
 
-    def desk(self) -> StoredDesk:
-        return StoredDesk(self.strategies, self.shelf)
+    def decider(self) -> CachingDecider:
+        return CachingDecider(self.strategies, self.cache)
 
     @property
     def estimator(self) -> Estimator:
@@ -41,14 +43,14 @@ class Assignment:
         self, numbers: range, live: list[str]
     ) -> Iterator[tuple[Window, dict[str, Decision]]]:
         """Decide without a ledger. A strategy that fails is not asked again."""
-        desk = self.desk()
+        decider = self.decider()
         for number in numbers:
             if not live:
                 return
             window = self.windows[number]
             # Only a study comes here with an allocator that reads its holdings, and holds nothing.
             nothing = np.zeros(window.columns.max(initial=0) + 1)
-            decisions = desk.decide(window, dict.fromkeys(live, nothing))
+            decisions = decider.decide(window, dict.fromkeys(live, nothing))
             yield window, decisions
             live = [name for name in live if decisions[name].failure is None]
 
@@ -60,16 +62,16 @@ def assign(
     identity = partial(keys.identity, reuse_plugins=job.reuse_plugins)
     fits = keys.digest(keys.code_version(), inputs, identity(strategies[0].estimator))
     decisions = {
-        s.name: keys.digest(fits, identity(s.allocator), s.allocator._needs_held() and path)
+        s.name: keys.digest(fits, identity(s.allocator), reads_holdings(s.allocator) and path)
         for s in strategies
     }
-    return Assignment(windows, strategies, Shelf(work, len(windows), fits, decisions))
+    return Assignment(windows, strategies, WorkCache(work, len(windows), fits, decisions))
 
 
 def fit_all(job: Job, assignments: Sequence[Assignment], workers: Workers) -> dict[str, int]:
     """Fill the store. Returns how many fits' worth of work was done, and how much was reused."""
     # Long tasks go first, so that no core waits for the last one.
-    ordered = sorted(assignments, key=lambda assignment: assignment.estimator._fits_quickly)
+    ordered = sorted(assignments, key=lambda assignment: fits_quickly(assignment.estimator))
     planned = [entry for assignment in ordered for entry in _tasks(assignment)]
     planned.sort(key=lambda entry: entry[1] <= CHUNK)
     total = sum(len(assignment.windows) for assignment in assignments)
@@ -85,11 +87,11 @@ def fit_all(job: Job, assignments: Sequence[Assignment], workers: Workers) -> di
 
 def _tasks(assignment: Assignment) -> Iterator[tuple[Task, int]]:
     """Each task and its number of windows. The config alone decides how they are cut."""
-    count, shelf = len(assignment.windows), assignment.shelf
+    count, cache = len(assignment.windows), assignment.cache
     chunks = [range(first, min(first + CHUNK, count)) for first in range(0, count, CHUNK)]
-    unfinished = {chunk: names for chunk in chunks if (names := shelf.unfinished(chunk[0]))}
+    unfinished = {chunk: names for chunk in chunks if (names := cache.unfinished(chunk[0]))}
     waiting = set().union(*unfinished.values())
-    in_order = any(s.name in waiting and s.allocator._needs_held() for s in assignment.strategies)
+    in_order = any(s.name in waiting and reads_holdings(s.allocator) for s in assignment.strategies)
     if in_order and isinstance(assignment.windows, RollingWindows):
         yield partial(_decide_in_order, assignment), sum(map(len, unfinished))
     else:
@@ -99,7 +101,7 @@ def _tasks(assignment: Assignment) -> Iterator[tuple[Task, int]]:
 
 def _decide(assignment: Assignment, chunk: range, names: list[str]) -> None:
     for _ in assignment.decisions(chunk, names):
-        pass  # the desk shelves each one
+        pass  # the decider saves each one
 
 
 def _decide_in_order(assignment: Assignment) -> None:
@@ -107,14 +109,14 @@ def _decide_in_order(assignment: Assignment) -> None:
     windows = assignment.windows
     assert isinstance(windows, RollingWindows)
     rules = replace(windows.rules, stop_on_ruin=False)
-    Simulation(RollingWindows(windows.panel, rules), [assignment.desk()], []).run()
+    Simulation(RollingWindows(windows.panel, rules), [assignment.decider()], []).run()
 
 
 def _compile_for_workers(estimators: list[Estimator]) -> None:
     """Compile here, once, what every worker would otherwise compile for itself."""
     for part in {type(part): part for part in _parts_of(estimators)}.values():
         if isinstance(part, Estimator):
-            part._compile_kernels()
+            compile_kernels(part)
 
 
 def _parts_of(value: Any) -> Iterator[BaseModel]:

@@ -13,25 +13,29 @@ import numpy as np
 import pandas as pd
 
 from rollfolio.datasets import limits
-from rollfolio.datasets.markets import DAYS_A_YEAR, Market, asset_names, history, trading_days
+from rollfolio.datasets.markets import (
+    DAYS_A_YEAR,
+    Market,
+    asset_names,
+    drops_mean_for_gmv,
+    history,
+    trading_days,
+)
 from rollfolio.datasets.panel import Array, Truth
-from rollfolio.engine import accuracy
 from rollfolio.engine.config.schema import StudyOptions
-from rollfolio.engine.decisions import shared_fit
 from rollfolio.engine.errors import ConfigError
-from rollfolio.engine.recorder import Rows
-from rollfolio.engine.result import Result
+from rollfolio.engine.results.recorder import Rows
+from rollfolio.engine.results.result import Result
+from rollfolio.engine.results.summary import summarise_study
 from rollfolio.engine.runner.fitting import Assignment, assign, fit_all
 from rollfolio.engine.runner.job import Job
-from rollfolio.engine.runner.prepare import desks_of
+from rollfolio.engine.runner.lineup import by_estimator
 from rollfolio.engine.runner.workers import Workers, one_blas_thread
+from rollfolio.engine.simulation import accuracy
+from rollfolio.engine.simulation.accuracy import MOST_PICTURED_ASSETS, TRUTH
+from rollfolio.engine.simulation.decider import shared_fit
+from rollfolio.engine.simulation.windows import Window
 from rollfolio.engine.store import keys
-from rollfolio.engine.summary import summarise_study
-from rollfolio.engine.windows import Window
-
-# Chord diagrams stay legible up to here.
-MOST_PICTURED_ASSETS = 100
-TRUTH = "(truth)"
 
 
 @dataclass(frozen=True)
@@ -99,11 +103,13 @@ def run_study(job: Job, workers: Workers, work: Path) -> Result:
             chosen = [
                 strategy
                 for strategy in job.strategies
-                if zero_mean == (market._zero_mean_for_gmv and not strategy.allocator.uses_mean)
+                if zero_mean == (drops_mean_for_gmv(market) and not strategy.allocator.uses_mean)
             ]
             windows = Replications(market, options.replications, options.seed, zero_mean, pictured)
             drawn = [inputs[-1], market.display_name, zero_mean]
-            assignments += [assign(job, windows, g, work, drawn, None) for g in desks_of(chosen)]
+            assignments += [
+                assign(job, windows, g, work, drawn, None) for g in by_estimator(chosen)
+            ]
         truths += [windows] if pictured else []
     manifest["work"] = fit_all(job, assignments, workers)
     rows = Rows()

@@ -45,7 +45,7 @@ def identity(value: Any, reuse_plugins: bool) -> Any:
     if isinstance(value, BaseModel):
         modules = [cls.__module__ for cls in type(value).__mro__]
         if isinstance(value, Sklearn) and isinstance(value.estimator, str):
-            modules.append(type(value._fresh()).__module__)
+            modules.append(type(value.new_model()).__module__)
         foreign = {name for name in modules if _top(name) not in ("rollfolio", "pydantic")}
         foreign = {name for name in foreign if _top(name) not in sys.stdlib_module_names}
         sources = [

@@ -6,8 +6,8 @@ import pandas as pd
 
 from rollfolio.datasets.atomic import replacing
 from rollfolio.engine.errors import ConfigError
-from rollfolio.engine.recorder import COLUMNS
-from rollfolio.engine.result import Result
+from rollfolio.engine.results.recorder import COLUMNS
+from rollfolio.engine.results.result import Result
 from rollfolio.engine.store.folder import DEFAULT_ROOT, TABLES, status_of
 from rollfolio.engine.store.manifest import check_format, read_manifest
 from rollfolio.engine.store.text import file_name, read_csv, write_csv
@@ -25,9 +25,9 @@ def _small_tables(result: Result) -> list[str]:
 
 def save_tables(result: Result, folder: Path) -> None:
     for name in _small_tables(result):
-        if name not in OPTIONAL or len(result._table(name)):
+        if name not in OPTIONAL or len(result.table(name)):
             with replacing(folder / f"{name}.parquet") as temporary:
-                result._table(name).to_parquet(temporary, index=False)
+                result.table(name).to_parquet(temporary, index=False)
     write_csv(result.summary, folder / "summary.csv")
 
 
@@ -62,5 +62,5 @@ def load_run(run: str | Path) -> Result:
     result = Result(manifest, load, folder)
     # Once loaded, they stay usable if the folder is run again.
     for table in ("summary", *_small_tables(result)):
-        result._table(table)
+        result.table(table)
     return result

@@ -11,13 +11,15 @@ from rollfolio.datasets.errors import DataError, nearest
 from rollfolio.datasets.panel import Array, Panel
 from rollfolio.engine import events
 from rollfolio.engine.config.schema import BacktestOptions
-from rollfolio.engine.decisions import Decision
-from rollfolio.engine.desk import Desk
-from rollfolio.engine.loop import Simulation
-from rollfolio.engine.runner.prepare import desks_of, rules_for
+from rollfolio.engine.events import Decision
+from rollfolio.engine.runner.lineup import by_estimator
+from rollfolio.engine.runner.rules_from_options import rules_for
 from rollfolio.engine.runner.workers import one_blas_thread
-from rollfolio.engine.windows import RollingWindows
+from rollfolio.engine.simulation.decider import Decider
+from rollfolio.engine.simulation.loop import Simulation
+from rollfolio.engine.simulation.windows import RollingWindows
 from rollfolio.strategies import Strategy
+from rollfolio.strategies.traits import reads_holdings
 
 # Weights that sum to more than this in absolute value are percentages, or shares.
 MOST_GROSS_HOLDINGS = 20
@@ -59,12 +61,12 @@ def latest_portfolios(
             outcomes[event.strategy] = event
             drifted[event.strategy] = simulation.books[event.strategy].weights
 
-    for group in desks_of(strategies):
+    for group in by_estimator(strategies):
         # Only an allocator that reads its holdings needs the dates before the last.
-        needs_path = held is None and any(strategy.allocator._needs_held() for strategy in group)
+        needs_path = held is None and any(reads_holdings(strategy.allocator) for strategy in group)
         rows = rules.rebalance_rows[0 if needs_path else -1 :]
         windows = RollingWindows(panel, replace(rules, rebalance_rows=rows))
-        simulation = Simulation(windows, [Desk(group)], [listen])
+        simulation = Simulation(windows, [Decider(group)], [listen])
         for book in simulation.books.values():
             book.weights = book.weights if held is None else held
         with one_blas_thread():

@@ -2,7 +2,7 @@
 
 import numpy as np
 
-from rollfolio.engine.rules import Rules
+from rollfolio.engine.simulation.rules import Rules
 from rollfolio.estimators.estimate import Array
 
 

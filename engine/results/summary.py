@@ -5,7 +5,7 @@ from collections.abc import Callable, Sequence
 import numpy as np
 import pandas as pd
 
-from rollfolio.engine.accuracy import MEASURES
+from rollfolio.engine.simulation.accuracy import MEASURES
 from rollfolio.estimators.estimate import Array
 
 FIGURES = (

@@ -8,11 +8,10 @@ import numpy as np
 import pandas as pd
 
 from rollfolio.datasets.errors import some
-from rollfolio.engine.errors import ConfigError
-from rollfolio.engine.reports import statistics
-from rollfolio.engine.result import Result
-from rollfolio.engine.runner.prepare import check_baseline
-from rollfolio.engine.summary import moments, summarise
+from rollfolio.engine.errors import ConfigError, check_strategy_name
+from rollfolio.engine.results import statistics
+from rollfolio.engine.results.summary import moments, summarise
+from rollfolio.engine.results.tables import RunTables
 from rollfolio.estimators.estimate import Array
 from rollfolio.strategies.equal_weight import BENCHMARK
 
@@ -23,7 +22,7 @@ LEVEL = 0.05
 @dataclass(frozen=True)
 class Entry:
     name: str
-    run: Result
+    run: RunTables
     strategy: str
 
     @property
@@ -32,7 +31,7 @@ class Entry:
 
 
 class Comparison:
-    def __init__(self, runs: Sequence[Result], baseline: str | None = None) -> None:
+    def __init__(self, runs: Sequence[RunTables], baseline: str | None = None) -> None:
         self.runs = dict(zip(_run_names(runs), runs, strict=True))
         self.periods_per_year = _common_frequency(self.runs)
         self.prefixes = {name: f"{name}: " if len(runs) > 1 else "" for name in self.runs}
@@ -44,7 +43,7 @@ class Comparison:
         wanted = baseline or BENCHMARK
         alike = [name for name, entry in self.entries.items() if wanted in (name, entry.strategy)]
         self.baseline = wanted if wanted in self.entries or not alike else alike[0]
-        check_baseline(self.baseline, list(self.entries))
+        check_strategy_name(self.baseline, list(self.entries), "baseline")
 
         spans = [pd.Index(run.returns["date"].unique()) for run in runs]
         self.dates = reduce(pd.Index.intersection, spans).sort_values()
@@ -63,7 +62,7 @@ class Comparison:
         self.finished = list(self.summary.index[self.summary["status"] == "ok"])
 
     def _stacked(self, table: str) -> pd.DataFrame:
-        frames = [(self.prefixes[name], run._table(table)) for name, run in self.runs.items()]
+        frames = [(self.prefixes[name], run.table(table)) for name, run in self.runs.items()]
         return pd.concat([f.assign(strategy=prefix + f["strategy"]) for prefix, f in frames])
 
     @property
@@ -176,7 +175,7 @@ def _span(dates: pd.Index) -> str:
     return f"{dates.min():%Y-%m-%d} to {dates.max():%Y-%m-%d}" if len(dates) else "no dates"
 
 
-def _run_names(runs: Sequence[Result]) -> list[str]:
+def _run_names(runs: Sequence[RunTables]) -> list[str]:
     """The runs' own names, or else as much of their paths as tells them apart."""
     for names in (
         [run.manifest["name"] for run in runs],
@@ -188,7 +187,7 @@ def _run_names(runs: Sequence[Result]) -> list[str]:
     raise ConfigError("the same run is listed twice")
 
 
-def _common_frequency(runs: dict[str, Result]) -> float:
+def _common_frequency(runs: dict[str, RunTables]) -> float:
     for name, run in runs.items():
         if run.manifest["kind"] != "backtest":
             raise ConfigError(f"{name} is a study, which has errors and no returns to compare")

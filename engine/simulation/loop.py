@@ -7,10 +7,10 @@ from datetime import date
 import numpy as np
 
 from rollfolio.engine import events
-from rollfolio.engine.decisions import Decision, shared_fit
-from rollfolio.engine.desk import Desk
-from rollfolio.engine.ledger import Book
-from rollfolio.engine.windows import RollingWindows, Window, tradable
+from rollfolio.engine.events import Decision
+from rollfolio.engine.simulation.decider import Decider, shared_fit
+from rollfolio.engine.simulation.ledger import Book
+from rollfolio.engine.simulation.windows import RollingWindows, Window, tradable
 from rollfolio.estimators.estimate import Array
 
 
@@ -25,11 +25,14 @@ class _Order:
 
 class Simulation:
     def __init__(
-        self, windows: RollingWindows, desks: Sequence[Desk], listeners: Sequence[events.Listener]
+        self,
+        windows: RollingWindows,
+        deciders: Sequence[Decider],
+        listeners: Sequence[events.Listener],
     ) -> None:
-        self.windows, self.desks, self.listeners = windows, desks, listeners
+        self.windows, self.deciders, self.listeners = windows, deciders, listeners
         self.panel, self.rules = windows.panel, windows.rules
-        self.books = {name: Book(self.rules) for desk in desks for name in desk.allocators}
+        self.books = {name: Book(self.rules) for decider in deciders for name in decider.allocators}
         self._orders: dict[int, _Order] = {}
         self._universe: tuple[str, ...] = ()
 
@@ -88,13 +91,13 @@ class Simulation:
             self._emit(events.UniverseChanged(window.date, entered, exited, len(now)))
             self._universe = window.assets
         order = self._orders[row + self.rules.delay] = _Order(window.date, window.columns, {})
-        for desk in self.desks:
+        for decider in self.deciders:
             live = {
-                name: self.books[name].weights for name in desk.allocators if name in self.books
+                name: self.books[name].weights for name in decider.allocators if name in self.books
             }
-            decisions = desk.decide(window, live) if live else {}
-            if desk.estimator and (fit := shared_fit(decisions)):
-                self._emit(events.Fitted(window.date, desk.estimator.display_name, fit))
+            decisions = decider.decide(window, live) if live else {}
+            if decider.estimator and (fit := shared_fit(decisions)):
+                self._emit(events.Fitted(window.date, decider.estimator.display_name, fit))
             for name, decision in decisions.items():
                 self._emit(events.Decided(window.date, name, window.columns, decision))
                 if decision.failure is None:

@@ -6,8 +6,9 @@ from pathlib import Path
 from rollfolio.datasets.panel import Panel
 from rollfolio.engine.config.components import resolve
 from rollfolio.engine.config.loading import load_config
+from rollfolio.engine.errors import check_strategy_name
 from rollfolio.engine.runner.job import Job
-from rollfolio.engine.runner.prepare import check_baseline, lineup
+from rollfolio.engine.runner.lineup import lineup
 
 
 def load_job(reference: str, overrides: Sequence[str]) -> tuple[Job, Callable[[Path], Panel]]:
@@ -18,7 +19,8 @@ def load_job(reference: str, overrides: Sequence[str]) -> tuple[Job, Callable[[P
     assert options is not None
     strategies = lineup(strategies, benchmark=config.study is None)
     if config.study is None:
-        check_baseline(config.report.baseline, [strategy.name for strategy in strategies])
+        names = [strategy.name for strategy in strategies]
+        check_strategy_name(config.report.baseline, names, "baseline")
     described = config.model_dump(mode="json", exclude_none=True)
     if markets:
         full = [{"name": m.display_name} | m.model_dump(mode="json") for m in markets]

@@ -12,9 +12,9 @@ from typing import Any
 import numpy as np
 
 from rollfolio.datasets.atomic import replacing
-from rollfolio.engine.decisions import Decision, Fit
-from rollfolio.engine.desk import Desk, Holdings
-from rollfolio.engine.windows import CHUNK, Window
+from rollfolio.engine.events import Decision, Fit
+from rollfolio.engine.simulation.decider import Decider, Holdings
+from rollfolio.engine.simulation.windows import CHUNK, Window
 from rollfolio.estimators import Estimate, LowRank
 from rollfolio.strategies import Strategy
 
@@ -29,8 +29,8 @@ Entry = tuple[dict[str, Any], list[np.ndarray]]
 
 
 @dataclass(frozen=True)
-class Shelf:
-    """Where one desk's work is, by the keys of its fits and of each strategy's decisions."""
+class WorkCache:
+    """Where one decider's work is, by the keys of its fits and of each strategy's decisions."""
 
     folder: Path
     count: int
@@ -71,17 +71,17 @@ class Shelf:
             return []
 
 
-class StoredDesk(Desk):
-    """Replays the decisions that are on the shelf, and makes and shelves the others."""
+class CachingDecider(Decider):
+    """Replays the decisions that are on the cache, and makes and saves the others."""
 
-    def __init__(self, strategies: Sequence[Strategy], shelf: Shelf) -> None:
+    def __init__(self, strategies: Sequence[Strategy], cache: WorkCache) -> None:
         super().__init__(strategies)
-        self.shelf = shelf
+        self.cache = cache
 
     def decide(self, window: Window, holdings: Holdings) -> dict[str, Decision]:
-        shelf, number, place = self.shelf, window.number, window.number % CHUNK
+        cache, number, place = self.cache, window.number, window.number % CHUNK
         if place == 0:
-            self._stored = {name: shelf.load(shelf.decisions[name], number) for name in holdings}
+            self._stored = {name: cache.load(cache.decisions[name], number) for name in holdings}
             self._made: dict[str, list[Entry]] = defaultdict(list)
             self._stored_fits: list[Entry] | None = None
             self._made_fits: list[Entry] = []
@@ -92,20 +92,20 @@ class StoredDesk(Desk):
             decision = decisions[name]
             record = asdict(replace(decision, target=None))
             self._made[name].append((record, [] if decision.target is None else [decision.target]))
-            if decision.failure or shelf.ends_chunk(number):
-                # A failure may be passing, so it is shelved for this run only.
+            if decision.failure or cache.ends_chunk(number):
+                # A failure may be passing, so it is saved for this run only.
                 suffix = FAILED if decision.failure else ".npz"
-                shelf.save(shelf.decisions[name], number, self._made[name], suffix)
-        if shelf.ends_chunk(number) and len(self._made_fits) == place + 1:
-            shelf.save(shelf.fits, number, self._made_fits)
+                cache.save(cache.decisions[name], number, self._made[name], suffix)
+        if cache.ends_chunk(number) and len(self._made_fits) == place + 1:
+            cache.save(cache.fits, number, self._made_fits)
         return {name: decisions[name] for name in holdings}
 
-    def _fit(self, window: Window) -> tuple[Estimate, Fit]:
+    def fit(self, window: Window) -> tuple[Estimate, Fit]:
         if self._stored_fits is None:
-            self._stored_fits = self.shelf.load(self.shelf.fits, window.number)
+            self._stored_fits = self.cache.load(self.cache.fits, window.number)
         if self._stored_fits:
             return _estimate(*self._stored_fits[window.number % CHUNK])
-        estimate, fit = super()._fit(window)
+        estimate, fit = super().fit(window)
         record, arrays = _entry(estimate, fit)
         worth = min(MOST_KEPT_BYTES, max(ALWAYS_KEPT_BYTES, KEPT_BYTES_PER_SECOND * fit.seconds))
         if type(estimate) is Estimate and sum(array.nbytes for array in arrays) <= worth:
@@ -120,14 +120,14 @@ def _decision(record: dict[str, Any], arrays: list[np.ndarray]) -> Decision:
 
 def _entry(estimate: Estimate, fit: Fit) -> Entry:
     """The mean, then the dense part of the matrix, if any, then the sparse part, if any."""
-    matrix, parts = estimate._given, []
+    matrix, parts = estimate.given, []
     if isinstance(matrix, LowRank):
         matrix, parts = matrix.specific, [matrix.loadings]
     if isinstance(matrix, np.ndarray):
         parts.append(matrix)
     else:
         parts += [matrix.data, matrix.indices, matrix.indptr]
-    record = {"kind": estimate._kind, "symmetric": estimate.symmetric, "fit": asdict(fit)}
+    record = {"kind": estimate.kind, "symmetric": estimate.symmetric, "fit": asdict(fit)}
     return record, [estimate.mean, *parts]
 
 

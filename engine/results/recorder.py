@@ -12,8 +12,8 @@ import pandas as pd
 import pyarrow as pa
 
 from rollfolio.engine import events
-from rollfolio.engine.accuracy import MEASURES
-from rollfolio.engine.decisions import Decision, Fit
+from rollfolio.engine.events import Decision, Fit
+from rollfolio.engine.simulation.accuracy import MEASURES
 
 DATE = "datetime64[us]"
 WEIGHTS = pa.schema(

@@ -9,7 +9,7 @@ from typing import Protocol
 import numpy as np
 
 from rollfolio.datasets.panel import BLOCK_ROWS, Array, Panel, Truth
-from rollfolio.engine.rules import Rules
+from rollfolio.engine.simulation.rules import Rules
 
 # Warm starts and rolling sums begin afresh this often. Each such chunk of rebalances can then run
 # anywhere, in any order, with the same result.
@@ -53,7 +53,7 @@ def tradable(returns: Array) -> np.ndarray:
     return np.asarray(~np.isnan(returns) & (returns != -1))
 
 
-class _Stretch:
+class _LoadedRows:
     """The rows that the next few windows need, which is all of the history that is in memory."""
 
     def __init__(self, panel: Panel, start: int, first_end: int) -> None:
@@ -105,7 +105,7 @@ class RollingWindows:
     def __init__(self, panel: Panel, rules: Rules) -> None:
         self.panel, self.rules = panel, rules
         self._dates = panel.dates.tolist()
-        self._stretch: _Stretch | None = None
+        self._stretch: _LoadedRows | None = None
         self._universe: tuple[bytes, np.ndarray, tuple[str, ...]] = (b"", np.empty(0), ())
 
     def __reduce__(self) -> tuple[type, tuple[Panel, Rules]]:
@@ -120,7 +120,7 @@ class RollingWindows:
         start = 0 if rules.expanding else row + 1 - rules.window
         stretch = self._stretch
         if stretch is None or not stretch.first_end <= row < stretch.stop:
-            stretch = self._stretch = _Stretch(panel, start, row)
+            stretch = self._stretch = _LoadedRows(panel, start, row)
         first, last = start - stretch.start, row - stretch.start
         eligible = stretch.eligible(first, last, rules.min_coverage)
         if rules.membership:

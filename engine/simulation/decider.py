@@ -1,25 +1,29 @@
-"""A desk fits one estimator, once per date, and asks each of its strategies for weights."""
+"""From a window to decisions: one fit, and the weights of each strategy that shares it."""
 
 import time
 import traceback
 from collections.abc import Mapping, Sequence
 from dataclasses import replace
 
-from rollfolio.engine import accuracy
-from rollfolio.engine.decisions import Decision, Fit
-from rollfolio.engine.windows import Window
+from rollfolio.engine.events import Decision, Fit
+from rollfolio.engine.simulation import accuracy
+from rollfolio.engine.simulation.windows import Window
 from rollfolio.estimators import Estimate, EstimationError, Memory
 from rollfolio.estimators.estimate import Array
 from rollfolio.estimators.settings import Component
+from rollfolio.estimators.traits import scored_on_sample_covariance
 from rollfolio.estimators.twins import fit_distinct
 from rollfolio.strategies import AllocationError, Context, InfeasibleError, Strategy
 from rollfolio.strategies.base import Allocator, checked_weights
+from rollfolio.strategies.traits import holds_if_infeasible, reads_holdings
 
 # Each live strategy's drifted weights on all assets; None where no ledger is being kept.
 Holdings = Mapping[str, Array | None]
 
 
-class Desk:
+class Decider:
+    """Decides for the strategies that share one estimator."""
+
     def __init__(self, strategies: Sequence[Strategy]) -> None:
         self.estimator = strategies[0].estimator
         self.allocators = {strategy.name: strategy.allocator for strategy in strategies}
@@ -36,7 +40,7 @@ class Desk:
         estimate, fit = None, None
         if self.estimator is not None:
             try:
-                estimate, fit = self._fit(window)
+                estimate, fit = self.fit(window)
             except (Exception, SystemExit) as error:
                 return dict.fromkeys(holdings, _failure(self.estimator, error))
         decisions = {
@@ -45,18 +49,19 @@ class Desk:
         }
         return {name: replace(d, fit=fit) for name, d in decisions.items()} if fit else decisions
 
-    def _fit(self, window: Window) -> tuple[Estimate, Fit]:
+    def fit(self, window: Window) -> tuple[Estimate, Fit]:
+        """The estimate on this window, and its record."""
         assert self.estimator is not None
         returns, truth = window.contents
         started = time.perf_counter()
         estimate = fit_distinct(self.estimator, returns, window.assets, self._memory)
         seconds = time.perf_counter() - started
         diagnostics, edges = dict(estimate.diagnostics), []
-        if estimate._kind == "precision":
+        if estimate.kind == "precision":
             if truth:
                 diagnostics |= self._scorer.edge_recovery(estimate, truth)
             if window.pictured:
-                edges = accuracy.strongest_edges(estimate._given, window.assets)
+                edges = accuracy.strongest_edges(estimate.given, window.assets)
         return estimate, Fit(diagnostics, list(estimate.repairs), seconds, edges)
 
     def _allocate(
@@ -68,7 +73,7 @@ class Desk:
             weights = allocator.allocate(estimate, context)  # type: ignore[arg-type]
             target = checked_weights(weights, context)
         except (Exception, SystemExit) as error:
-            if isinstance(error, InfeasibleError) and allocator._holds_if_infeasible():
+            if isinstance(error, InfeasibleError) and holds_if_infeasible(allocator):
                 return Decision(notes=[f"held, because {error}"])
             return _failure(allocator, error)
         if estimate is None or self.estimator is None:
@@ -79,16 +84,21 @@ class Desk:
             try:
                 again = _context(allocator, window, held)
                 best = checked_weights(allocator.allocate(self._scorer.of(truth), again), again)
-                sample = returns if self.estimator._scored_on_sample_covariance else None
+                sample = returns if scored_on_sample_covariance(self.estimator) else None
                 errors = accuracy.errors(target, predicted, best, truth, sample)
             except Exception as error:
                 context.notes.append(f"no error measures, as the true portfolio failed: {error}")
         return Decision(target, None, predicted, errors, [str(note) for note in context.notes])
 
 
+def shared_fit(decisions: dict[str, Decision]) -> Fit | None:
+    """The one fit behind a decider's decisions, unless it failed or there is no estimator."""
+    return next((decision.fit for decision in decisions.values() if decision.fit), None)
+
+
 def _context(allocator: Allocator, window: Window, held: Array | None) -> Context:
     kept, sold = None, 0.0
-    if held is not None and allocator._needs_held():
+    if held is not None and reads_holdings(allocator):
         kept, leaving = held[window.columns], abs(held)
         kept.flags.writeable = False
         leaving[window.columns] = 0

@@ -1,4 +1,4 @@
-"""What a backtest or a study produced."""
+"""The tables of a run."""
 
 from collections.abc import Callable
 from pathlib import Path
@@ -6,16 +6,9 @@ from typing import Any
 
 import pandas as pd
 
-HEADLINE = (
-    "strategy status annual_net_return annual_volatility annual_net_sharpe max_drawdown turnover"
-).split()
 
-
-class Result:
-    """The tables of a run, each loaded when it is first used. docs/results.md has the columns.
-
-    `backtest` and `load_run` make one; the constructor is not public.
-    """
+class RunTables:
+    """A run's manifest and its tables, each loaded when it is first used."""
 
     def __init__(
         self,
@@ -27,47 +20,56 @@ class Result:
         self._load = load
         self._tables: dict[str, pd.DataFrame] = {}
 
-    def _table(self, name: str) -> pd.DataFrame:
+    def table(self, name: str) -> pd.DataFrame:
+        """A table by its name, such as "returns"."""
         if name not in self._tables:
             self._tables[name] = self._load(name)
         return self._tables[name]
 
     @property
     def summary(self) -> pd.DataFrame:
-        return self._table("summary")
+        """A row per strategy, with its status, return, risk, Sharpe ratio and turnover."""
+        return self.table("summary")
 
     @property
     def returns(self) -> pd.DataFrame:
-        return self._table("returns")
+        """Each strategy's gross and net total return, turnover and cost, bar by bar."""
+        return self.table("returns")
 
     @property
     def weights(self) -> pd.DataFrame:
-        return self._table("weights")
+        """Each asset's drifted and target weight at each rebalance."""
+        return self.table("weights")
 
     @property
     def diagnostics(self) -> pd.DataFrame:
-        return self._table("diagnostics")
+        """A row per fit: its penalty, edges, convergence, repairs and seconds."""
+        return self.table("diagnostics")
 
     @property
     def rebalances(self) -> pd.DataFrame:
-        return self._table("rebalances")
+        """Each rebalance's turnover, leverage and predicted variance per period."""
+        return self.table("rebalances")
 
     @property
     def universe(self) -> pd.DataFrame:
-        return self._table("universe")
+        """The assets that entered and left, whenever the eligible ones changed."""
+        return self.table("universe")
 
     @property
     def errors(self) -> pd.DataFrame:
-        return self._table("errors")
+        """On a synthetic market, each portfolio's distance from the true one."""
+        return self.table("errors")
 
     @property
     def edges(self) -> pd.DataFrame:
-        return self._table("edges")
+        """The strongest partial correlations at the last rebalance."""
+        return self.table("edges")
 
     @property
     def notices(self) -> pd.DataFrame:
         """Every failure, ruin, repair, unconverged fit, hold and delisting, with its date."""
-        return self._table("notices")
+        return self.table("notices")
 
     @property
     def warnings(self) -> list[str]:
@@ -85,22 +87,3 @@ class Result:
                 where = "in {market}, n = {n}, p = {p}, replication {replication}".format(**first)
             lines.append(f"{who}: {kind} {where}{more}: {first['message']}")
         return lines
-
-    def plot(self, chart: str = "wealth") -> Any:
-        """A plotly figure: "wealth", "drawdown", "volatility", "turnover" or "cost"."""
-        from rollfolio.engine.reports.charts import figure_for_notebook
-
-        return figure_for_notebook(self, chart)
-
-    def _headline(self) -> pd.DataFrame:
-        return self.summary[HEADLINE] if self.manifest["kind"] == "backtest" else self.summary
-
-    def __repr__(self) -> str:
-        table = self._headline().to_string(index=False, float_format="{:.4f}".format)
-        return "\n".join([table, *self.warnings])
-
-    def _repr_html_(self) -> str:
-        from html import escape
-
-        table = self._headline().to_html(index=False, float_format="{:.4f}".format)
-        return table + "".join(f"<p>{escape(warning)}</p>" for warning in self.warnings)

@@ -27,8 +27,8 @@ def list_runs(folder: Path | None) -> None:
 
 
 def compare_runs(folders: Sequence[str], out: Path, baseline: str | None) -> None:
-    from rollfolio.engine.reports.comparison import Comparison
     from rollfolio.engine.reports.pages import write_comparison
+    from rollfolio.engine.results.comparison import Comparison
     from rollfolio.engine.store.runs import load_run
 
     if out.suffix.lower() not in (".html", ".htm") or out.is_dir():

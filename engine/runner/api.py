@@ -11,11 +11,11 @@ from rollfolio.datasets.options import checked
 from rollfolio.engine.config.schema import BacktestOptions
 from rollfolio.engine.errors import ConfigError
 from rollfolio.engine.events import Listener
-from rollfolio.engine.result import Result
+from rollfolio.engine.results.result import Result
 from rollfolio.engine.runner.backtests import run_backtest
 from rollfolio.engine.runner.job import Job
-from rollfolio.engine.runner.prepare import lineup
-from rollfolio.engine.runner.stored import run_stored
+from rollfolio.engine.runner.lineup import lineup
+from rollfolio.engine.runner.run_to_folder import run_to_folder
 from rollfolio.engine.runner.workers import Workers
 from rollfolio.strategies import Strategy
 
@@ -59,7 +59,7 @@ def backtest(
     job = Job(Path(out).name if out else "backtest", chosen, options, listeners=listeners)
     with Workers(jobs) as workers:
         if out is not None:
-            result = run_stored(job, panel.moved_to, Path(out), workers)
+            result = run_to_folder(job, panel.moved_to, Path(out), workers)
         elif jobs > 1:
             with tempfile.TemporaryDirectory(prefix="rollfolio-") as scratch:
                 work = Path(scratch)

@@ -6,7 +6,7 @@ from typing import Any
 import numpy as np
 
 from rollfolio.datasets.panel import Array, Truth
-from rollfolio.engine.decisions import Edge
+from rollfolio.engine.events import Edge
 from rollfolio.estimators import Estimate
 from rollfolio.estimators.estimate import Diagnostics
 from rollfolio.estimators.matrices import dense
@@ -14,6 +14,9 @@ from rollfolio.estimators.space import EDGE_THRESHOLD
 
 MEASURES = ("e_v", "e_v_inverse", "e_w", "e_r")
 EDGES_RECORDED = 150
+# Chord diagrams stay legible up to here.
+MOST_PICTURED_ASSETS = 100
+TRUTH = "(truth)"
 
 
 def errors(
@@ -46,7 +49,7 @@ class Scorer:
         """The share of the estimated edges that are true, and of the true ones that were found."""
         found, real = (
             np.abs(_partial_correlations(matrix)) > EDGE_THRESHOLD
-            for matrix in (estimate._given, self.of(truth).precision)
+            for matrix in (estimate.given, self.of(truth).precision)
         )
         hits = int((found & real).sum())
         return {

@@ -7,11 +7,8 @@ from typing import Any
 import numpy as np
 import pandas as pd
 
-from rollfolio.datasets.errors import nearest
-from rollfolio.engine.errors import ConfigError
-from rollfolio.engine.reports.comparison import COSTS_BPS, Comparison
-from rollfolio.engine.result import Result
-from rollfolio.engine.summary import drawdown, wealth
+from rollfolio.engine.results.comparison import COSTS_BPS, Comparison
+from rollfolio.engine.results.summary import drawdown, wealth
 from rollfolio.estimators.estimate import Array
 
 Figure = dict[str, Any]
@@ -128,21 +125,3 @@ def universe_figure(comparison: Comparison) -> Figure:
         sizes = [*run.universe["size"], *run.universe["size"].tail(1)]
         traces.append(trace(name, dates, sizes, lines[name] | {"shape": "hv"}, meta=None))
     return figure("Eligible assets", traces, {"type": "date"}, {"rangemode": "tozero"})
-
-
-def figure_for_notebook(result: Result, chart: str) -> Any:
-    import plotly.graph_objects as go
-
-    from rollfolio.engine.reports.study import error_figures
-
-    if result.manifest["kind"] == "study":
-        figures = {key: f for group in error_figures(result).values() for key, f in group.items()}
-        chart = next(iter(figures), chart) if chart == "wealth" else chart
-    else:
-        figures = comparison_figures(Comparison([result]))
-    if chart not in figures:
-        raise ConfigError(f"there is no chart {chart!r}. {nearest(chart, figures)}")
-    drawn = go.Figure(figures[chart]).update_layout(showlegend=True, height=450)
-    if result.manifest["data"]["synthetic"]:
-        drawn.layout.title.text += " (synthetic data)"
-    return drawn
