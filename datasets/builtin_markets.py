@@ -11,7 +11,16 @@ from rollfolio.datasets.panel import Array, Truth
 
 @register("equity")
 class Equity(Market):
-    """Daily stock-like returns: a market factor, sector factors and Student-t tails."""
+    """Daily stock-like returns: a market factor, sector factors and Student-t tails.
+
+    Settings:
+        n_assets, periods: The size of the history, whose periods are days.
+        seed: Of the random draws.
+        sectors: The number of sector factors.
+        degrees_of_freedom: Of the tails. Fewer is heavier.
+
+    Example: `read_returns(market=Equity(n_assets=50))`
+    """
 
     n_assets: int = Field(default=150, ge=1)
     periods: int = Field(default=1260, ge=2)
@@ -38,7 +47,16 @@ class Equity(Market):
 
 @register("toeplitz")
 class Toeplitz(Market):
-    """Gaussian returns with covariance correlation^|i − j| and normally drawn means."""
+    """Gaussian returns with covariance correlation^|i − j| and normally drawn means.
+
+    From Burman and Banerjee's simulation study.
+
+    Settings:
+        n_assets, periods: The size of the history, whose periods are days.
+        seed: Of the random draws.
+        correlation: Between neighbouring assets.
+        mean_variance: The variance of the means per period, across assets.
+    """
 
     correlation: float = Field(default=0.15, gt=-1, lt=1)
     mean_variance: NonNegativeFloat = 1e-4
@@ -53,7 +71,16 @@ class Toeplitz(Market):
 
 @register("sparse-factor")
 class SparseFactor(Market):
-    """Gaussian returns with covariance 0.1 BB′ + I, where B's entries are N(0, 0.01)."""
+    """Gaussian returns with covariance 0.1 BB′ + I, where B's entries are N(0, 0.01).
+
+    From Burman and Banerjee's simulation study.
+
+    Settings:
+        n_assets, periods: The size of the history, whose periods are days.
+        seed: Of the random draws.
+        factors: The number of B's columns.
+        mean_variance: The variance of the means per period, across assets.
+    """
 
     factors: int = Field(default=3, ge=1)
     mean_variance: NonNegativeFloat = 1e-2

@@ -21,9 +21,26 @@ def read_returns(
 ) -> "pd.DataFrame":
     """Simple total returns as decimals, dates × assets, with NaN where there is none.
 
-    `path` is a file, a folder, a pattern, a DataFrame or an Arrow table. The other arguments are
-    the keys of a config's [data] table. The frame remembers its risk-free rate and its warnings,
-    and `backtest` uses them.
+    The frame remembers its risk-free rate and its warnings, and `backtest` uses them.
+
+    Give one of:
+        path: A file, a folder, a pattern, a DataFrame or an Arrow table.
+        dataset: "sp500-daily" or "sp500-monthly".
+        market: A synthetic market, or its name.
+
+    The other options are the keys of a config's [data] table, of which all may be left out:
+        kind: "returns" or "prices".
+        unit: "decimal" or "percent", for returns.
+        risk_free: A decimal a year, or a dict with a `column` or a `path`, and a `unit`.
+        bad_returns: "refuse", "missing" or "keep", for returns that cannot be right.
+        assets, exclude: Names to keep, or to leave out.
+        start, end: The first and the last date.
+        periods_per_year: Inferred from the dates by default.
+        table, query, sheet: Where the data is in a DuckDB file or a spreadsheet.
+        date_column, asset_column, value_column, date_format, timezone, encoding, separator,
+            decimal, missing_values: These overrule what is detected.
+
+    Example: `read_returns("prices.csv", kind="prices", start="2010-01-01")`
     """
     import logging
 

@@ -19,7 +19,14 @@ DAYS_A_YEAR = 252.0
 
 
 class Market(Options):
-    """Immutable settings from which a history of excess returns is drawn."""
+    """Immutable settings from which a history of excess returns is drawn.
+
+    To write one, subclass it and define `truth`.
+
+    Settings:
+        n_assets, periods: The size of the history, whose periods are days.
+        seed: Of the random draws.
+    """
 
     n_assets: int = Field(default=100, ge=1)
     periods: int = Field(default=500, ge=2)
@@ -38,6 +45,7 @@ class Market(Options):
 
     @property
     def display_name(self) -> str:
+        """The name that the class is registered under."""
         return str(vars(type(self)).get("_registered_name", type(self).__name__))
 
 
@@ -46,7 +54,7 @@ MarketClass = TypeVar("MarketClass", bound=type[Market])
 
 
 def register(name: str) -> Callable[[MarketClass], MarketClass]:
-    """A class decorator that makes a market usable as `market = name` in any config."""
+    """A class decorator that makes a market usable by this `name` in any config."""
 
     def decorate(cls: MarketClass) -> MarketClass:
         if not issubclass(cls, Market):

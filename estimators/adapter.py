@@ -12,7 +12,14 @@ from rollfolio.estimators.estimate import Array, Estimate, EstimationError
 
 @register("sklearn")
 class Sklearn(Estimator):
-    """Any object with `fit(X)` and `covariance_`, such as scikit-learn's and skfolio's."""
+    """Any object with `fit(X)` and `covariance_`, such as scikit-learn's and skfolio's.
+
+    Settings:
+        estimator: The object, its class, or the class's dotted name. Each fit gets a new copy.
+        params: Arguments for that class.
+
+    Example: `Sklearn("sklearn.covariance.OAS").fit(returns)`
+    """
 
     estimator: Any = Field(description='the object, or its class as "sklearn.covariance.OAS"')
     params: dict[str, Any] = Field(default={}, description="arguments for that class")

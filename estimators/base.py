@@ -28,7 +28,11 @@ class Memory:
 
 
 class Estimator(Component):
-    """Immutable settings that turn a window of excess returns into an `Estimate`."""
+    """Immutable settings that turn a window of excess returns into an `Estimate`.
+
+    To write one, subclass it, declare the settings as pydantic fields and define `fit`. Every
+    estimator also takes a `label`, which is its name in the results.
+    """
 
     # traits.py says what these mean.
     _scored_on_sample_covariance: ClassVar[bool] = False

@@ -21,6 +21,13 @@ class Blend(RollingEstimator):
 
     For "portfolios", each precision is weighted by its own least variance, 1 / 1′Ω1. The blend's
     GMV portfolio, and the variance predicted for it, are then the averages of the parts'.
+
+    Settings:
+        estimators: The parts, or their names.
+        weights: Each part's share, in any unit; equal by default.
+        combine: "covariances", "precisions" or "portfolios".
+
+    Example: `Blend(estimators=[Space(), QIS()], combine="portfolios").fit(returns)`
     """
 
     estimators: tuple[InnerEstimator, ...] = Field(min_length=1)

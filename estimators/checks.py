@@ -16,7 +16,7 @@ class ContractError(AssertionError):
 
 
 def check_estimator(estimator: Estimator | type[Estimator]) -> None:
-    """Raise `ContractError`, naming the rule, unless the estimator keeps the contract."""
+    """Raise `ContractError`, naming the rule, unless the `estimator` keeps the contract."""
     subject: Estimator = instance_of(estimator, Estimator)
     history = sample_returns(130, 20)
     with keeping(subject, "must return an Estimate for a read-only 120 × 20 window"):

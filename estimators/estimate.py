@@ -24,6 +24,9 @@ class Estimate:
     positive definite it is repaired, and `repairs` says how. `symmetric=False` keeps an asymmetric
     precision as it is, which only the closed-form allocators can use. `diagnostics` holds numbers
     or text about the fit, such as `penalty`, `edges`, `factors` and `converged`.
+
+    All figures are per period. `kind` says which matrix was given, "covariance" or "precision";
+    `given` is that matrix in its own form, and `matrix` the same after any repair.
     """
 
     def __init__(
@@ -50,10 +53,12 @@ class Estimate:
 
     @cached_property
     def covariance(self) -> Array:
+        """The covariance per period, as a read-only p × p array."""
         return self._as_array("covariance")
 
     @cached_property
     def precision(self) -> Array:
+        """The covariance's inverse, as a read-only p × p array."""
         return self._as_array("precision")
 
     def solve(self, b: ArrayLike) -> Array:

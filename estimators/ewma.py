@@ -18,6 +18,13 @@ class EWMA(RollingEstimator):
 
     Weights halve every `halflife` periods. The automatic shrinkage is the summed sampling variance
     of the weighted correlations over their summed squares, which keeps the matrix invertible.
+
+    Settings:
+        halflife: In periods; half the window by default.
+        shrinkage: The share taken off each correlation, above 0 and at most 1; or "auto", after
+            Schäfer and Strimmer (2005).
+
+    Example: `EWMA(halflife=63).fit(returns).covariance`
     """
 
     halflife: PositiveFloat | None = Field(default=None, description="half the window by default")

@@ -21,6 +21,12 @@ class LedoitWolf(RollingEstimator):
     The estimate is (1 − δ) S + δ F with δ = (π − ρ) / (n ‖S − F‖²), where π sums the variances of
     S's entries and ρ their covariances with F's. F is a multiple of the identity, the
     constant-correlation matrix, or a one-factor model on the equal-weighted market.
+
+    Settings:
+        target: F. "identity", "constant-correlation" or "single-factor".
+        center: Whether S is taken about the mean. Only "identity" allows False.
+
+    Example: `LedoitWolf(target="single-factor").fit(returns).covariance`
     """
 
     target: Literal["identity", "constant-correlation", "single-factor"] = "identity"

@@ -37,15 +37,18 @@ class LowRank:
 
     @property
     def shape(self) -> tuple[int, int]:
+        """(p, p)."""
         return len(self.loadings), self.specific.shape[1]
 
     def __matmul__(self, b: Array) -> Array:
         return np.asarray(self.loadings @ (self.loadings.T @ b) + self.specific @ b)
 
     def diagonal(self) -> Array:
+        """The matrix's diagonal, without forming the matrix."""
         return np.asarray(np.vecdot(self.loadings, self.loadings) + self.specific.diagonal())
 
     def toarray(self) -> Array:
+        """The whole matrix, as an array."""
         return np.asarray(self.loadings @ self.loadings.T + self.specific)
 
 

@@ -18,6 +18,12 @@ class Nodewise(RollingEstimator):
     τⱼ² = RSS/n + λ Σₖ √Sₖₖ |βₖ|, row j of the precision is (1, −β) / τⱼ², and the matrix is
     averaged with its transpose. `published=True` follows the authors' code instead:
     τⱼ² = RSS/n + ½ λ Σₖ |βₖ|, which depends on the unit of the returns, and no averaging.
+
+    Settings:
+        published: Follow the authors' code, for replication. It serves only closed-form allocators.
+        patience: A path is left once the criterion is this many coefficients above its best.
+
+    Example: `Nodewise().fit(returns).precision`
     """
 
     published: bool = Field(default=False, description="as the authors' code; for replication")

@@ -22,6 +22,13 @@ class Poet(RollingEstimator):
 
     The K leading principal components of S, plus the remainder R with each off-diagonal entry
     thresholded at C · w · sd(Uᵢ·Uⱼ), where U are the residuals and w = √(log p / n) + 1/√p.
+
+    Settings:
+        factors: K, or "auto" for the best of 0 to 8 by Bai and Ng's information criterion.
+        threshold: C, or "auto" for the least from 0.5 up that leaves R positive definite.
+        rule: "soft", "hard" or "scad" thresholding.
+
+    Example: `Poet(factors=3).fit(returns).covariance`
     """
 
     factors: NonNegativeInt | Literal["auto"] = Field(

@@ -17,6 +17,8 @@ class QIS(RollingEstimator):
     (1 − c)² x + 2c (1 − c) x θ(x) + c² x A²(x), where θ is the smoothed Stein shrinker and A its
     amplitude. Above c = 1 it becomes x A²(x), and the null space gets one common value. The trace
     is that of the sample covariance, with divisor n − 1.
+
+    Example: `QIS().fit(returns).covariance`
     """
 
     _fits_quickly: ClassVar[bool] = True

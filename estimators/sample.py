@@ -9,7 +9,10 @@ from rollfolio.estimators.moments import moments
 
 @register("sample")
 class Sample(RollingEstimator):
-    """The centred sample covariance, with divisor n."""
+    """The centred sample covariance, with divisor n.
+
+    It needs more periods than assets. Example: `Sample().fit(returns).covariance`
+    """
 
     _fits_quickly: ClassVar[bool] = True
 

@@ -42,6 +42,17 @@ class Space(RollingEstimator):
 
     Each round minimises ½ Σᵢ ηᵢ ‖Zᵢ − Σⱼ ρᵢⱼ √(σⱼ/σᵢ) Zⱼ‖² + λ Σ_{i<j} |ρᵢⱼ| over symmetric ρ,
     then sets σᵢ = n / RSSᵢ and the weights η. λ = penalty · √n · Φ⁻¹(1 − alpha / 2p²).
+
+    Settings:
+        weighting: η. "variance" (σ, the default), "none" (1) or "degree".
+        penalty: A multiple of the standard λ, or "bic" to choose one. More is sparser.
+        alpha: The error rate in the standard λ, as a decimal.
+        standardize: Whether Z has unit variances. Without it, λ depends on the returns' unit.
+        iterations: The number of rounds.
+        tolerance: The largest coordinate step that may be left in ρ.
+        max_sweeps: The bound on work in a round, past which the fit is reported as unconverged.
+
+    Example: `Space(penalty=0.8).fit(returns).precision`
     """
 
     weighting: Weighting = "variance"

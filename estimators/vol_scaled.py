@@ -25,6 +25,12 @@ class VolScaled(RollingEstimator):
 
     Each asset's forecast is an exponential average of its earlier squared returns, started at the
     window's variance. The result is scaled by the forecast for the next period.
+
+    Settings:
+        estimator: Any estimator, or its name; Ledoit–Wolf by default.
+        halflife: Of the average, in periods; half the window by default.
+
+    Example: `VolScaled(estimator=QIS(), halflife=63).fit(returns)`
     """
 
     estimator: InnerEstimator = LedoitWolf()

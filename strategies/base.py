@@ -22,7 +22,9 @@ class InfeasibleError(AllocationError):
 class Context:
     """What an allocator may know at a rebalance, besides the estimate.
 
-    `returns` is the read-only window of excess returns, with a column for each of `assets`.
+    `returns` is the read-only window of excess returns up to `date`, with a column for each of
+    `assets`, and `periods_per_year` rows a year. `held` has the weights now held, and `sold` is the
+    turnover that assets which are no longer eligible will take.
     Text appended to `notes` is recorded and shown in the report.
     """
 
@@ -39,7 +41,7 @@ class Context:
         self.assets = assets
         self.returns = returns
         self.periods_per_year = periods_per_year
-        self.sold = sold  # turnover spent on assets that have left `assets`
+        self.sold = sold
         self.notes: list[str] = []
         self._held = held
 
@@ -52,7 +54,12 @@ class Context:
 
 
 class Allocator(Component):
-    """Immutable settings that turn an `Estimate` into weights. What is not invested earns rf."""
+    """Immutable settings that turn an `Estimate` into weights. What is not invested earns rf.
+
+    To write one, subclass it, declare the settings as pydantic fields and define `allocate`. Set
+    `needs_held = True` to read `context.held`, and `uses_mean = False` if `estimate.mean` is not
+    used. Every allocator also takes a `label`, which is its name in the results.
+    """
 
     # Set to True to receive `context.held`. The strategy's dates then run in order, on one core.
     needs_held: ClassVar[bool] = False

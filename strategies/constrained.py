@@ -3,7 +3,7 @@
 from abc import abstractmethod
 from dataclasses import replace
 from pathlib import Path
-from typing import Literal, Self
+from typing import Literal, Self, TypeVar
 
 import numpy as np
 from pydantic import Field, NonNegativeFloat, model_validator
@@ -11,9 +11,33 @@ from pydantic import Field, NonNegativeFloat, model_validator
 from rollfolio.estimators.estimate import Array, Estimate
 from rollfolio.estimators.settings import suggestion
 from rollfolio.strategies.base import AllocationError, Allocator, Context, InfeasibleError
-from rollfolio.strategies.program import Program, Row, conflict, minimise
+from rollfolio.strategies.conflicts import conflict
+from rollfolio.strategies.program import Program, Row
+from rollfolio.strategies.solver import minimise
 
 DUST = 1e-9
+CONSTRAINTS = """
+    Constraints, in which weights are decimals, so that 0.05 is 5%:
+        long_only: Whether short positions are forbidden.
+        min_weight, max_weight: Bounds on each weight.
+        max_leverage: A bound on Σ|w|. A 130/30 portfolio has 1.6.
+        groups: Each asset's group or groups: a mapping, a Series, or a file with `asset, group`.
+        group_bounds: The (least, most) total weight by group. "*" stands for every other group.
+        on_infeasible: "fail", or "hold" to keep the holdings on a date where these conflict.
+
+    Trading rules, which do not bind the first purchase:
+        max_turnover: A bound on Σ|trade| per rebalance, forced sales included.
+        turnover_penalty: The annual variance that one unit of turnover must save, such as 0.001.
+        no_trade_band: Changes of weight smaller than this are not made.
+    """
+
+Class = TypeVar("Class", bound=type)
+
+
+def with_constraints_explained(cls: Class) -> Class:
+    """Add the inherited settings to a class's docstring, where `help` shows them."""
+    cls.__doc__ = f"{cls.__doc__}{CONSTRAINTS}"
+    return cls
 
 
 class InfeasibleAware(Allocator):

@@ -12,7 +12,10 @@ BENCHMARK = "equal-weight"
 
 @register(BENCHMARK)
 class EqualWeight(Allocator):
-    """The same weight on every eligible asset."""
+    """The same weight on every eligible asset.
+
+    It needs no estimator, and every backtest runs it as the benchmark "equal-weight".
+    """
 
     uses_mean: ClassVar[bool] = False
 

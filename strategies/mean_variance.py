@@ -7,13 +7,23 @@ from pydantic import Field, model_validator
 
 from rollfolio.estimators.estimate import Array, Estimate
 from rollfolio.strategies.base import Context, InfeasibleError, register
-from rollfolio.strategies.constrained import ConstrainedAllocator, InfeasibleAware, dense_covariance
-from rollfolio.strategies.program import Program, Row, minimise
+from rollfolio.strategies.constrained import (
+    ConstrainedAllocator,
+    InfeasibleAware,
+    dense_covariance,
+    with_constraints_explained,
+)
+from rollfolio.strategies.program import Program, Row
+from rollfolio.strategies.solver import minimise
 
 
 @register("gmv")
+@with_constraints_explained
 class GMV(ConstrainedAllocator):
-    """The global minimum-variance portfolio: Ω1 / 1′Ω1 when nothing constrains it."""
+    """The global minimum-variance portfolio: Ω1 / 1′Ω1 when nothing constrains it.
+
+    Markowitz (1952). Example: `GMV(long_only=True, max_weight=0.05)`
+    """
 
     uses_mean: ClassVar[bool] = False
 
@@ -23,11 +33,18 @@ class GMV(ConstrainedAllocator):
 
 
 @register("markowitz")
+@with_constraints_explained
 class Markowitz(ConstrainedAllocator):
     """The least variance at a target mean excess return t.
 
     Without constraints, w = [(B − tA) a + (tC − A) b] / (BC − A²), where a = Ω1, b = Ωμ, A = 1′b,
     B = μ′b and C = 1′a.
+
+    Markowitz (1952). Example: `Markowitz(annual_target=0.10, max_leverage=1.6)`
+
+    Settings, of which one is needed:
+        target: t, as a decimal per period.
+        annual_target: t, as a decimal a year, which is compounded: 0.10 is 10%.
     """
 
     target: float | None = Field(default=None, description="excess return per period")
@@ -64,7 +81,14 @@ class Markowitz(ConstrainedAllocator):
 
 @register("max-sharpe")
 class MaxSharpe(InfeasibleAware):
-    """The fully invested portfolio with the highest Sharpe ratio: Ωμ / 1′Ωμ."""
+    """The fully invested portfolio with the highest Sharpe ratio: Ωμ / 1′Ωμ.
+
+    Tobin's (1958) tangency portfolio. It is highly levered where 1′Ωμ is near 0.
+
+    Settings:
+        long_only: Whether short positions are forbidden.
+        on_infeasible: "fail", or "hold" to keep the holdings on a date without such a portfolio.
+    """
 
     long_only: bool = False
 

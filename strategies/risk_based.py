@@ -14,7 +14,10 @@ MAX_NEWTON_STEPS = 300
 
 @register("inverse-variance")
 class InverseVariance(Allocator):
-    """Weights in proportion to 1 / variance."""
+    """Weights in proportion to 1 / variance.
+
+    It is the minimum-variance portfolio of assets that are taken to be uncorrelated.
+    """
 
     uses_mean: ClassVar[bool] = False
 
@@ -62,6 +65,9 @@ class HRP(Allocator):
 
     Assets are ordered by clustering on the distance √((1 − correlation) / 2). The list is halved
     again and again, and each half's share is in inverse proportion to its variance.
+
+    Settings:
+        linkage: How clusters are joined: "single", "complete", "average" or "ward".
     """
 
     linkage: Literal["single", "complete", "average", "ward"] = "single"

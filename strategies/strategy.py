@@ -9,7 +9,12 @@ from rollfolio.strategies.equal_weight import EqualWeight
 
 @dataclass(frozen=True)
 class Strategy:
-    """An estimator paired with an allocator. Only `EqualWeight` can do without an estimator."""
+    """An estimator paired with an allocator. Only `EqualWeight` can do without an estimator.
+
+    `label` is its name in the results. Strategies with equal estimators share each fit.
+
+    Example: `Strategy(Space(), GMV(long_only=True))`
+    """
 
     estimator: Estimator | None
     allocator: Allocator

@@ -81,3 +81,17 @@ def test_no_package_uses_anothers_underscored_names():
         defined |= {getattr(node, "attr", getattr(node, "id", "")) for node in stored}
         used = {node.attr for node in attributes if re.fullmatch(r"_[a-z]\w*", node.attr)}
         assert used - defined - {"_exit"} == set(), folder
+
+
+@pytest.mark.parametrize("path", MODULES)
+def test_help_explains_every_public_name_and_setting(path):
+    module = import_module(f"rollfolio.{path}")
+    for name in set(module.__all__) - {"Listener"}:
+        value = getattr(module, name)
+        text = value.__doc__ or ""
+        assert text and not text.startswith(f"{name}("), name
+        for member in members(value):
+            if member.startswith("."):
+                assert inspect.getdoc(getattr(value, member[1:])), name + member
+            elif path != "engine.events" and member != "label":
+                assert re.search(rf"\b{member}\b", text), f"{name}: {member}"

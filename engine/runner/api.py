@@ -43,12 +43,33 @@ def backtest(
     jobs: int = 1,
     out: str | Path | None = None,
 ) -> Result:
-    """Run the strategies, and the equal-weight benchmark, on a table of total returns.
+    """Run strategies, and the equal-weight benchmark, on a rolling window of returns.
 
-    The arguments from `window` to `membership` are the keys of a config's [backtest] table.
-    `risk_free` is a rate a year, a Series of rates per period, or a dict as in [data].
-    `listeners` receive every event, in this process. `out` is a folder in which to store the run,
-    with its report. A strategy that fails is marked so in the summary, and the others finish.
+    A strategy that fails is marked so in the summary, and the others finish.
+
+    Arguments:
+        returns: Simple total returns as decimals, dates by assets, as `read_returns` gives them.
+        strategies: One `Strategy` or several.
+        window: The number of bars that each estimate sees.
+        rebalance: Every so many bars, or "weekly", "monthly", "quarterly" or "yearly".
+        cost_bps: The cost per unit traded, in basis points: 10 is 0.1%.
+        asset_cost_bps: Costs that replace it, by asset: a mapping, a Series or a file.
+        borrow_bps: The fee on short positions, in basis points a year.
+        charge_first_trade: Whether the first purchase has a cost and counts as turnover.
+        delay: The number of bars between a decision and its trade.
+        expanding: Whether each window has all bars so far. `window` is then the first one's length.
+        on_ruin: "stop", or "continue" to carry the arithmetic on past a loss of everything.
+        min_coverage: The share of the window that an asset must cover, as a decimal.
+        delisting_return: What a held asset that is gone earns before it is sold, such as -0.3.
+        membership: A file or table of `asset, start, end`. Only members are eligible.
+        risk_free: A decimal a year, a Series of decimals per period, or a dict as in [data].
+        periods_per_year: Inferred from the dates by default.
+        bad_returns: "refuse", "missing" or "keep", for returns that cannot be right.
+        listeners: Functions that receive every event, in this process.
+        jobs: The number of processes that fit.
+        out: A folder in which to store the run, with its report.
+
+    Example: `backtest(returns, Strategy(Space(), GMV()), window=252, rebalance="monthly").summary`
     """
     terms = {key: value for key, value in locals().items() if key in BacktestOptions.model_fields}
     options = checked(BacktestOptions, terms, ConfigError)

@@ -32,7 +32,7 @@ def save_tables(result: Result, folder: Path) -> None:
 
 
 def load_run(run: str | Path) -> Result:
-    """Open a complete run, by its folder or by its name under runs/out."""
+    """Open a complete `run`, by its folder or by its name under runs/out."""
     places = [Path(run), DEFAULT_ROOT / run, DEFAULT_ROOT / file_name(str(run))]
     folder = next((place.resolve() for place in places if read_manifest(place)), None)
     if folder is None or (manifest := read_manifest(folder)) is None:
