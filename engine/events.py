@@ -14,17 +14,20 @@ from rollfolio.estimators.estimate import Array, Diagnostics
 
 __all__ = [
     "BarClosed",
+    "CapExceeded",
     "Decided",
     "Decision",
     "Delisted",
     "Drifted",
     "Earned",
     "Event",
+    "Filled",
     "Fit",
     "Fitted",
     "Listener",
     "Paid",
     "Rebalanced",
+    "Returned",
     "Ruined",
     "Unfilled",
     "UniverseChanged",
@@ -32,6 +35,10 @@ __all__ = [
 
 
 Edge = tuple[str, str, float]
+
+
+def _no_weights() -> Array:
+    return np.empty(0)
 
 
 @dataclass(frozen=True)
@@ -108,16 +115,24 @@ class Fitted(Event):
 
 @dataclass(frozen=True, slots=True)
 class Decided(Event):
-    """An allocator chose weights for `columns`, chose to hold, or failed."""
+    """An allocator chose weights for `columns`, chose to hold, or failed.
+
+    `held` has the weights that it started from, with any orders in flight.
+    """
 
     strategy: str
     columns: np.ndarray
     decision: Decision
+    held: Array = field(default_factory=_no_weights)
 
 
 @dataclass(frozen=True, slots=True)
 class Rebalanced(Event):
-    """A trade. `decided` is the last date its estimator saw. A free purchase has no turnover."""
+    """An order from `drifted` to `target` was traded, which left the strategy with `weights`.
+
+    `decided` is the last date that its estimator saw. The orders for the closed assets in `waiting`
+    are not in `turnover`, which is None for a free purchase.
+    """
 
     strategy: str
     decided: date
@@ -126,11 +141,43 @@ class Rebalanced(Event):
     target: Array
     turnover: float | None
     predicted_variance: float
+    weights: Array = field(default_factory=_no_weights)
+    waiting: tuple[str, ...] = ()
+
+
+@dataclass(frozen=True, slots=True)
+class Filled(Event):
+    """`assets` were closed for the rebalance decided on `decided`, and have now been traded."""
+
+    strategy: str
+    decided: date
+    assets: tuple[str, ...]
+    turnover: float | None
+    weights: Array
+
+
+@dataclass(frozen=True, slots=True)
+class CapExceeded(Event):
+    """Trades that were forced after the decision took `excess` more than `max_turnover`."""
+
+    strategy: str
+    excess: float
+
+
+@dataclass(frozen=True, slots=True)
+class Returned(Event):
+    """A gone asset, of which `weight` was sold on `sold`, is back with the return `move`."""
+
+    strategy: str
+    asset: str
+    move: float
+    sold: date
+    weight: float
 
 
 @dataclass(frozen=True, slots=True)
 class Delisted(Event):
-    """`delisting_return` was applied to held assets that have stopped trading."""
+    """`delisting_return` was applied to held assets that are gone."""
 
     strategy: str
     assets: tuple[str, ...]
@@ -138,7 +185,7 @@ class Delisted(Event):
 
 @dataclass(frozen=True, slots=True)
 class Unfilled(Event):
-    """Assets stopped trading between a decision and its trade. Their weight stays in cash."""
+    """Assets have gone between a decision and its trade. Their weight stays in cash."""
 
     strategy: str
     assets: tuple[str, ...]

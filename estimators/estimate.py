@@ -43,7 +43,7 @@ class Estimate:
         if not symmetric and precision is None:
             raise EstimationError("only a precision matrix may be left asymmetric")
         self.mean = _read_only(np.array(mean, dtype=np.float64))
-        self.diagnostics: Diagnostics = {k: _plain(v) for k, v in (diagnostics or {}).items()}
+        self.diagnostics = plain_diagnostics(diagnostics or {})
         self.repairs: list[str] = []
         self.symmetric = symmetric
         self.kind = "precision" if covariance is None else "covariance"
@@ -138,9 +138,26 @@ def _is_symmetric(matrix: Any) -> bool:
     return bool(np.abs((matrix @ probe - probe @ matrix) / root).max() < 1e-9)
 
 
+def plain_diagnostics(diagnostics: Mapping[Any, Any]) -> Diagnostics:
+    """Names and values that any table can store."""
+    return {plain_text(name): _plain(value) for name, value in diagnostics.items()}
+
+
 def _plain(value: Any) -> float | int | bool | str:
     value = value.item() if isinstance(value, np.generic) else value
-    return value if isinstance(value, float | int | str) else str(value)
+    if isinstance(value, float):
+        return float(value)
+    if type(value) in (bool, int) and abs(value) < 2**63:
+        return value  # type: ignore[no-any-return]
+    return plain_text(value)
+
+
+def plain_text(value: Any) -> str:
+    """A plugin's value as text that can be written as UTF-8, even if its own `str` fails."""
+    try:
+        return str(value).encode(errors="backslashreplace").decode()
+    except Exception:
+        return f"<{type(value).__name__}>"
 
 
 def _read_only(array: Array) -> Array:

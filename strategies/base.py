@@ -73,6 +73,9 @@ class Allocator(Component):
     def _needs_held(self) -> bool:
         return self.needs_held
 
+    def _turnover_cap(self) -> float | None:
+        return None
+
     def _holds_if_infeasible(self) -> bool:
         return False
 

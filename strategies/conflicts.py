@@ -1,4 +1,4 @@
-"""Why a program has no solution."""
+"""Why a program has no solution, and how far its turnover cap is from allowing one."""
 
 from collections.abc import Iterator
 from dataclasses import replace
@@ -8,6 +8,16 @@ import numpy as np
 
 from rollfolio.strategies.program import Program
 from rollfolio.strategies.segments import Segments
+
+
+def least_turnover(program: Program) -> float | None:
+    """The least turnover that meets the other constraints; None if they conflict."""
+    assert program.held is not None
+    segments = Segments(replace(program, max_turnover=None))
+    shortest = segments.feasible_point(cost=1.0)
+    if shortest is None:
+        return None
+    return program.sold + float(np.abs(segments.weights(shortest) - program.held).sum())
 
 
 def conflict(program: Program, bound_names: tuple[str, str]) -> list[str]:

@@ -11,11 +11,12 @@ from pydantic import Field, NonNegativeFloat, model_validator
 from rollfolio.estimators.estimate import Array, Estimate
 from rollfolio.estimators.settings import suggestion
 from rollfolio.strategies.base import AllocationError, Allocator, Context, InfeasibleError
-from rollfolio.strategies.conflicts import conflict
+from rollfolio.strategies.conflicts import conflict, least_turnover
 from rollfolio.strategies.program import Program, Row
 from rollfolio.strategies.solver import minimise
 
 DUST = 1e-9
+MOST_IDLE_CASH = 0.01
 CONSTRAINTS = """
     Constraints, in which weights are decimals, so that 0.05 is 5%:
         long_only: Whether short positions are forbidden.
@@ -94,6 +95,9 @@ class ConstrainedAllocator(InfeasibleAware):
         trading_rule = self.max_turnover is not None or self.turnover_penalty or self.no_trade_band
         return self.needs_held or bool(trading_rule)
 
+    def _turnover_cap(self) -> float | None:
+        return self.max_turnover
+
     @property
     def _floor(self) -> float:
         floor = -np.inf if self.min_weight is None else self.min_weight
@@ -106,7 +110,7 @@ class ConstrainedAllocator(InfeasibleAware):
         if not (trading or self.long_only or any(limit is not None for limit in limits)):
             return self._closed_form(estimate, context)
         covariance = dense_covariance(estimate)
-        program = self._program(estimate, context, trading)
+        program = _with_room_to_reinvest(self._program(estimate, context, trading), context)
         try:
             weights = minimise(covariance, program)
         except InfeasibleError:
@@ -172,17 +176,47 @@ class ConstrainedAllocator(InfeasibleAware):
         allowed = (program.lower - DUST <= held) & (held <= program.upper + DUST)
         pinned = np.zeros(len(held), dtype=bool)
         while True:
-            trades = np.abs(weights - held)
-            small = allowed & (trades < self.no_trade_band)
-            if not (small & ~pinned & (trades > DUST)).any():
-                return weights
+            small = allowed & (np.abs(weights - held) < self.no_trade_band)
+            if not (small & ~pinned & (np.abs(weights - held) > DUST)).any():
+                return np.where(small, held, weights)
             pinned |= small
             lower, upper = (np.where(pinned, held, end) for end in (program.lower, program.upper))
             try:
-                weights = minimise(covariance, replace(program, lower=lower, upper=upper))
+                weights = self._minimise_pinned(
+                    covariance, replace(program, lower=lower, upper=upper), context
+                )
             except InfeasibleError:
                 context.notes.append("trades inside no_trade_band were needed for the constraints")
                 return weights
+
+    def _minimise_pinned(self, covariance: Array, program: Program, context: Context) -> Array:
+        """A late fill leaves a little cash, which is not worth breaking the band for."""
+        try:
+            return minimise(covariance, program)
+        except InfeasibleError:
+            budget, *others = program.rows
+            invested = float(context.held.sum())
+            if not DUST < abs(budget.least - invested) < min(self.no_trade_band, MOST_IDLE_CASH):
+                raise
+            as_held = replace(budget, least=invested, most=invested)
+            return minimise(covariance, replace(program, rows=[as_held, *others]))
+
+
+def _with_room_to_reinvest(program: Program, context: Context) -> Program:
+    """Where forced sales and reinvesting them need more, the cap gives way by the least it can."""
+    if program.max_turnover is None or program.held is None:
+        return program
+    to_reinvest = abs(program.rows[0].least - float(program.held.sum()))
+    if program.sold + to_reinvest <= program.max_turnover + DUST:
+        return program
+    needed = least_turnover(program)
+    if needed is None:
+        return program
+    context.notes.append(
+        f"max_turnover = {program.max_turnover:g} gave way to {needed:.4g}, the least that forced "
+        "sales and reinvesting them need"
+    )
+    return replace(program, max_turnover=needed + DUST)
 
 
 def dense_covariance(estimate: Estimate) -> Array:

@@ -14,6 +14,7 @@ from rollfolio.strategies.program import Program
 from rollfolio.strategies.segments import FEASIBILITY, Segments
 
 BATCH = 48
+SNAP_WITHIN = 1e-7
 TOLERANCES = {
     "eps_abs": 1e-11,
     "eps_duality_gap_abs": 1e-11,
@@ -38,7 +39,15 @@ def minimise(covariance: Array, program: Program) -> Array:
         if solution is None:
             solver.widen_until_feasible()
         elif not solver.admit_helpful_segments(solution):
-            return np.clip(solver.segments.weights(solution.x), program.lower, program.upper)
+            return _without_dust(solver.segments.weights(solution.x), program)
+
+
+def _without_dust(weights: Array, program: Program) -> Array:
+    """A weight within the tolerance of 0, or of what is held, is exactly that."""
+    if program.held is not None:
+        weights = np.where(np.abs(weights - program.held) < FEASIBILITY, program.held, weights)
+    weights = np.where(np.abs(weights) < FEASIBILITY, 0.0, weights)
+    return np.clip(weights, program.lower, program.upper)
 
 
 class _WorkingSetSolver:
@@ -111,7 +120,7 @@ class _WorkingSetSolver:
             nearly = max(result.info.dual_res, result.info.duality_gap) < 1e-8
             if feasible and (status == piqp.PIQP_SOLVED or nearly):
                 multipliers[equal], multipliers[~equal] = result.y, result.z_u - result.z_l
-                return _Solution(self._snapped(x, result.z_bl), multipliers)
+                return _Solution(self._snapped(x, result.z_bl, result.z_bu), multipliers)
             if not feasible and not working.all():
                 return None
         if feasible:
@@ -131,13 +140,14 @@ class _WorkingSetSolver:
             *(segments.floor[working], segments.cap[working]),
         )
 
-    def _snapped(self, x: Array, floor_multipliers: Array) -> Array:
+    def _snapped(self, x: Array, floor_multipliers: Array, cap_multipliers: Array) -> Array:
         """An interior-point method stops just short of its bounds, which would leave dust."""
         segments, working = self.segments, self.working
-        floor = segments.floor[working]
-        at_floor = x[working] - floor < np.minimum(floor_multipliers, 1e-7)
+        floor, cap = segments.floor[working], segments.cap[working]
+        at_floor = x[working] - floor < np.clip(floor_multipliers, FEASIBILITY, SNAP_WITHIN)
+        at_cap = cap - x[working] < np.clip(cap_multipliers, FEASIBILITY, SNAP_WITHIN)
         snapped = x.copy()
-        snapped[working] = np.where(at_floor, floor, x[working])
+        snapped[working] = np.where(at_floor, floor, np.where(at_cap, cap, x[working]))
         inside = (snapped > segments.floor + 1e-6) & (snapped < segments.cap - 1e-6)
         if inside.any():
             lost = segments.matrix @ (x - snapped)

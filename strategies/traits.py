@@ -14,3 +14,8 @@ def reads_holdings(allocator: Allocator) -> bool:
 def holds_if_infeasible(allocator: Allocator) -> bool:
     """Whether it keeps its holdings where no portfolio meets its requirements."""
     return allocator._holds_if_infeasible()
+
+
+def turnover_cap(allocator: Allocator) -> float | None:
+    """The most that one of its rebalances may trade, however prices move before the trade."""
+    return allocator._turnover_cap()

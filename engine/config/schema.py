@@ -40,6 +40,8 @@ class BacktestOptions(Settings):
     delay: int = Field(default=0, ge=0)
     expanding: bool = False
     on_ruin: Literal["stop", "continue"] = "stop"
+    on_error: Literal["fail", "hold"] = "fail"
+    max_gap_days: int = Field(default=14, ge=0)
     min_coverage: float = Field(default=0.95, gt=0, le=1)
     delisting_return: float | None = Field(default=None, ge=-1)
     membership: Any = None

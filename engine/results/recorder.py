@@ -1,5 +1,6 @@
 """The listener that turns events into the result's tables."""
 
+import datetime
 from array import array
 from collections import defaultdict
 from collections.abc import Sequence
@@ -11,6 +12,7 @@ import numpy as np
 import pandas as pd
 import pyarrow as pa
 
+from rollfolio.datasets.errors import some
 from rollfolio.engine import events
 from rollfolio.engine.events import Decision, Fit
 from rollfolio.engine.simulation.accuracy import MEASURES
@@ -73,7 +75,8 @@ class Rows:
         if decision.failure:
             self.notice(where, strategy, "failure", decision.failure, decision.traceback)
         for note in decision.notes:
-            self.notice(where, strategy, "note" if decision.target is not None else "hold", note)
+            kind = "hold" if decision.target is None else "note"
+            self.notice(where, strategy, kind, note, decision.traceback)
         if decision.errors:
             measures = dict(zip(MEASURES, decision.errors, strict=True))
             self.add("errors", setting | where, strategy=strategy, **measures)
@@ -109,6 +112,7 @@ class Recorder(Rows):
         super().__init__()
         self.assets, self.setting, self.writer = assets, setting, writer
         self._accounts: dict[str, array[float]] = defaultdict(lambda: array("d"))
+        self._awaiting_fills: dict[tuple[str, datetime.date], dict[str, Any]] = {}
         self._trades: list[events.Rebalanced] = []
 
     def __call__(self, event: events.Event) -> None:
@@ -120,6 +124,8 @@ class Recorder(Rows):
                 self._accounts[event.strategy].extend((event.date.toordinal(), *figures))
             case events.Rebalanced():
                 self._trade(event)
+            case events.Filled(turnover=turnover) if turnover is not None:
+                self._awaiting_fills[event.strategy, event.decided]["turnover"] += turnover
             case events.Decided(decision=decision):
                 if decision.failure or decision.notes or decision.errors:
                     setting = self.setting | {"p": len(event.columns)}
@@ -130,17 +136,32 @@ class Recorder(Rows):
                 self.add(
                     "universe", {"date": date}, size=size, entered=[*entered], exited=[*exited]
                 )
-            case events.Delisted(date, strategy, assets):
-                text = f"delisting_return was applied to {', '.join(assets)}"
-                self.notice({"date": date}, strategy, "delisting", text)
-            case events.Unfilled(date, strategy, assets):
+            case _:
+                self._notice_of(event)
+
+    def _notice_of(self, event: events.Event) -> None:
+        match event:
+            case events.Delisted(_, strategy, assets):
+                kind, text = "delisting", f"delisting_return was applied to {', '.join(assets)}"
+            case events.Unfilled(_, strategy, assets):
+                kind = "unfilled"
                 text = f"{', '.join(assets)} did not trade that day, so the weight went to cash"
-                self.notice({"date": date}, strategy, "unfilled", text)
-            case events.Ruined(date, strategy, net, stopped):
-                text = f"lost everything, with a net return of {net:.1%}"
-                self.notice(
-                    {"date": date}, strategy, "ruin" if stopped else "ruin, continued", text
+            case events.Rebalanced(strategy=strategy, waiting=assets):
+                kind, text = "closed", f"orders had to wait for {some(assets)}"
+            case events.Returned(_, strategy, asset, move, sold, weight):
+                kind = "came back"
+                text = (
+                    f"{asset} is back with a return of {move:+.1%}, which the book escaped: its "
+                    f"weight of {weight:.2%} was sold on {sold}, as gone. See `max_gap_days`"
                 )
+            case events.CapExceeded(_, strategy, excess):
+                kind, text = "note", f"max_turnover gave way by {excess:.4g} for forced trades"
+            case events.Ruined(_, strategy, net, stopped):
+                kind = "ruin" if stopped else "ruin, continued"
+                text = f"lost everything, with a net return of {net:.1%}"
+            case _:
+                return
+        self.notice({"date": event.date}, strategy, kind, text)
 
     def _trade(self, trade: events.Rebalanced) -> None:
         self.rows["rebalances"].append(
@@ -153,6 +174,9 @@ class Recorder(Rows):
                 "predicted_variance": trade.predicted_variance,
             }
         )
+        if trade.waiting:
+            self._awaiting_fills[trade.strategy, trade.decided] = self.rows["rebalances"][-1]
+            self._notice_of(trade)
         self._trades.append(trade)
         if self.writer and len(self._trades) * len(self.assets) >= WEIGHT_ROWS_BUFFERED:
             self.flush()

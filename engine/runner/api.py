@@ -33,6 +33,8 @@ def backtest(
     delay: int = 0,
     expanding: bool = False,
     on_ruin: Literal["stop", "continue"] = "stop",
+    on_error: Literal["fail", "hold"] = "fail",
+    max_gap_days: int = 14,
     min_coverage: float = 0.95,
     delisting_return: float | None = None,
     membership: Any = None,
@@ -59,6 +61,8 @@ def backtest(
         delay: The number of bars between a decision and its trade.
         expanding: Whether each window has all bars so far. `window` is then the first one's length.
         on_ruin: "stop", or "continue" to carry the arithmetic on past a loss of everything.
+        on_error: "fail", or "hold" to keep the holdings through a failed fit or allocation.
+        max_gap_days: The calendar days for which an asset without a return is closed, not gone.
         min_coverage: The share of the window that an asset must cover, as a decimal.
         delisting_return: What a held asset that is gone earns before it is sold, such as -0.3.
         membership: A file or table of `asset, start, end`. Only members are eligible.

@@ -8,8 +8,10 @@ from rollfolio.datasets.errors import DataError, some
 from rollfolio.datasets.panel import Array, Panel
 from rollfolio.engine.config.schema import BacktestOptions
 from rollfolio.engine.errors import ConfigError
-from rollfolio.engine.simulation.rules import Membership, Rules
+from rollfolio.engine.simulation.costs import Costs
+from rollfolio.engine.simulation.rules import Rules
 from rollfolio.engine.simulation.schedule import rebalance_rows
+from rollfolio.engine.simulation.universe import Membership
 
 BASIS_POINT = 1e-4
 
@@ -30,14 +32,18 @@ def rules_for(panel: Panel, options: BacktestOptions, to_the_end: bool = False) 
         window=options.window,
         expanding=options.expanding,
         min_coverage=options.min_coverage,
+        max_gap_days=options.max_gap_days,
         membership=None if options.membership is None else _membership(panel, options),
         rebalance_rows=rows,
         delay=options.delay,
         delisting_return=options.delisting_return,
-        costs=_costs(panel, options),
-        borrow=options.borrow_bps * BASIS_POINT / periods,
-        charge_first_trade=options.charge_first_trade,
+        costs=Costs(
+            proportional=_costs(panel, options),
+            borrow=options.borrow_bps * BASIS_POINT / periods,
+            charge_first_trade=options.charge_first_trade,
+        ),
         stop_on_ruin=options.on_ruin == "stop",
+        hold_on_error=options.on_error == "hold",
     )
 
 

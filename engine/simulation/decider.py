@@ -1,5 +1,6 @@
 """From a window to decisions: one fit, and the weights of each strategy that shares it."""
 
+import copy
 import time
 import traceback
 from collections.abc import Mapping, Sequence
@@ -9,7 +10,7 @@ from rollfolio.engine.events import Decision, Fit
 from rollfolio.engine.simulation import accuracy
 from rollfolio.engine.simulation.windows import Window
 from rollfolio.estimators import Estimate, EstimationError, Memory
-from rollfolio.estimators.estimate import Array
+from rollfolio.estimators.estimate import Array, plain_diagnostics, plain_text
 from rollfolio.estimators.settings import Component
 from rollfolio.estimators.traits import scored_on_sample_covariance
 from rollfolio.estimators.twins import fit_distinct
@@ -17,16 +18,18 @@ from rollfolio.strategies import AllocationError, Context, InfeasibleError, Stra
 from rollfolio.strategies.base import Allocator, checked_weights
 from rollfolio.strategies.traits import holds_if_infeasible, reads_holdings
 
-# Each live strategy's drifted weights on all assets; None where no ledger is being kept.
-Holdings = Mapping[str, Array | None]
+# Each live strategy's weights on all assets.
+Holdings = Mapping[str, Array]
 
 
 class Decider:
     """Decides for the strategies that share one estimator."""
 
     def __init__(self, strategies: Sequence[Strategy]) -> None:
-        self.estimator = strategies[0].estimator
+        self.strategies, self.estimator = strategies, strategies[0].estimator
+        self.label = "" if self.estimator is None else self.estimator.display_name
         self.allocators = {strategy.name: strategy.allocator for strategy in strategies}
+        self._path_dependent = {s.name for s in strategies if reads_holdings(s.allocator)}
         self._memory = Memory()
         self._scorer = accuracy.Scorer()
 
@@ -37,17 +40,17 @@ class Decider:
         if not window.assets:
             return dict.fromkeys(holdings, Decision(notes=["no asset is eligible: all in cash"]))
         window.contents  # noqa: B018  An error in the data must not pass for a plugin's.
-        estimate, fit = None, None
-        if self.estimator is not None:
-            try:
-                estimate, fit = self.fit(window)
-            except (Exception, SystemExit) as error:
-                return dict.fromkeys(holdings, _failure(self.estimator, error))
-        decisions = {
-            name: self._allocate(self.allocators[name], estimate, window, held)
+        if self.estimator is None:
+            return {name: self._decision(name, None, window, holdings[name]) for name in holdings}
+        try:
+            estimate, fit = self.fit(window)
+        except BaseException as error:
+            self._memory = Memory()
+            return dict.fromkeys(holdings, _failure(self.estimator, error))
+        return {
+            name: replace(self._decision(name, estimate, window, held), fit=fit)
             for name, held in holdings.items()
         }
-        return {name: replace(d, fit=fit) for name, d in decisions.items()} if fit else decisions
 
     def fit(self, window: Window) -> tuple[Estimate, Fit]:
         """The estimate on this window, and its record."""
@@ -56,39 +59,59 @@ class Decider:
         started = time.perf_counter()
         estimate = fit_distinct(self.estimator, returns, window.assets, self._memory)
         seconds = time.perf_counter() - started
-        diagnostics, edges = dict(estimate.diagnostics), []
+        diagnostics, edges = plain_diagnostics(estimate.diagnostics), []
         if estimate.kind == "precision":
             if truth:
                 diagnostics |= self._scorer.edge_recovery(estimate, truth)
             if window.pictured:
                 edges = accuracy.strongest_edges(estimate.given, window.assets)
-        return estimate, Fit(diagnostics, list(estimate.repairs), seconds, edges)
+        return estimate, Fit(diagnostics, list(map(plain_text, estimate.repairs)), seconds, edges)
+
+    def _decision(
+        self, name: str, estimate: Estimate | None, window: Window, held: Array
+    ) -> Decision:
+        allocator = self.allocators[name]
+        context = _context(window, held if name in self._path_dependent else None)
+        try:
+            return self._allocate(allocator, estimate, window, context)
+        except BaseException as error:
+            if isinstance(error, InfeasibleError) and holds_if_infeasible(allocator):
+                return Decision(notes=[f"held, because {plain_text(error)}"])
+            return _failure(allocator, error)
 
     def _allocate(
-        self, allocator: Allocator, estimate: Estimate | None, window: Window, held: Array | None
+        self, allocator: Allocator, estimate: Estimate | None, window: Window, context: Context
     ) -> Decision:
-        context = _context(allocator, window, held)
-        try:
-            # Only the equal-weight benchmark is without an estimate, and it reads none.
-            weights = allocator.allocate(estimate, context)  # type: ignore[arg-type]
-            target = checked_weights(weights, context)
-        except (Exception, SystemExit) as error:
-            if isinstance(error, InfeasibleError) and holds_if_infeasible(allocator):
-                return Decision(notes=[f"held, because {error}"])
-            return _failure(allocator, error)
-        if estimate is None or self.estimator is None:
-            return Decision(target)
-        predicted, errors = estimate.variance(target), None
+        # An allocator that is given no estimate reads none.
+        weights = allocator.allocate(estimate, context)  # type: ignore[arg-type]
+        target = checked_weights(weights, context)
+        if estimate is None:
+            return Decision(target, notes=list(map(plain_text, context.notes)))
+        predicted = float(estimate.variance(target))
+        errors = self._errors(allocator, target, predicted, window, context)
+        return Decision(target, None, predicted, errors, list(map(plain_text, context.notes)))
+
+    def _errors(
+        self,
+        allocator: Allocator,
+        target: Array,
+        predicted: float,
+        window: Window,
+        context: Context,
+    ) -> list[float] | None:
+        """The distance from the same allocator's portfolio on the truth, where that is known."""
         returns, truth = window.contents
-        if truth:
-            try:
-                again = _context(allocator, window, held)
-                best = checked_weights(allocator.allocate(self._scorer.of(truth), again), again)
-                sample = returns if scored_on_sample_covariance(self.estimator) else None
-                errors = accuracy.errors(target, predicted, best, truth, sample)
-            except Exception as error:
-                context.notes.append(f"no error measures, as the true portfolio failed: {error}")
-        return Decision(target, None, predicted, errors, [str(note) for note in context.notes])
+        if truth is None or self.estimator is None:
+            return None
+        again = copy.copy(context)
+        again.notes = []
+        try:
+            best = checked_weights(allocator.allocate(self._scorer.of(truth), again), again)
+            sample = returns if scored_on_sample_covariance(self.estimator) else None
+            return accuracy.errors(target, predicted, best, truth, sample)
+        except Exception as error:
+            context.notes.append(f"no error measures, as the true portfolio failed: {error}")
+            return None
 
 
 def shared_fit(decisions: dict[str, Decision]) -> Fit | None:
@@ -96,9 +119,9 @@ def shared_fit(decisions: dict[str, Decision]) -> Fit | None:
     return next((decision.fit for decision in decisions.values() if decision.fit), None)
 
 
-def _context(allocator: Allocator, window: Window, held: Array | None) -> Context:
+def _context(window: Window, held: Array | None) -> Context:
     kept, sold = None, 0.0
-    if held is not None and reads_holdings(allocator):
+    if held is not None:
         kept, leaving = held[window.columns], abs(held)
         kept.flags.writeable = False
         leaving[window.columns] = 0
@@ -108,8 +131,11 @@ def _context(allocator: Allocator, window: Window, held: Array | None) -> Contex
 
 
 def _failure(component: Component, error: BaseException) -> Decision:
+    """Whatever a plugin raises, even `SystemExit`, is its own failure. Ctrl-C is the user's."""
+    if isinstance(error, KeyboardInterrupt):
+        raise error
     expected = isinstance(error, EstimationError | AllocationError)
-    cause = str(error) if expected else f"{type(error).__name__}: {error}"
+    cause = plain_text(error) if expected else f"{type(error).__name__}: {plain_text(error)}"
     is_ours = type(component).__module__.startswith("rollfolio.")
     trace = "" if expected and is_ours else "".join(traceback.format_exception(error))
-    return Decision(failure=f"{component.display_name}: {cause}", traceback=trace)
+    return Decision(failure=f"{component.display_name}: {cause}", traceback=plain_text(trace))

@@ -2,15 +2,15 @@
 
 import numpy as np
 
-from rollfolio.engine.simulation.rules import Rules
+from rollfolio.engine.simulation.costs import Costs
 from rollfolio.estimators.estimate import Array
 
 
-class Book:
-    def __init__(self, rules: Rules) -> None:
-        self.rules = rules
-        self.weights = np.zeros(len(rules.costs))
-        self._ones = np.ones(len(rules.costs))  # a dot product is numpy's quickest short sum
+class Ledger:
+    def __init__(self, costs: Costs) -> None:
+        self.costs = costs
+        self.weights = np.zeros(len(costs.proportional))
+        self._ones = np.ones(len(self.weights))  # a dot product is numpy's quickest short sum
         self.invested = False
         self.gross = 0.0
         self._borrow_fee = 0.0
@@ -21,21 +21,19 @@ class Book:
         """Earn a bar's returns, which have no gaps, and let the weights drift."""
         weights = self.weights
         self.gross = float(weights.dot(returns)) + (1 - float(weights.dot(self._ones))) * rf
-        if self.rules.borrow:
-            self._borrow_fee = self.rules.borrow * -float(weights[weights < 0].sum())
+        self._borrow_fee = self.costs.of_holding(weights)
         growth = 1 + self.gross
         self.weights = weights * (1 + returns) / growth if growth else np.zeros_like(weights)
 
-    def trade(self, target: Array) -> float | None:
-        """Move to `target`. Returns the turnover, or None for a first purchase that is free."""
+    def trade(self, target: Array, free: bool) -> float | None:
+        """Move to `target`. Returns the turnover, or None if the trade is free."""
         traded = np.abs(target - self.weights)
-        charged = self.invested or self.rules.charge_first_trade
         self.weights, self.invested = target, self.invested or bool(target.any())
-        if not charged:
+        if free:
             return None
         turnover = float(traded.dot(self._ones))
         self._turnover += turnover
-        self._kept *= 1 - float(traded.dot(self.rules.costs))
+        self._kept *= 1 - self.costs.of_trading(traded)
         return turnover
 
     def pay(self) -> tuple[float, float]:

@@ -4,18 +4,41 @@ import numpy as np
 
 from rollfolio.datasets.panel import Dates
 
+MONTHS = {"monthly": 1, "quarterly": 3, "yearly": 12}
+RECENT_BARS = 60
+# A weekday with no more than this share of the busiest one's bars has only special sessions.
+WEEKEND_SHARE = 0.25
+
 
 def rebalance_rows(dates: Dates, window: int, rebalance: int | str) -> np.ndarray:
     """Bar number `window`, then every N bars or the last bar of each calendar period."""
     first = window - 1
     if isinstance(rebalance, int):
         return np.arange(first, len(dates), rebalance)
-    months = dates.astype("datetime64[M]").astype(int)
-    periods = {
-        "weekly": (dates.astype(int) + 3) // 7,  # day 0 is a Thursday; weeks begin on Monday
-        "monthly": months,
-        "quarterly": months // 3,
-        "yearly": months // 12,
-    }[rebalance]
-    ends = np.flatnonzero(np.diff(periods))
+    if rebalance == "weekly":
+        ends = _week_ends(dates)
+    else:
+        ends = np.flatnonzero(
+            np.diff(dates.astype("datetime64[M]").astype(int) // MONTHS[rebalance])
+        )
     return np.concatenate([[first], ends[ends > first]])
+
+
+def _week_ends(dates: Dates) -> np.ndarray:
+    """The last bar before each of the market's own weekends."""
+    days = dates.astype(int) + 3  # day 0 is a Thursday; this makes it a Monday
+    first_weekdays = _first_weekdays(days % 7)[:-1]
+    return np.flatnonzero((days[1:] - first_weekdays) // 7 > (days[:-1] - first_weekdays) // 7)
+
+
+def _first_weekdays(weekdays: np.ndarray) -> np.ndarray:
+    """The day on which the week begins, as each bar's recent past shows it: markets change theirs.
+
+    It is Monday, unless Sunday is a trading day and another is not. Then it is the day after the
+    latest day that is not.
+    """
+    seen = np.vstack([np.zeros(7, int), np.cumsum(weekdays[:, None] == np.arange(7), axis=0)])
+    stops = np.minimum(np.maximum(np.arange(1, len(weekdays) + 1), RECENT_BARS), len(weekdays))
+    counts = seen[stops] - seen[np.maximum(stops - RECENT_BARS, 0)]
+    is_weekend = counts <= WEEKEND_SHARE * counts.max(axis=1, keepdims=True)
+    return np.asarray(-is_weekend[:, ::-1].argmax(axis=1) % 7)

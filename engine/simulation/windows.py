@@ -9,12 +9,13 @@ from typing import Protocol
 import numpy as np
 
 from rollfolio.datasets.panel import BLOCK_ROWS, Array, Panel, Truth
+from rollfolio.engine.simulation.bars import closed_cells
 from rollfolio.engine.simulation.rules import Rules
+from rollfolio.engine.simulation.universe import Eligibility
 
 # Warm starts and rolling sums begin afresh this often. Each such chunk of rebalances can then run
 # anywhere, in any order, with the same result.
 CHUNK = 32
-UNMOVED = 1e-14
 
 
 @dataclass
@@ -48,64 +49,34 @@ class Windows(Protocol):
     def __getitem__(self, number: int) -> Window: ...
 
 
-def tradable(returns: Array) -> np.ndarray:
-    """The assets that have a return on this bar, and that it did not leave worthless."""
-    return np.asarray(~np.isnan(returns) & (returns != -1))
-
-
 class _LoadedRows:
-    """The rows that the next few windows need, which is all of the history that is in memory."""
+    """The rows that the next few windows need, which is all of the history that is in memory.
 
-    def __init__(self, panel: Panel, start: int, first_end: int) -> None:
+    They run from the panel's row `start`, and serve the windows that end on `ends`.
+    """
+
+    def __init__(self, panel: Panel, start: int, first_end: int, max_gap_days: int) -> None:
         stop = min(first_end + BLOCK_ROWS, len(panel.dates))
-        self.start, self.first_end, self.stop = start, first_end, stop
-        self.total, self.rf = panel.rows(start, stop), panel.rf[start:stop, None]
-        self.missing = np.isnan(self.total)
-        self.missing_before = None
-        if self.missing.any():
-            self.missing_before = np.zeros((stop - start + 1, len(panel.assets)), np.int32)
-            np.cumsum(self.missing, axis=0, out=self.missing_before[1:])
-        steps, rf_steps = (
-            np.diff(x[first_end - start - 1 :], axis=0) for x in (self.total, self.rf)
-        )
-        self._tradable = tradable(self.total[first_end - start :])
-        self._still = ~(np.minimum(np.abs(steps), np.abs(steps - rf_steps)) > UNMOVED)
-        self._any_still = (self._still & self._tradable).any(axis=1)
+        self.start, self.ends = start, range(first_end, stop)
+        self._total, self._rf = panel.rows(start, stop), panel.rf[start:stop]
+        self._has_gaps = bool(np.isnan(self._total.min()))
+        closed = closed_cells(panel, start, self._total, max_gap_days) if self._has_gaps else None
+        self.eligibility = Eligibility(self._total, self._rf, closed, first_end - start)
 
     @cached_property
     def excess(self) -> Array:
-        """Gaps take the period's mean across the assets that have a return."""
-        if self.missing_before is None and not self.rf.any():
-            return self.total
-        excess = self.total - self.rf
-        if self.missing_before is not None:
-            excess[self.missing] = 0.0
-            means = excess.sum(axis=1) / np.maximum((~self.missing).sum(axis=1), 1)
-            np.copyto(excess, means[:, None], where=self.missing)
-        return excess
-
-    def eligible(self, first: int, last: int, min_coverage: float) -> np.ndarray:
-        """Assets that trade on row `last`, with enough of the window and some movement in it."""
-        end = self.start + last - self.first_end
-        eligible = self._tradable[end]
-        if self.missing_before is not None:
-            gaps = self.missing_before[last + 1] - self.missing_before[first]
-            eligible = eligible & (gaps <= (1 - min_coverage) * (last + 1 - first) + 1e-9)
-        # Nearly every asset has just moved, so few need the whole window looked at.
-        if self._any_still[end]:
-            eligible = eligible.copy()
-            unsure = np.flatnonzero(eligible & self._still[end])
-            total = self.total[first : last + 1, unsure].T
-            for series in (total, total - self.rf[first : last + 1, 0]):
-                eligible[unsure] &= (np.abs(series - series[:, -1:]) > UNMOVED).any(axis=1)
-        return np.asarray(eligible)
+        """A gap is a total return of zero, as it is in the ledger."""
+        total = np.nan_to_num(self._total) if self._has_gaps else self._total
+        return total - self._rf[:, None] if self._rf.any() else total
 
 
 class RollingWindows:
+    """The window of each of the rules' rebalances."""
+
     def __init__(self, panel: Panel, rules: Rules) -> None:
         self.panel, self.rules = panel, rules
         self._dates = panel.dates.tolist()
-        self._stretch: _LoadedRows | None = None
+        self._loaded: _LoadedRows | None = None
         self._universe: tuple[bytes, np.ndarray, tuple[str, ...]] = (b"", np.empty(0), ())
 
     def __reduce__(self) -> tuple[type, tuple[Panel, Rules]]:
@@ -118,11 +89,11 @@ class RollingWindows:
         panel, rules = self.panel, self.rules
         row = int(rules.rebalance_rows[number])
         start = 0 if rules.expanding else row + 1 - rules.window
-        stretch = self._stretch
-        if stretch is None or not stretch.first_end <= row < stretch.stop:
-            stretch = self._stretch = _LoadedRows(panel, start, row)
-        first, last = start - stretch.start, row - stretch.start
-        eligible = stretch.eligible(first, last, rules.min_coverage)
+        loaded = self._loaded
+        if loaded is None or row not in loaded.ends:
+            loaded = self._loaded = _LoadedRows(panel, start, row, rules.max_gap_days)
+        first, last = start - loaded.start, row - loaded.start
+        eligible = loaded.eligibility.in_window(first, last, rules.min_coverage)
         if rules.membership:
             eligible = eligible & rules.membership.on(panel.dates[row], len(eligible))
         if eligible.tobytes() != self._universe[0]:
@@ -131,7 +102,7 @@ class RollingWindows:
         _, columns, assets = self._universe
 
         def load() -> tuple[Array, Truth | None]:
-            returns, truth = stretch.excess[first : last + 1], panel.truth
+            returns, truth = loaded.excess[first : last + 1], panel.truth
             if len(columns) == len(panel.assets):
                 return returns, truth
             if truth:
