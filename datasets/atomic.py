@@ -20,3 +20,10 @@ def replacing(target: Path) -> Iterator[Path]:
         temporary.replace(target)
     finally:
         temporary.unlink(missing_ok=True)
+
+
+def is_system_file(path: Path) -> bool:
+    """Whether a file manager, an editor or Python left it, and it means nothing to us."""
+    name = path.name.lower()
+    names = (".ds_store", "thumbs.db", "desktop.ini", ".directory", ".localized", "icon\r")
+    return name in names or name.startswith(("._", "~$", ".~lock.")) or "__pycache__" in path.parts

@@ -29,9 +29,10 @@ def read_returns(
         market: A synthetic market, or its name.
 
     The other options are the keys of a config's [data] table, of which all may be left out:
-        kind: "returns" or "prices".
+        kind: "returns", "log_returns" or "prices".
         unit: "decimal" or "percent", for returns.
-        risk_free: A decimal a year, or a dict with a `column` or a `path`, and a `unit`.
+        risk_free: A decimal a year; a Series of decimals per period of its own; or a dict with
+            a `column`, a `path` or a `series`, and a `unit`.
         bad_returns: "refuse", "missing" or "keep", for returns that cannot be right.
         assets, exclude: Names to keep, or to leave out.
         start, end: The first and the last date.
@@ -69,24 +70,13 @@ def read_returns(
 
 def panel_of(returns: Any, risk_free: Any = None, **options: Any) -> Panel:
     """A panel from what a user passed to `backtest`, with what `read_returns` remembered."""
-    import pandas as pd
-
-    from rollfolio.datasets.risk_free import MOST_A_YEAR, last_known
     from rollfolio.datasets.source import open_source
 
     remembered = json.loads(getattr(returns, "attrs", {}).get(ATTRIBUTE, "{}"))
     given = {key: value for key, value in options.items() if value is not None}
     if remembered.get("bad_returns") == "keep":
         given.setdefault("bad_returns", "keep")
-    series = isinstance(risk_free, pd.Series)
-    reading = checked(ReadOptions, given | {"risk_free": None if series else risk_free})
-    panel = open_source(returns, None, None, reading)
-    if series:
-        rates = risk_free.dropna().sort_index()
-        dates = pd.DatetimeIndex(rates.index).tz_localize(None).to_numpy().astype("datetime64[D]")
-        panel.rf = last_known(dates, rates.to_numpy(dtype=np.float64), panel)
-        if (yearly := np.median(np.abs(panel.rf)) * (panel.periods_per_year or 1)) > MOST_A_YEAR:
-            raise DataError(f"risk_free comes to {yearly:.0%} a year: give decimals per period")
+    panel = open_source(returns, None, None, checked(ReadOptions, given | {"risk_free": risk_free}))
     if not remembered:
         return panel
 

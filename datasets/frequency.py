@@ -14,7 +14,11 @@ GAPS = {
     2: (178, 187),
     1: (360, 371),
 }
-NAMES = {365: "daily", 252: "daily", 52: "weekly", 12: "monthly", 4: "quarterly", 1: "yearly"}
+CALENDAR_PERIODS = ("M", "Q-DEC", "Y-DEC")  # pandas' names for months, quarters and years
+CALENDAR_TOLERANCE = 0.06
+LONGEST_HOLIDAY = 11
+WEEKS_A_YEAR = 365.25 / 7
+NAMES = {52: "weekly", 12: "monthly", 4: "quarterly", 1: "yearly"}
 
 
 def infer_periods_per_year(dates: Dates) -> float | None:
@@ -22,14 +26,48 @@ def infer_periods_per_year(dates: Dates) -> float | None:
     gaps = np.diff(dates).astype(int)
     for periods, (least, most) in GAPS.items():
         if len(gaps) and ((least <= gaps) & (gaps <= most)).mean() >= 0.7:
-            trades_on_weekends = periods == 252 and np.is_busday(dates).mean() < 0.76
-            return 365.0 if trades_on_weekends and len(dates) > 6 else float(periods)
+            return _daily_bars_a_year(dates) if periods == 252 else float(periods)
     return None
+
+
+def _daily_bars_a_year(dates: Dates) -> float:
+    """252 or 365 if the calendar's own count is near either, and else that count."""
+    days = dates.astype(int)
+    # Only whole weeks, or the count would depend on the weekdays at either end.
+    a_week = np.bincount((days - days[0]) // 7)[:-1]
+    if len(a_week) < 2:
+        return 365.0 if len(dates) > 6 and np.is_busday(dates).mean() < 0.76 else 252.0
+    if len(a_week) < WEEKS_A_YEAR and (a_week >= 5).mean() >= 0.5 and a_week.max() in (5, 7):
+        # Over less than a year, a few holidays would weigh too much.
+        return 252.0 if a_week.max() == 5 else 365.0
+    # A hole in the file is no holiday.
+    holes = np.diff(days).max() > 2 * LONGEST_HOLIDAY
+    count = WEEKS_A_YEAR * (a_week[a_week > 0].mean() if holes else a_week.mean())
+    return next((usual for usual in (252.0, 365.0) if are_alike(count, usual)), float(round(count)))
+
+
+def are_alike(periods_per_year: float, other: float) -> bool:
+    """Whether two calendars differ by no more than their holidays."""
+    return abs(periods_per_year / other - 1) <= CALENDAR_TOLERANCE
+
+
+def period_numbers(dates: Dates, periods_per_year: float) -> np.ndarray:
+    """For each date, the number of the day, week, month, quarter or year that it is in."""
+    days, months = (dates.astype(f"datetime64[{unit}]").astype(int) for unit in "DM")
+    if periods_per_year > 60:
+        return days
+    if periods_per_year > 13:
+        return np.asarray((days + 3) // 7)  # day 0 is a Thursday
+    return np.asarray(months // max(1, round(12 / periods_per_year)))
+
+
+def frequency_name(periods_per_year: float) -> str:
+    return "daily" if periods_per_year > 200 else NAMES.get(int(periods_per_year), "regular")
 
 
 def long_gaps(dates: Dates, periods_per_year: float) -> list[str]:
     """Stretches without a date that are longer than any holiday."""
-    longest = max(11.0, 1.6 * 365 / periods_per_year)
+    longest = max(LONGEST_HOLIDAY, 1.6 * 365 / periods_per_year)
     found = np.flatnonzero(np.diff(dates).astype(int) > longest)
     return [f"{dates[i]} to {dates[i + 1]}" for i in found]
 

@@ -1,7 +1,7 @@
 """Small tables about assets: index membership, groups, costs and holdings."""
 
 import tempfile
-from collections.abc import Mapping, Sequence
+from collections.abc import Iterable, Sequence
 from pathlib import Path
 from typing import Any
 
@@ -54,8 +54,8 @@ def read_groups(path: Path) -> dict[str, tuple[str, ...]]:
 
 def read_amounts(source: Any, heading: str) -> dict[str, float]:
     """One number per asset, from a mapping or from a table with that column."""
-    if isinstance(source, Mapping):
-        return {str(asset): float(amount) for asset, amount in source.items()}
+    if hasattr(source, "items") and not hasattr(source, "columns"):
+        return _one_each(source.items(), heading, "the table")
     assets, cells = _columns(source, ["asset", heading])
     reader = NumberReader(None, None, percent_sign=0.01 if heading == "weight" else 100.0)
     try:
@@ -64,12 +64,24 @@ def read_amounts(source: Any, heading: str) -> dict[str, float]:
         raise DataError(
             f"the {heading} of {assets[cell.position]}, {str(cell)!r}, is no number"
         ) from None
+    name = source if isinstance(source, str | Path) else "the table"
+    return _one_each(zip(assets, values.tolist(), strict=True), heading, name)
+
+
+def _one_each(pairs: Iterable[tuple[Any, Any]], heading: str, source: Any) -> dict[str, float]:
     amounts: dict[str, float] = {}
-    for asset, value in zip(assets, values.tolist(), strict=True):
-        if asset in amounts or not np.isfinite(value):
+    for asset, value in pairs:
+        if _text(asset) in amounts or not np.isfinite(value):
             raise DataError(f"{asset} must have exactly one {heading} in {source}")
-        amounts[asset] = value
+        amounts[_text(asset)] = float(value)
     return amounts
+
+
+def _text(cell: Any) -> str:
+    """A number that names an asset is the same, whether it was read as an integer or a float."""
+    if isinstance(cell, float) and cell.is_integer():
+        return str(int(cell))
+    return "" if cell is None else str(cell)
 
 
 def _columns(source: Any, wanted: Sequence[str]) -> list[list[str]]:
@@ -112,6 +124,8 @@ def _unguarded(name: str) -> str:
 def _row_sets(source: Any, scratch: Path) -> list[list[list[str]]]:
     """The rows under each way of reading the source."""
     if not isinstance(source, str | Path):
+        if hasattr(source, "index") and _is_indexed_by_asset(source):
+            source = source.reset_index(names="asset")
         return [_table_rows(pa.table(source))]
     path = Path(source)
     if not path.is_file():
@@ -129,6 +143,12 @@ def _row_sets(source: Any, scratch: Path) -> list[list[list[str]]]:
     return [list(text.text_rows(path, encoding, mark)) for mark in text.SEPARATORS]
 
 
+def _is_indexed_by_asset(frame: Any) -> bool:
+    names = [str(name) for name in (*frame.columns, *frame.index.names)]
+    is_row_count = type(frame.index).__name__ == "RangeIndex"
+    return not is_row_count and vocabulary.first_named(names, HEADINGS["asset"]) is None
+
+
 def _table_rows(table: Any) -> list[list[str]]:
     rows = (row.values() for row in table.to_pylist())
-    return [table.column_names, *(["" if c is None else str(c) for c in row] for row in rows)]
+    return [table.column_names, *(list(map(_text, row)) for row in rows)]

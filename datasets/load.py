@@ -16,7 +16,7 @@ from rollfolio.datasets.panel import Array, Notes, Panel, collect
 from rollfolio.datasets.reading import vocabulary
 from rollfolio.datasets.reading.values import Values, chosen_names, read_values
 from rollfolio.datasets.returns import as_returns
-from rollfolio.datasets.risk_free import rates_for
+from rollfolio.datasets.risk_free import Rates, rates_for
 
 
 def inspect_source(
@@ -24,6 +24,7 @@ def inspect_source(
 ) -> tuple[Panel, quality.Findings]:
     """The panel and what is suspect in it. With `file`, the returns are kept there."""
     with _plain_frame(source, options) or read_values(source, options) as values:
+        options = _with_detected_kind(options, values)
         assets = values.names[: -1 if options.rate_column else None]
         kept_dates, all_dates, rates = [], [], []
 
@@ -48,8 +49,25 @@ def inspect_source(
         panel.source = Path(source).name
     if options.assets is None:
         _refuse_misspelt_assets(panel)
-    panel.rf = rates_for(panel, options, (np.concatenate(all_dates), np.concatenate(rates)))
+    panel.rf = rates_for(
+        panel,
+        options,
+        Rates(np.concatenate(all_dates), np.concatenate(rates), values.period_months),
+    )
     return panel, quality.inspect(panel, options)
+
+
+def _with_detected_kind(options: ReadOptions, values: Values) -> ReadOptions:
+    if values.are_log_returns and "kind" not in options.model_fields_set:
+        options = options.model_copy(update={"kind": "log_returns"})
+    if options.kind == "log_returns":
+        values.notes.fact("The values are log returns, and were turned into simple ones.")
+    elif values.are_log_returns:
+        values.notes.warn(
+            f'The values are named as log returns, but were read with kind = "{options.kind}". '
+            'Did you mean kind = "log_returns"?'
+        )
+    return options
 
 
 def _refuse_misspelt_assets(panel: Panel) -> None:
@@ -74,12 +92,15 @@ def _plain_frame(source: Any, options: ReadOptions) -> AbstractContextManager[Va
     names = [str(name) for name in source.columns]
     if (
         source.columns.nlevels > 1
+        or not names
         or options.asset_column
         or options.value_column
         or options.missing_values
         or set(source.dtypes) != {np.dtype(np.float64)}
         or len(set(names)) < len(names)
         or sum(map(vocabulary.mentions_field, names[:6] + names[6:][-6:])) > 1
+        or vocabulary.is_log_return(names[0])
+        or vocabulary.log_return_asset(names[0])
         or source.index.hasnans
         or not (dates[1:] > dates[:-1]).all()
     ):

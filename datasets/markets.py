@@ -3,7 +3,7 @@
 from abc import abstractmethod
 from collections.abc import Callable, Iterator, Mapping
 from pathlib import Path
-from typing import Any, ClassVar, TypeVar
+from typing import Any, ClassVar, TypeVar, cast
 
 import numpy as np
 from pydantic import Field
@@ -87,7 +87,12 @@ def history(market: Market, rng: np.random.Generator) -> tuple[Truth, Array]:
     """One truth and the returns drawn from it, checked."""
     limits.check_market(market.periods, p := market.n_assets)
     stated = market.truth(rng)
-    truth = Truth(np.asarray(stated.mean, np.float64), np.asarray(stated.covariance, np.float64))
+    mean, covariance = cast(tuple[Any, Any], (stated.mean, stated.covariance))
+    if hasattr(covariance, "columns") and set(covariance.index) == set(covariance.columns):
+        is_labelled = hasattr(mean, "reindex") and set(mean.index) == set(covariance.index)
+        names = mean.index if is_labelled else covariance.index
+        covariance = covariance.loc[names, names]
+    truth = Truth(np.asarray(mean, np.float64), np.asarray(covariance, np.float64))
     if (truth.mean.shape, truth.covariance.shape) != ((p,), (p, p)):
         raise DataError(f"market {market.display_name!r}: its truth must be for {p} assets")
     returns = np.asarray(market.draw(truth, rng), np.float64)
@@ -124,7 +129,7 @@ def simulate(market: Market, options: ReadOptions, file: Path | None) -> Panel:
         truth=truth,
         widest=market.n_assets,
     )
-    panel.rf = rates_for(panel, options, (panel.dates, panel.rf))
+    panel.rf = rates_for(panel, options)
 
     def total_returns() -> Iterator[Array]:
         for first, block in panel.blocks():

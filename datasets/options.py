@@ -3,8 +3,9 @@
 import codecs
 from collections.abc import Mapping
 from datetime import date, datetime
+from numbers import Real
 from pathlib import Path
-from typing import Annotated, Any, Literal, Self, TypeVar
+from typing import TYPE_CHECKING, Annotated, Any, Literal, Self, TypeVar
 from zoneinfo import available_timezones
 
 from pydantic import (
@@ -17,7 +18,7 @@ from pydantic import (
     model_validator,
 )
 
-from rollfolio.datasets.errors import DataError, explain, nearest
+from rollfolio.datasets.errors import DataError, SettingsError, explain, nearest
 
 
 def _as_names(names: Any) -> Any:
@@ -36,6 +37,16 @@ class Options(BaseModel):
     """Frozen fields that refuse an unknown key."""
 
     model_config = ConfigDict(frozen=True, extra="forbid", allow_inf_nan=False)
+
+    if not TYPE_CHECKING:  # checkers must go on seeing the fields as the arguments
+
+        def __init__(self, /, **settings):
+            try:
+                super().__init__(**settings)
+            except ValidationError as error:
+                raise SettingsError.of(error) from None
+
+        __init__.__pydantic_base_init__ = True  # validating a table need not come through here
 
     @model_validator(mode="before")
     @classmethod
@@ -96,21 +107,25 @@ class FileOptions(Options):
 
 
 class RiskFree(FileOptions):
-    """A column of the data, a file of its own (and a column in it), or a constant rate a year."""
+    """A column of the data, a file (and a column in it), a Series, or a constant rate a year."""
 
     column: str | None = None
     path: Path | None = None
+    series: Any = Field(default=None, exclude=True)
     rate: float | None = None
     unit: Literal["decimal", "percent", "annual_decimal", "annual_percent"] | None = None
 
     @model_validator(mode="before")
     @classmethod
     def _number_is_a_rate(cls, value: Any) -> Any:
-        return {"rate": value} if isinstance(value, int | float) else value
+        if hasattr(value, "axes"):
+            return {"series": value}
+        return {"rate": value} if isinstance(value, Real) else value
 
     @model_validator(mode="after")
     def _one_source(self) -> Self:
-        if (self.rate is None) == (self.column is None and self.path is None):
+        is_table = self.column is not None or self.path is not None or self.series is not None
+        if (self.rate is not None) == is_table or (self.path and self.series is not None):
             raise ValueError("give one of `column`, `path` and `rate`")
         if self.rate is not None and self.unit in ("decimal", "percent"):
             raise ValueError(
@@ -122,7 +137,7 @@ class RiskFree(FileOptions):
 class ReadOptions(FileOptions):
     """Everything that turns a table into returns."""
 
-    kind: Literal["returns", "prices"] = "returns"
+    kind: Literal["returns", "log_returns", "prices"] = "returns"
     unit: Literal["decimal", "percent"] = "decimal"
     risk_free: RiskFree | None = None
     bad_returns: Literal["refuse", "missing", "keep"] = "refuse"
@@ -143,4 +158,5 @@ class ReadOptions(FileOptions):
     @property
     def rate_column(self) -> str | None:
         """The column of the data itself that holds the risk-free rate."""
-        return self.risk_free.column if self.risk_free and not self.risk_free.path else None
+        spec = self.risk_free
+        return spec.column if spec and spec.path is None and spec.series is None else None

@@ -6,7 +6,7 @@ from dataclasses import dataclass, field
 import numpy as np
 
 from rollfolio.datasets.errors import DataError, some
-from rollfolio.datasets.frequency import NAMES, long_gaps
+from rollfolio.datasets.frequency import frequency_name, infer_periods_per_year, long_gaps
 from rollfolio.datasets.options import ReadOptions
 from rollfolio.datasets.panel import Panel
 
@@ -14,6 +14,7 @@ Cell = tuple[int, int]
 
 CRASH, REBOUND, SPIKE = -0.8, 3.0, 8.0
 UNDONE_WITHIN = 5
+LIVE_FOR_DAYS = 14
 SPLITS = np.array([2, 3, 4, 5, 6, 7, 8, 10, 15, 20, 25, 50])
 SPLIT_TOLERANCE = 0.03
 LARGE_FALL, LARGE_RISE = -0.48, 0.94
@@ -46,7 +47,8 @@ class _Scan:
         self.hashes = np.zeros(p, np.uint64)
         self.zero_run, self.longest_zero_run = np.zeros(p, int), np.zeros(p, int)
         self.large: list[tuple[np.ndarray, ...]] = []
-        self.negative, self.widest = np.zeros(p, int), 0
+        self.negative = np.zeros(p, int)
+        self.per_row: list[np.ndarray] = []  # the number of returns on each date
         samples = []
         salts = np.random.default_rng(0).integers(2**63, size=len(panel.dates), dtype=np.uint64)
         for start, block in panel.blocks():
@@ -71,7 +73,7 @@ class _Scan:
         if complete:
             present = present[:1]  # one row says it all
         self.count += rows if complete else present.sum(axis=0)
-        self.widest = max(self.widest, int(present.sum(axis=1).max()))
+        self.per_row.append(np.broadcast_to(present.sum(axis=1), rows))
         seen = present.any(axis=0)
         self.first[seen] = np.minimum(self.first, start + present.argmax(axis=0))[seen]
         self.last[seen] = (start + rows - 1 - present[::-1].argmax(axis=0))[seen]
@@ -95,8 +97,10 @@ def inspect(panel: Panel, options: ReadOptions) -> Findings:
     periods = panel.periods_per_year
     stale_from = 10 if (periods or 252) > 100 else 5
     scan = _Scan(panel, stale_from)
-    panel.widest = scan.widest
+    panel.widest = int(max(counts.max() for counts in scan.per_row))
     _describe(panel, scan)
+    if options.periods_per_year:
+        _check_stated_frequency(panel, options.periods_per_year)
     findings = Findings(wrong_unit=_wrong_unit(scan, options, periods or 12))
     if findings.wrong_unit:
         return findings
@@ -135,6 +139,7 @@ def inspect(panel: Panel, options: ReadOptions) -> Findings:
         ("Duplicate assets (identical returns)", [" = ".join(t) for t in twins.values() if t[1:]]),
         ("Never fall, so may be rates (see `risk_free`)", [panel.assets[i] for i in rate_like]),
         ("Assets without any return", [panel.assets[i] for i in np.flatnonzero(scan.count == 0)]),
+        ("Dates on which most live assets have no return", _thin_rows(panel, scan)),
         ("No dates from", long_gaps(panel.dates, periods) if periods else []),
     ):
         if entries:
@@ -142,11 +147,31 @@ def inspect(panel: Panel, options: ReadOptions) -> Findings:
     return findings
 
 
+def _thin_rows(panel: Panel, scan: _Scan) -> list[str]:
+    """An asset is live from its first return until shortly after its last."""
+    listed, rows = scan.count > 0, len(panel.dates)
+    last = scan.last[listed]
+    stops = np.searchsorted(panel.dates, panel.dates[last] + LIVE_FOR_DAYS, side="right")
+    changes = np.bincount(scan.first[listed], minlength=rows + 2)
+    changes -= np.bincount(np.maximum(stops, last + 2), minlength=rows + 2)
+    live, present = changes.cumsum()[:rows], np.concatenate(scan.per_row)
+    thin = np.flatnonzero(2 * present < live)
+    emptiest_first = thin[np.argsort(present[thin] / live[thin], kind="stable")]
+    return [f"{panel.dates[row]} ({present[row]} of {live[row]})" for row in emptiest_first]
+
+
+def _check_stated_frequency(panel: Panel, stated: float) -> None:
+    inferred = infer_periods_per_year(panel.dates)
+    if inferred is not None and not 1 / 1.6 < stated / inferred < 1.6:
+        panel.notes.warn(
+            f"periods_per_year = {stated:g}, but the dates are {frequency_name(inferred)}. "
+            f"Did you mean periods_per_year = {inferred:g}?"
+        )
+
+
 def _describe(panel: Panel, scan: _Scan) -> None:
     periods, listed = panel.periods_per_year, scan.count > 0
-    frequency = (
-        f"{NAMES.get(int(periods), 'regular')}, {periods:g} a year" if periods else "irregular"
-    )
+    frequency = f"{frequency_name(periods)}, {periods:g} a year" if periods else "irregular"
     panel.notes.fact(
         f"{len(panel.dates):,} dates from {panel.dates[0]} to {panel.dates[-1]} ({frequency}); "
         f"{len(panel.assets):,} assets: {some(panel.assets, 5)}."

@@ -36,6 +36,9 @@ def as_returns(
             values, last_price = _price_changes(values, last_price)
         elif options.unit == "percent":
             values = values / 100
+        if options.kind == "log_returns":
+            with np.errstate(over="ignore"):
+                values = np.expm1(values)
         yield dates, values, rates
 
 

@@ -1,52 +1,94 @@
-"""The risk-free rate per bar: the last one known on the bar's date."""
+"""The risk-free rate per bar, by one path from a constant, a column, a file or a Series."""
+
+from dataclasses import dataclass
+from typing import Any
 
 import numpy as np
 
 from rollfolio.datasets.errors import DataError, some
-from rollfolio.datasets.frequency import infer_periods_per_year
+from rollfolio.datasets.frequency import (
+    CALENDAR_PERIODS,
+    are_alike,
+    infer_periods_per_year,
+    period_numbers,
+)
 from rollfolio.datasets.options import FileOptions, ReadOptions, RiskFree
-from rollfolio.datasets.panel import Array, Dates, Panel
+from rollfolio.datasets.panel import Array, Dates, Notes, Panel
 from rollfolio.datasets.returns import CODES, without_codes
 
-# A typical rate above this is a mistake of unit.
-MOST_A_YEAR = 0.6
+# A typical rate above the first is a mistake of unit, and one above the second may be.
+MOST_A_YEAR, HIGH_A_YEAR = 0.6, 0.2
+LOW_CONSTANT = 0.001
 
 
-def rates_for(panel: Panel, options: ReadOptions, column: tuple[Dates, Array]) -> Array:
+@dataclass(frozen=True)
+class Rates:
+    """Rates as they were written. With `period_months`, each date is the end of its period."""
+
+    dates: Dates
+    values: Array
+    period_months: int | None = None
+
+
+def rates_for(panel: Panel, options: ReadOptions, column: Rates | None = None) -> Array:
     """`column` is the data's own risk-free column, on all of its dates."""
     spec = options.risk_free
     if spec is None:
         return np.zeros(len(panel.dates))
-    periods = panel.periods_per_year
-    if periods is None:
+    if panel.periods_per_year is None:
         raise DataError("the dates have no regular frequency: set `periods_per_year`")
     if spec.rate is not None:
-        unit = spec.unit or "annual_decimal"
-        dates, values = panel.dates, np.full(len(panel.dates), spec.rate)
-    elif spec.path is not None:
-        unit, (dates, values) = spec.unit or "decimal", _read_file(spec, panel)
-    else:
-        unit, (dates, values) = spec.unit or options.unit, column
-    known = ~np.isnan(values)
-    dates, values = dates[known], values[known]
-    rates = values / 100 if unit.endswith("percent") else values
-    if unit.startswith("annual"):
-        rates = rates / periods
-    elif spec.path is not None:
-        if (own := infer_periods_per_year(dates)) is None:
-            raise DataError("the risk-free file has no regular frequency: give an annual `unit`")
-        rates = rates if own == periods else (1 + rates) ** (own / periods) - 1
-    aligned = last_known(dates, rates, panel)
-    if (yearly := float(np.median(np.abs(aligned))) * periods) > MOST_A_YEAR:
-        raise DataError(
-            f"read as {unit!r}, the risk-free rate is {yearly:.0%} a year. Set its `unit`: "
-            '"annual_percent", "annual_decimal", or per period "percent" or "decimal".'
+        unit, rates = (
+            spec.unit or "annual_decimal",
+            Rates(panel.dates, np.full(len(panel.dates), spec.rate)),
         )
-    panel.notes.fact(f"Risk-free rate: {aligned.mean() * periods:.2%} a year on average ({unit}).")
-    return aligned
+    elif column is not None and options.rate_column:
+        unit, rates = spec.unit or options.unit, column
+    else:
+        unit, rates = spec.unit or "decimal", _read(spec, panel.notes)
+    per_bar = _per_bar(rates, unit, panel, panel.periods_per_year)
+    _check_size(per_bar * panel.periods_per_year, spec, unit, panel)
+    yearly = per_bar.mean() * panel.periods_per_year
+    panel.notes.fact(f"Risk-free rate: {yearly:.2%} a year on average ({unit}).")
+    return per_bar
 
 
-def last_known(dates: Dates, rates: Array, panel: Panel) -> Array:
+def _per_bar(rates: Rates, unit: str, panel: Panel, bars_a_year: float) -> Array:
+    known = ~np.isnan(rates.values)
+    dates, values = rates.dates[known], rates.values[known]
+    own = 12 / rates.period_months if rates.period_months else infer_periods_per_year(dates)
+    is_like_the_bars = np.array_equal(dates, panel.dates) or any(
+        own and other and are_alike(own, other)
+        for other in (infer_periods_per_year(panel.dates), bars_a_year)
+    )
+    if unit.endswith("percent"):
+        values = values / 100
+    if unit.startswith("annual"):
+        values = values / bars_a_year
+    elif own is not None and not is_like_the_bars:
+        values = (1 + values) ** (own / bars_a_year) - 1
+        panel.notes.fact(
+            f"The risk-free rates are for {own:g} periods a year, and were compounded."
+        )
+    elif not is_like_the_bars and not np.isin(panel.dates, dates).all():
+        panel.notes.warn(
+            "The risk-free rates have no regular frequency, so each is taken as the rate of one "
+            "bar. If they are rates a year, give an annual `unit`."
+        )
+    # A month is the same month whether it is dated by its first day, its last, or by none.
+    if own is not None and own <= 12 and (rates.period_months or is_like_the_bars):
+        dates = _period_starts(dates, own)
+    return _last_known(dates, values, panel)
+
+
+def _period_starts(dates: Dates, periods_per_year: float) -> Dates:
+    numbers = period_numbers(dates, periods_per_year)
+    if not np.diff(numbers).all():  # every four weeks, say
+        return dates
+    return np.asarray((numbers * round(12 / periods_per_year)).astype("datetime64[M]"), dates.dtype)
+
+
+def _last_known(dates: Dates, rates: Array, panel: Panel) -> Array:
     position = np.searchsorted(dates, panel.dates, side="right") - 1
     if position[0] < 0:
         first = f"begins on {dates[0]}" if len(dates) else "has no values"
@@ -55,14 +97,35 @@ def last_known(dates: Dates, rates: Array, panel: Panel) -> Array:
             "Supply earlier rates, or set `start`."
         )
     ages = (panel.dates - dates[position]).astype(int)
-    usual = np.median(np.diff(dates).astype(int)) if len(dates) > 1 else 1
+    usual = np.median(np.diff(dates).astype(int)) if len(dates) > 1 else 16
     if ages.max() > max(10, 2 * usual):
         stale = dates[position[ages.argmax()]]
         panel.notes.warn(f"The risk-free rate of {stale} is carried forward for {ages.max()} days.")
     return rates[position]
 
 
-def _read_file(spec: RiskFree, panel: Panel) -> tuple[Dates, Array]:
+def _check_size(annual: Array, spec: RiskFree, unit: str, panel: Panel) -> None:
+    typical = float(np.median(np.abs(annual)))
+    reading = f"read as {unit!r}, risk_free is {typical:,.2%} a year"
+    units = '"annual_percent", "annual_decimal", or per period "percent" or "decimal"'
+    if spec.rate is not None:
+        cure = f"Did you mean rate = {spec.rate / 100:g}?"
+    elif spec.series is not None:
+        cure = f"Give decimals per period, or dict(series=..., unit=...) with {units}."
+    else:
+        cure = f"Set its `unit`: {units}."
+    if typical > MOST_A_YEAR:
+        raise DataError(f"{reading}. {cure}")
+    if typical > HIGH_A_YEAR:
+        panel.notes.warn(f"Check the unit: {reading}. {cure}")
+    elif spec.rate is not None and 0 < typical < LOW_CONSTANT:
+        factor = 100 if unit == "annual_percent" else panel.periods_per_year or 1
+        panel.notes.warn(
+            f"Check the unit: {reading}. Did you mean rate = {spec.rate * factor:.3g}?"
+        )
+
+
+def _read(spec: RiskFree, notes: Notes) -> Rates:
     from rollfolio.datasets.reading.values import read_values
 
     options = ReadOptions(
@@ -70,10 +133,24 @@ def _read_file(spec: RiskFree, panel: Panel) -> tuple[Dates, Array]:
         value_column=spec.column,
         unit="percent" if (spec.unit or "").endswith("percent") else "decimal",
     )
-    with read_values(spec.path, options) as values:
-        if len(values.names) > 1:
-            raise DataError(f"choose the risk-free `column` from: {some(values.names)}")
-        dates, rates = (np.concatenate(part) for part in zip(*values.blocks, strict=True))
+    try:
+        with read_values(spec.path or _as_table(spec.series), options) as values:
+            if len(values.names) > 1:
+                raise DataError(f"choose the `column` from: {some(values.names)}")
+            dates, rates = (np.concatenate(part) for part in zip(*values.blocks, strict=True))
+    except DataError as error:
+        raise DataError(f"risk_free: {error}") from None
     for warning in values.notes.warnings:
-        panel.notes.warn(f"Risk-free file: {warning}")
-    return dates, without_codes(rates[:, 0], CODES, panel.notes)
+        notes.warn(f"Risk-free rate: {warning}")
+    return Rates(dates, without_codes(rates[:, 0], CODES, notes), values.period_months)
+
+
+def _as_table(series: Any) -> Any:
+    """A Series as a table that cannot be taken for any other layout."""
+    if hasattr(series.index, "start_time") and series.index.freqstr not in CALENDAR_PERIODS:
+        series = series.set_axis(series.index.start_time)
+    if series.ndim > 1:
+        return series
+    if not series.notna().any():
+        raise DataError("the Series has no values")
+    return series.rename("rate").rename_axis("date").reset_index()

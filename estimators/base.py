@@ -2,12 +2,13 @@
 
 from abc import abstractmethod
 from dataclasses import dataclass, field
-from typing import Annotated, Any, ClassVar
+from typing import Annotated, Any, ClassVar, cast
 
 import numpy as np
 from pydantic import BeforeValidator, PlainSerializer
 
-from rollfolio.estimators.estimate import Array, Estimate, EstimationError
+from rollfolio.estimators.estimate import Array, Estimate, EstimationError, plain_text, reordered
+from rollfolio.estimators.labels import are_positions, labels_of, positions
 from rollfolio.estimators.settings import Component, Registry
 
 
@@ -54,7 +55,10 @@ class RollingEstimator(Estimator):
     """An estimator whose `fit` is its rolling fit from an empty memory."""
 
     def fit(self, returns: Array) -> Estimate:
-        return self._estimate(checked_window(returns), Memory())
+        assets = labels_of(returns, 1)
+        estimate = self._estimate(checked_window(returns), Memory(assets or ()))
+        estimate.assets = assets
+        return estimate
 
     def refit(self, returns: Array, memory: Memory) -> Estimate:
         # A subclass that overrides `fit` alone must not be bypassed.
@@ -86,13 +90,29 @@ def sample_returns(periods: int, assets: int) -> Array:
     return returns
 
 
-def checked_estimate(estimate: Any, assets: int) -> Estimate:
-    """What `fit` returned, if it is an estimate of the right size."""
+def checked_estimate(estimate: Any, size: int, assets: tuple[str, ...] = ()) -> Estimate:
+    """What `fit` returned, if it is an estimate of this size; in the order of `assets`."""
     if not isinstance(estimate, Estimate):
         raise EstimationError(f"fit returned {type(estimate).__name__}; it must be an Estimate")
-    if len(estimate.mean) != assets:
-        raise EstimationError(f"fit returned a shape for {len(estimate.mean)} assets, not {assets}")
-    return estimate
+    if len(estimate.mean) != size:
+        raise EstimationError(f"fit returned a shape for {len(estimate.mean)} assets, not {size}")
+    if estimate.assets is not None and estimate.assets != assets:
+        # `fit` sees no names, so pandas' own labels can only be the window's column numbers.
+        by_number = are_positions(estimate.assets) and not (assets and are_positions(assets))
+        names = tuple(map(str, range(size))) if by_number else assets or estimate.assets
+        try:
+            order = np.argsort(positions(estimate.assets, names, "the estimate"))
+        except ValueError as error:
+            raise EstimationError(str(error)) from None
+        if (order != np.arange(size)).any():
+            estimate = reordered(estimate, order)
+    estimate.assets = assets or None
+    return cast(Estimate, estimate)
+
+
+def inner_fit(estimator: Estimator, returns: Array, memory: Memory) -> Estimate:
+    """The checked estimate of a window whose columns are `memory.assets`."""
+    return checked_estimate(estimator.refit(returns, memory), returns.shape[1], memory.assets)
 
 
 ESTIMATORS: Registry[Estimator] = Registry("estimator", Estimator)
@@ -102,7 +122,10 @@ register = ESTIMATORS.register
 def describe(component: Component) -> dict[str, Any]:
     """A component as a config would give it."""
     name = vars(type(component)).get("_registered_name", type(component).__qualname__)
-    settings = component.model_dump(mode="json", fallback=repr)
+    try:
+        settings = component.model_dump(mode="json", fallback=repr)
+    except Exception:  # a plugin's setting that cannot be shown must not stop the run
+        settings = {key: plain_text(value) for key, value in component if value is not None}
     return {"name": name, **{key: value for key, value in settings.items() if value is not None}}
 
 

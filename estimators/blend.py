@@ -1,18 +1,19 @@
 """Averages of estimators."""
 
-from typing import Literal, Self
+from typing import Any, Literal, Self
 
 import numpy as np
-from pydantic import Field, PositiveFloat, model_validator
+from pydantic import Field, PositiveFloat, ValidationInfo, field_validator, model_validator
 
 from rollfolio.estimators.base import (
     InnerEstimator,
     Memory,
     RollingEstimator,
-    checked_estimate,
+    inner_fit,
     register,
 )
 from rollfolio.estimators.estimate import Array, Estimate
+from rollfolio.estimators.labels import along, labels_of
 
 
 @register("blend")
@@ -24,7 +25,7 @@ class Blend(RollingEstimator):
 
     Settings:
         estimators: The parts, or their names.
-        weights: Each part's share, in any unit; equal by default.
+        weights: Each part's share, in any unit, in order or by the parts' names; equal by default.
         combine: "covariances", "precisions" or "portfolios".
 
     Example: `Blend(estimators=[Space(), QIS()], combine="portfolios").fit(returns)`
@@ -33,6 +34,14 @@ class Blend(RollingEstimator):
     estimators: tuple[InnerEstimator, ...] = Field(min_length=1)
     weights: tuple[PositiveFloat, ...] | None = Field(default=None, description="equal by default")
     combine: Literal["covariances", "precisions", "portfolios"] = "covariances"
+
+    @field_validator("weights", mode="before")
+    @classmethod
+    def _weights_by_name(cls, weights: Any, info: ValidationInfo) -> Any:
+        if labels_of(weights) is None or "estimators" not in info.data:
+            return weights
+        names = [estimator.display_name for estimator in info.data["estimators"]]
+        return along(weights, names, "it").tolist()
 
     @model_validator(mode="after")
     def _one_weight_each(self) -> Self:
@@ -47,7 +56,7 @@ class Blend(RollingEstimator):
         mean, total, used = np.zeros(p), np.zeros((p, p)), 0.0
         converged, repairs = True, []
         for number, (estimator, share) in enumerate(zip(self.estimators, shares, strict=True)):
-            part = checked_estimate(estimator.refit(returns, memory.part(str(number))), p)
+            part = inner_fit(estimator, returns, memory.part(str(number)))
             mean += share * part.mean
             if self.combine == "portfolios":
                 share /= part.solve(np.ones(p)).sum()

@@ -32,7 +32,7 @@ def check_estimator(estimator: Estimator | type[Estimator]) -> None:
         window = history[start : start + 120, :assets]
         memory.assets = tuple(f"A{number:02}" for number in range(assets))
         with keeping(subject, "refit must follow a rolling window and a change of assets"):
-            rolled = checked_estimate(subject.refit(window, memory), assets)
+            rolled = checked_estimate(subject.refit(window, memory), assets, memory.assets)
         require(_agree(rolled, subject.fit(window), 1e-3), subject, "refit must agree with fit")
 
 

@@ -7,6 +7,7 @@ from typing import Any
 import numpy as np
 from numpy.typing import ArrayLike
 
+from rollfolio.estimators.labels import Names, along, are_positions, labels_of, positions
 from rollfolio.estimators.matrices import Array as Array
 from rollfolio.estimators.matrices import LowRank, Solver, dense, factorise, made_positive_definite
 
@@ -27,6 +28,9 @@ class Estimate:
 
     All figures are per period. `kind` says which matrix was given, "covariance" or "precision";
     `given` is that matrix in its own form, and `matrix` the same after any repair.
+
+    `assets` names the entries, if the mean or the matrix had labels or `fit` had a DataFrame. A
+    labelled argument, here or of a method, is then matched by name.
     """
 
     def __init__(
@@ -42,12 +46,17 @@ class Estimate:
             raise EstimationError("an Estimate takes exactly one of covariance= and precision=")
         if not symmetric and precision is None:
             raise EstimationError("only a precision matrix may be left asymmetric")
+        given = precision if covariance is None else covariance
+        try:
+            self.assets, mean, given = _aligned(mean, given)
+        except ValueError as error:
+            raise EstimationError(str(error)) from None
         self.mean = _read_only(np.array(mean, dtype=np.float64))
         self.diagnostics = plain_diagnostics(diagnostics or {})
         self.repairs: list[str] = []
         self.symmetric = symmetric
         self.kind = "precision" if covariance is None else "covariance"
-        self.given = self._checked(precision if covariance is None else covariance)
+        self.given = self._checked(given)
         self.matrix = self.given
         self._inverse = self._factorised() if symmetric else self._solve_asymmetric
 
@@ -63,11 +72,12 @@ class Estimate:
 
     def solve(self, b: ArrayLike) -> Array:
         """precision @ b, for a vector or a matrix b, without forming an inverse."""
-        return self._apply("precision", b)
+        return self._apply("precision", along(b, self.assets, "the operand"))
 
     def variance(self, weights: ArrayLike) -> float:
         """The variance per period that this estimate predicts for a portfolio."""
-        return float(np.asarray(weights) @ self._apply("covariance", weights))
+        aligned = along(weights, self.assets, "the portfolio")
+        return float(aligned @ self._apply("covariance", aligned))
 
     def __repr__(self) -> str:
         return f"<Estimate: {self.kind} of {len(self.mean)} assets, {self.diagnostics}>"
@@ -128,6 +138,28 @@ def derived(source: Estimate, mean: Array, **matrix: Any) -> Estimate:
     estimate = Estimate(mean, diagnostics=source.diagnostics, symmetric=source.symmetric, **matrix)
     estimate.repairs[:0] = source.repairs
     return estimate
+
+
+def reordered(estimate: Estimate, order: np.ndarray) -> Estimate:
+    """The estimate of the same assets, taken in this order."""
+    matrix = dense(estimate.matrix)[np.ix_(order, order)]
+    return derived(estimate, estimate.mean[order], **{estimate.kind: matrix})
+
+
+def _aligned(mean: Any, matrix: Any) -> tuple[Names | None, Any, Any]:
+    """The assets' names, if any are given, and the mean and the matrix in their order."""
+    rows = matrix.assets if isinstance(matrix, LowRank) else labels_of(matrix)
+    mean_labels, columns = labels_of(mean), labels_of(matrix, 1)
+    candidates = [labels for labels in (rows, columns, mean_labels) if labels is not None]
+    if not candidates:
+        return None, mean, matrix
+    assets = next((labels for labels in candidates if not are_positions(labels)), candidates[0])
+    if mean_labels is not None:
+        mean = along(mean, None, "")[np.argsort(positions(mean_labels, assets, "the mean"))]
+    if rows is not None and columns is not None:
+        places = (positions(labels, assets, "the matrix") for labels in (rows, columns))
+        matrix = np.asarray(matrix)[np.ix_(*map(np.argsort, places))]
+    return assets, mean, matrix
 
 
 def _is_symmetric(matrix: Any) -> bool:

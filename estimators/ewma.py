@@ -1,5 +1,6 @@
 """An exponentially weighted covariance."""
 
+from collections.abc import Iterator
 from typing import ClassVar, Literal, Self
 
 import numpy as np
@@ -8,6 +9,7 @@ from pydantic import Field, PositiveFloat, model_validator
 from rollfolio.estimators.base import Memory, RollingEstimator, register
 from rollfolio.estimators.estimate import Array, Estimate
 from rollfolio.estimators.moments import volatilities
+from rollfolio.estimators.settings import Slip
 
 SMALLEST_SHRINKAGE = 1e-3
 
@@ -38,6 +40,9 @@ class EWMA(RollingEstimator):
             raise ValueError('shrinkage must be "auto", or above 0 and at most 1')
         return self
 
+    def _likely_slips(self, periods_per_year: float) -> Iterator[Slip]:
+        return halflife_slips(self.halflife)
+
     def _estimate(self, returns: Array, memory: Memory) -> Estimate:
         n, p = returns.shape
         weights = 0.5 ** (np.arange(n)[::-1] / (self.halflife or n / 2))
@@ -58,3 +63,11 @@ class EWMA(RollingEstimator):
         covariance *= 1 - shrinkage
         np.fill_diagonal(covariance, scale**2)
         return Estimate(mean, covariance, diagnostics={"shrinkage": shrinkage})
+
+
+def halflife_slips(halflife: float | None) -> Iterator[Slip]:
+    """A half-life below one period is most likely a decay factor, such as RiskMetrics' 0.94."""
+    if halflife is not None and halflife < 1:
+        decay = max(halflife, 1 - halflife)
+        meant = f"halflife = {np.log(0.5) / np.log(decay):.3g}, for a decay of {decay:g} a period"
+        yield Slip("halflife", halflife, "less than one period", meant)

@@ -1,11 +1,13 @@
 """Symmetric matrices in the forms that estimators produce, each with its cheapest solve."""
 
 from collections.abc import Callable
-from dataclasses import dataclass
+from dataclasses import dataclass, field
 from typing import Any
 
 import numpy as np
 from numpy.typing import NDArray
+
+from rollfolio.estimators.labels import Names, labels_of, positions
 
 Array = NDArray[np.float64]
 Indices = NDArray[np.int64]
@@ -24,15 +26,23 @@ class LowRank:
     """The p × p matrix loadings @ loadings.T + specific, never formed unless asked for.
 
     `specific` is a scipy sparse matrix, or the vector of a diagonal one.
+    If `loadings` has labels, they are the `assets`.
     """
 
     loadings: Array
     specific: Any
+    assets: Names | None = field(init=False, repr=False)
 
     def __post_init__(self) -> None:
         from scipy.sparse import csr_array, diags_array
 
-        matrix = diags_array(self.specific) if np.ndim(self.specific) == 1 else self.specific
+        assets, specific = labels_of(self.loadings), self.specific
+        if assets is not None and (labels := labels_of(specific)) is not None:
+            order = np.argsort(positions(labels, assets, "the specific variance"))
+            specific = np.asarray(specific)[np.ix_(*[order] * np.ndim(specific))]
+        matrix = diags_array(np.asarray(specific)) if np.ndim(specific) == 1 else specific
+        object.__setattr__(self, "assets", assets)
+        object.__setattr__(self, "loadings", np.asarray(self.loadings))
         object.__setattr__(self, "specific", csr_array(matrix))
 
     @property

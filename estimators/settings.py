@@ -1,10 +1,13 @@
 """Immutable settings that a config can name, and the registries that hold them."""
 
 import difflib
-from collections.abc import Callable, Iterable, Mapping
-from typing import Any, Generic, TypeVar
+from collections.abc import Callable, Iterable, Iterator, Mapping
+from dataclasses import dataclass
+from typing import TYPE_CHECKING, Any, Generic, TypeVar
 
-from pydantic import BaseModel, ConfigDict, Field, model_validator
+from pydantic import BaseModel, ConfigDict, Field, ValidationError, model_validator
+
+from rollfolio.estimators.wording import SettingsError
 
 Model = TypeVar("Model", bound=BaseModel)
 
@@ -22,6 +25,16 @@ class Settings(BaseModel):
 
     model_config = ConfigDict(frozen=True, extra="forbid", allow_inf_nan=False)
 
+    if not TYPE_CHECKING:  # checkers must go on seeing the fields as the arguments
+
+        def __init__(self, /, **settings):
+            try:
+                super().__init__(**settings)
+            except ValidationError as error:
+                raise SettingsError.of(error) from None
+
+        __init__.__pydantic_base_init__ = True  # validating a table need not come through here
+
     @model_validator(mode="before")
     @classmethod
     def _refuse_unknown_keys(cls, values: Any) -> Any:
@@ -30,6 +43,24 @@ class Settings(BaseModel):
                 if key not in cls.model_fields:
                     raise ValueError(f"unknown key {key!r}. {suggestion(key, cls.model_fields)}")
         return values
+
+
+@dataclass(frozen=True)
+class Slip:
+    """A setting whose `value` means `reading`, where the setting `meant` was probably intended."""
+
+    key: str
+    value: object
+    reading: str
+    meant: str
+
+    @classmethod
+    def of_percent(cls, key: str, value: float) -> "Slip":
+        return cls(key, value, f"{value:,.0%}", f"{key} = {value / 100:g}")
+
+    def __str__(self) -> str:
+        value = f"{self.value:g}" if isinstance(self.value, float) else self.value
+        return f"{self.key} = {value} means {self.reading}. Did you mean {self.meant}?"
 
 
 class Component(Settings):
@@ -43,6 +74,10 @@ class Component(Settings):
     def display_name(self) -> str:
         """The label, or else the name that the class is registered under."""
         return self.label or self._default_label()
+
+    def _likely_slips(self, periods_per_year: float) -> Iterator["Slip"]:
+        """Settings that are allowed, but were probably meant in another unit."""
+        return iter(())
 
     def _default_label(self) -> str:
         return str(vars(type(self)).get("_registered_name", type(self).__name__))
@@ -85,3 +120,19 @@ class Registry(Generic[Model]):
         if name not in self.classes:
             raise ValueError(f"unknown {self.kind} {name!r}. {suggestion(name, self.classes)}")
         return self.classes[name].model_validate(settings)
+
+
+def parts_of(value: Any) -> Iterator[BaseModel]:
+    """A component and those inside it."""
+    if isinstance(value, BaseModel):
+        yield value
+        value = list(dict(value).values())
+    for item in value if isinstance(value, list | tuple) else ():
+        yield from parts_of(item)
+
+
+def likely_slips(component: Component, periods_per_year: float) -> Iterator[Slip]:
+    """The slips of unit in a component and in those inside it."""
+    for part in parts_of(component):
+        if isinstance(part, Component):
+            yield from part._likely_slips(periods_per_year)

@@ -2,7 +2,7 @@
 
 import numpy as np
 
-from rollfolio.estimators.base import Estimator, Memory, checked_estimate
+from rollfolio.estimators.base import Estimator, Memory, inner_fit
 from rollfolio.estimators.estimate import Array, Estimate, derived
 
 # Twins differ, in the estimate, by this share of their variance.
@@ -20,12 +20,12 @@ def fit_distinct(
     distinct, group, copies = np.unique(original, return_inverse=True, return_counts=True)
     if len(distinct) == len(assets):
         memory.assets = assets
-        return checked_estimate(estimator.refit(returns, memory), len(assets))
+        return inner_fit(estimator, returns, memory)
 
     memory.assets = tuple(assets[i] for i in distinct)
     window = np.ascontiguousarray(returns[:, distinct])
     window.flags.writeable = False
-    fitted = checked_estimate(estimator.refit(window, memory), len(distinct))
+    fitted = inner_fit(estimator, window, memory)
     share = 1 / copies[group]
     differences = np.eye(len(assets)) - (group[:, None] == group) * share
     separation = SEPARATION * returns.var(axis=0)
@@ -35,6 +35,7 @@ def fit_distinct(
     else:
         matrix = fitted.precision[block] * np.outer(share, share) + differences / separation
     estimate = derived(fitted, fitted.mean[group], **{fitted.kind: matrix})
+    estimate.assets = assets
     pairs = [f"{assets[first]} = {assets[i]}" for i, first in enumerate(original) if first != i]
     estimate.repairs.append(f"identical returns, fitted as one asset: {', '.join(pairs)}")
     return estimate

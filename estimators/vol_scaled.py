@@ -1,5 +1,7 @@
 """Any estimator, on returns divided by their recent volatility."""
 
+from collections.abc import Iterator
+
 import numpy as np
 from pydantic import Field, PositiveFloat
 
@@ -7,13 +9,15 @@ from rollfolio.estimators.base import (
     InnerEstimator,
     Memory,
     RollingEstimator,
-    checked_estimate,
+    inner_fit,
     register,
 )
 from rollfolio.estimators.estimate import Array, Estimate, derived
+from rollfolio.estimators.ewma import halflife_slips
 from rollfolio.estimators.ledoit_wolf import LedoitWolf
 from rollfolio.estimators.matrices import rescaled
 from rollfolio.estimators.moments import volatilities
+from rollfolio.estimators.settings import Slip
 
 # After a long run of stale prices, one real move must not dominate the fit.
 SMALLEST_VARIANCE_SHARE = 0.01
@@ -36,6 +40,9 @@ class VolScaled(RollingEstimator):
     estimator: InnerEstimator = LedoitWolf()
     halflife: PositiveFloat | None = Field(default=None, description="half the window by default")
 
+    def _likely_slips(self, periods_per_year: float) -> Iterator[Slip]:
+        return halflife_slips(self.halflife)
+
     def _estimate(self, returns: Array, memory: Memory) -> Estimate:
         n, p = returns.shape
         mean = returns.mean(axis=0)
@@ -49,6 +56,6 @@ class VolScaled(RollingEstimator):
         forecasts = np.sqrt(np.maximum(forecasts, SMALLEST_VARIANCE_SHARE * forecasts[0]))
         scaled = centred / forecasts[:-1]
         scaled.flags.writeable = False
-        inner = checked_estimate(self.estimator.refit(scaled, memory.part("inner")), p)
+        inner = inner_fit(self.estimator, scaled, memory.part("inner"))
         scale = forecasts[-1] if inner.kind == "covariance" else 1 / forecasts[-1]
         return derived(inner, mean, **{inner.kind: rescaled(inner.matrix, scale)})

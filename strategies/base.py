@@ -2,12 +2,14 @@
 
 import math
 from abc import abstractmethod
+from collections.abc import Iterable
 from datetime import date
 from typing import Any, ClassVar
 
 import numpy as np
 
 from rollfolio.estimators.estimate import Array, Estimate
+from rollfolio.estimators.labels import along, asset_name, labels_of, listed, positions
 from rollfolio.estimators.settings import Component, Registry
 
 
@@ -39,11 +41,14 @@ class Context:
     ) -> None:
         self.date = date
         self.assets = assets
-        self.returns = returns
+        self.returns = (
+            returns if isinstance(returns, np.ndarray) else _columns_along(returns, assets)
+        )
         self.periods_per_year = periods_per_year
         self.sold = sold
         self.notes: list[str] = []
-        self._held = held
+        is_array = held is None or isinstance(held, np.ndarray)
+        self._held = held if is_array else along(held, _names(assets), "held")
 
     @property
     def held(self) -> Array:
@@ -51,6 +56,17 @@ class Context:
         if self._held is None:
             raise AllocationError("to read context.held, set `needs_held = True` on the allocator")
         return self._held
+
+
+def _names(assets: Iterable[Any]) -> tuple[str, ...]:
+    return tuple(map(asset_name, assets))
+
+
+def _columns_along(returns: Any, assets: Iterable[Any]) -> Any:
+    labels = labels_of(returns, 1)
+    if labels is None:
+        return returns
+    return returns.iloc[:, np.argsort(positions(labels, _names(assets), "returns"))]
 
 
 class Allocator(Component):
@@ -68,7 +84,7 @@ class Allocator(Component):
 
     @abstractmethod
     def allocate(self, estimate: Estimate, context: Context) -> Array:
-        """One weight for each of `context.assets`."""
+        """One weight for each of `context.assets`: in order, or by name in a Series or dict."""
 
     def _needs_held(self) -> bool:
         return self.needs_held
@@ -82,7 +98,9 @@ class Allocator(Component):
 
 def checked_weights(weights: Any, context: Context) -> Array:
     """`weights` as a new float array, or an error that says how they break the contract."""
-    array = np.array(weights, dtype=np.float64)
+    array = np.array(
+        weights if isinstance(weights, np.ndarray) else _by_name(weights, context), np.float64
+    )
     if array.shape != (len(context.assets),):
         raise AllocationError(
             f"allocate returned shape {array.shape}; it must be ({len(context.assets)},)"
@@ -91,6 +109,18 @@ def checked_weights(weights: Any, context: Context) -> Array:
         names = [context.assets[i] for i in np.flatnonzero(~np.isfinite(array))[:5]]
         raise AllocationError(f"allocate returned NaN or infinite weights for {', '.join(names)}")
     return array
+
+
+def _by_name(weights: Any, context: Context) -> Array:
+    try:
+        aligned = along(weights, context.assets, "what allocate returned")
+    except ValueError as error:
+        raise AllocationError(str(error)) from None
+    labels = labels_of(weights)
+    if labels is not None and len(labels) < len(context.assets):
+        absent = (asset for asset in context.assets if asset not in labels)
+        context.notes.append(f"not among the weights returned, so given 0: {listed(absent)}")
+    return aligned
 
 
 ALLOCATORS: Registry[Allocator] = Registry("allocator", Allocator)

@@ -1,15 +1,17 @@
 """Limits and trading rules, shared by the minimum-variance allocators."""
 
 from abc import abstractmethod
+from collections.abc import Iterator
 from dataclasses import replace
 from pathlib import Path
-from typing import Literal, Self, TypeVar
+from typing import Any, Literal, Self, TypeVar
 
 import numpy as np
-from pydantic import Field, NonNegativeFloat, model_validator
+from pydantic import Field, NonNegativeFloat, field_validator, model_validator
 
 from rollfolio.estimators.estimate import Array, Estimate
-from rollfolio.estimators.settings import suggestion
+from rollfolio.estimators.labels import asset_name, labels_of
+from rollfolio.estimators.settings import Slip, suggestion
 from rollfolio.strategies.base import AllocationError, Allocator, Context, InfeasibleError
 from rollfolio.strategies.conflicts import conflict, least_turnover
 from rollfolio.strategies.program import Program, Row
@@ -17,6 +19,15 @@ from rollfolio.strategies.solver import minimise
 
 DUST = 1e-9
 MOST_IDLE_CASH = 0.01
+# From these sizes on, a setting was probably written in percent.
+PERCENT_FROM = {
+    "min_weight": 1,
+    "max_weight": 2,
+    "max_leverage": 50,
+    "max_turnover": 5,
+    "no_trade_band": 0.5,
+}
+MOST_IN_A_GROUP = 2
 CONSTRAINTS = """
     Constraints, in which weights are decimals, so that 0.05 is 5%:
         long_only: Whether short positions are forbidden.
@@ -71,6 +82,32 @@ class ConstrainedAllocator(InfeasibleAware):
         default=0.0, description="changes of weight smaller than this are not made"
     )
 
+    @field_validator("groups", mode="before")
+    @classmethod
+    def _groups_by_name(cls, groups: Any) -> Any:
+        """Assets and groups may be numbers, and a Series may list an asset several times."""
+        if hasattr(groups, "columns"):
+            groups = (groups.set_index("asset") if "asset" in groups else groups).squeeze("columns")
+        if labels_of(groups) is None or labels_of(groups, 1) not in (None, labels_of(groups)):
+            return groups
+        named: dict[str, Any] = {}
+        for asset, own in (groups.dropna() if hasattr(groups, "dropna") else groups).items():
+            own = (
+                tuple(map(asset_name, own))
+                if isinstance(own, list | tuple | set)
+                else asset_name(own)
+            )
+            name = asset_name(asset)
+            named[name] = (*_as_tuple(named[name]), *_as_tuple(own)) if name in named else own
+        return named
+
+    @field_validator("group_bounds", mode="before")
+    @classmethod
+    def _bounds_by_name(cls, bounds: Any) -> Any:
+        if hasattr(bounds, "columns"):
+            bounds = bounds.apply(tuple, axis=1)
+        return {asset_name(k): v for k, v in bounds.items()} if hasattr(bounds, "items") else bounds
+
     @model_validator(mode="after")
     def _consistent(self) -> Self:
         if self.max_weight is not None and self._floor > self.max_weight:
@@ -94,6 +131,20 @@ class ConstrainedAllocator(InfeasibleAware):
     def _needs_held(self) -> bool:
         trading_rule = self.max_turnover is not None or self.turnover_penalty or self.no_trade_band
         return self.needs_held or bool(trading_rule)
+
+    def _likely_slips(self, periods_per_year: float) -> Iterator[Slip]:
+        percent_from = PERCENT_FROM | ({"max_weight": 1 + DUST} if self.long_only else {})
+        for key, least in percent_from.items():
+            if abs(getattr(self, key) or 0) >= least:
+                yield Slip.of_percent(key, getattr(self, key))
+        for group, bounds in self.group_bounds.items():
+            if max(map(abs, bounds)) > MOST_IN_A_GROUP:
+                reading, meant = f"up to {max(bounds):,.0%}", [bound / 100 for bound in bounds]
+                yield Slip(f"group_bounds.{group}", list(bounds), reading, str(meant))
+        if self.turnover_penalty >= 1:
+            meant_penalty = f"turnover_penalty = {self.turnover_penalty / 1e4:g}"
+            reading = "an annual variance, not basis points"
+            yield Slip("turnover_penalty", self.turnover_penalty, reading, meant_penalty)
 
     def _turnover_cap(self) -> float | None:
         return self.max_turnover
@@ -154,7 +205,7 @@ class ConstrainedAllocator(InfeasibleAware):
             )
         members: dict[str, set[str]] = {}
         for asset, groups in (self.groups or {}).items():
-            for group in [groups] if isinstance(groups, str) else groups:
+            for group in _as_tuple(groups):
                 members.setdefault(group, set()).add(asset)
         return members
 
@@ -200,6 +251,10 @@ class ConstrainedAllocator(InfeasibleAware):
                 raise
             as_held = replace(budget, least=invested, most=invested)
             return minimise(covariance, replace(program, rows=[as_held, *others]))
+
+
+def _as_tuple(groups: str | tuple[str, ...]) -> tuple[str, ...]:
+    return (groups,) if isinstance(groups, str) else groups
 
 
 def _with_room_to_reinvest(program: Program, context: Context) -> Program:

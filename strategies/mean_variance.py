@@ -1,11 +1,13 @@
 """Portfolios on the mean-variance frontier."""
 
+from collections.abc import Iterator
 from typing import ClassVar, Self
 
 import numpy as np
 from pydantic import Field, model_validator
 
 from rollfolio.estimators.estimate import Array, Estimate
+from rollfolio.estimators.settings import Slip
 from rollfolio.strategies.base import Context, InfeasibleError, register
 from rollfolio.strategies.constrained import (
     ConstrainedAllocator,
@@ -15,6 +17,9 @@ from rollfolio.strategies.constrained import (
 )
 from rollfolio.strategies.program import Program, Row
 from rollfolio.strategies.solver import minimise
+
+# Outside these, a target was probably given for another length of period.
+LEAST_ANNUAL_TARGET, MOST_ANNUAL_TARGET = 0.002, 0.6
 
 
 @register("gmv")
@@ -55,6 +60,17 @@ class Markowitz(ConstrainedAllocator):
         if (self.target is None) == (self.annual_target is None):
             raise ValueError("give either `target` (per period) or `annual_target`")
         return self
+
+    def _likely_slips(self, periods_per_year: float) -> Iterator[Slip]:
+        yield from super()._likely_slips(periods_per_year)
+        annual, target = self.annual_target, self.target
+        if annual is not None and annual >= 1:
+            yield Slip.of_percent("annual_target", annual)
+        elif annual is not None and 0 < annual < LEAST_ANNUAL_TARGET:
+            yield Slip("annual_target", annual, f"{annual:.2%} a year", f"target = {annual:g}")
+        elif target is not None and target * periods_per_year >= MOST_ANNUAL_TARGET:
+            meant = f"annual_target = {target / 100 if target >= 1 else target:g}"
+            yield Slip("target", target, f"{target:.1%} in every period", meant)
 
     def _target(self, context: Context) -> float:
         if self.annual_target is None:

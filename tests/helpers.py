@@ -7,6 +7,9 @@ import numpy as np
 import pandas as pd
 import pytest
 
+from rollfolio.engine import backtest
+from rollfolio.strategies import Allocator
+
 ROOT = Path(__file__).resolve().parent.parent
 DATA = ROOT / "tests" / "data"
 REAL = Path(os.environ.get("ROLLFOLIO_DATA", ROOT.parent / "shared" / "data"))
@@ -74,3 +77,37 @@ def write_config(
 def assert_same_results(one, other):
     for table in ("summary", "returns", "weights"):
         pd.testing.assert_frame_equal(getattr(one, table), getattr(other, table), check_exact=True)
+
+
+def ragged(seed, periods=130, assets=9):
+    """Two markets with their own holidays, and halts, listings, delistings and a bankruptcy."""
+    rng, returns = np.random.default_rng(seed), panel(periods, assets, seed)
+    returns.iloc[rng.random(periods) < 0.08, 1:4] = np.nan
+    returns.iloc[rng.random(periods) < 0.08, 4:] = np.nan
+    for column in rng.integers(1, assets, 4):
+        start = rng.integers(periods - 1)
+        stop = min(start + rng.choice([1, 3, 8, 10, 11, 25]), periods - 1)
+        returns.iloc[start:stop, column], returns.iloc[stop, column] = (
+            np.nan,
+            rng.uniform(-0.4, 0.3),
+        )
+    listed, delisted, bankrupt = rng.choice(np.arange(1, assets), 3, replace=False)
+    returns.iloc[: rng.integers(60), listed] = np.nan
+    returns.iloc[rng.integers(45, periods) :, delisted] = np.nan
+    end = rng.integers(45, periods)
+    returns.iloc[end - 2 :, bankrupt], returns.iloc[end, bankrupt] = np.nan, -1.0
+    return returns
+
+
+def heard(kind, *arguments, **terms):
+    """A backtest's result, and its events of one kind."""
+    events = []
+    result = backtest(*arguments, listeners=[events.append], **terms)
+    return result, [event for event in events if isinstance(event, kind)]
+
+
+class Fixed(Allocator):
+    weights: tuple[float, ...]
+
+    def allocate(self, estimate, context):
+        return np.resize(self.weights, len(context.assets))

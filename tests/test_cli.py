@@ -13,7 +13,7 @@ from rollfolio.engine import backtest, load_run
 from rollfolio.engine.config.components import resolve
 from rollfolio.engine.config.loading import bundled, load_config
 from rollfolio.estimators import Estimate, Estimator, LedoitWolf, Space
-from rollfolio.strategies import GMV, Strategy
+from rollfolio.strategies import GMV, Markowitz, Strategy
 
 
 def test_the_demo_runs_the_grid_with_more_assets_than_periods(tmp_path):
@@ -199,7 +199,7 @@ def test_a_plugin_from_an_installed_package(tmp_path):
 )
 def test_weights_on_a_cut_file_are_the_backtests(terms, tmp_path):
     returns = panel()
-    returns.iloc[70:, 0] = np.nan
+    returns.iloc[60:, 0] = returns.iloc[74:76, 1] = np.nan
     returns.to_csv(tmp_path / "returns.csv")
     allocators = [
         'name = "gmv"',
@@ -247,3 +247,17 @@ def test_weights_with_holdings_give_trades_and_their_cost(tmp_path):
     assert table["predicted_volatility"][0] == pytest.approx(np.sqrt(252 * variance))
     (tmp_path / "held.csv").write_text("asset,weight\nS0O,1\n")
     assert "not in the data" in cli(tmp_path, *arguments, status=2).stderr
+
+
+def test_todays_weights_do_not_depend_on_the_other_strategies(tmp_path):
+    returns = panel()
+    returns.iloc[:70, 0] += 0.03
+    returns.to_csv(tmp_path / "returns.csv")
+    holding = 'name = "markowitz"\ntarget = 0.01\nlong_only = true\non_infeasible = "hold"'
+    write_config(tmp_path, allocators=[holding, 'name = "gmv"\nmax_turnover = 0.1'])
+    cli(tmp_path, "weights", "config.toml", "--out", "w.xlsx")
+    today = pd.read_excel(tmp_path / "w.xlsx").query("strategy == 'ledoit-wolf+markowitz'")
+    strategy = Strategy(LedoitWolf(), Markowitz(target=0.01, long_only=True, on_infeasible="hold"))
+    longer = backtest(pd.concat([returns, panel(121)[-1:]]), strategy, window=40, rebalance=5)
+    assert longer.notices["date"].iloc[-1] == returns.index[-1]
+    assert list(today["target"]) == pytest.approx(list(targets(longer, strategy.name).iloc[-1]))

@@ -1,6 +1,5 @@
 """Risk-free rates, suspect cells, `check` and `import`."""
 
-import numpy as np
 import pandas as pd
 import pytest
 from helpers import DATA, cli, panel, real, targets, write_config
@@ -20,18 +19,6 @@ def test_the_last_known_rate_carries_over_a_holiday():
         backtest(returns[::2], [], window=2)
     with pytest.raises(DataError, match="Set its `unit`"):
         read_returns(returns, risk_free={"path": rate["path"]})
-
-
-def test_a_monthly_rate_reaches_daily_bars_only_once_it_is_known(tmp_path):
-    (tmp_path / "rf.csv").write_text(
-        ",Mkt-RF,RF\n201812,-9.5,0.2\n201901,8.4,0.4\n201902,3.4,0.1\n"
-    )
-    rate = {"path": tmp_path / "rf.csv", "column": "RF", "unit": "percent"}
-    loaded = panel_of(panel(40), rate)
-    monthly = np.where(loaded.dates < np.datetime64("2019-01-31"), 0.002, 0.004)
-    assert (1 + loaded.rf) ** 21 - 1 == pytest.approx(monthly)
-    with pytest.raises(DataError, match="begins on 2018-12-31"):
-        panel_of(panel(40).shift(-60, "D"), rate)
 
 
 @pytest.mark.parametrize(

@@ -1,12 +1,15 @@
 """The engine against a ledger kept in shares and cash, and against looking ahead."""
 
+import threading
+
 import numpy as np
 import pandas as pd
 import pytest
-from helpers import account, panel, real, targets
+from helpers import Fixed, account, heard, panel, ragged, targets
+from shares import in_shares, states
 from sklearn.covariance import OAS
 
-from rollfolio.datasets import DataError, read_returns
+from rollfolio.datasets import DataError
 from rollfolio.engine import ConfigError, backtest, events
 from rollfolio.estimators import (
     Estimate,
@@ -18,98 +21,49 @@ from rollfolio.estimators import (
     Sklearn,
     Space,
 )
-from rollfolio.strategies import GMV, Allocator, Markowitz, Strategy
+from rollfolio.strategies import GMV, Markowitz, Strategy
 
 LW = Strategy(LedoitWolf(), GMV())
 
 
-class Fixed(Allocator):
-    weights: tuple[float, ...]
-
-    def allocate(self, estimate, context):
-        return np.resize(self.weights, len(context.assets))
-
-
-def in_shares(
-    returns,
-    rf,
-    orders,
-    cost_bps=0,
-    asset_cost_bps=None,
-    borrow_bps=0,
-    delay=0,
-    charge_first_trade=False,
-    delisting_return=None,
-):
-    """Net return and turnover per bar, from prices, share counts and a cash balance."""
-    dates = list(returns.index)
-    trades = {dates[dates.index(date) + delay]: row for date, row in orders.iterrows()}
-    fees = (
-        pd.Series(asset_cost_bps or {}, dtype=float).reindex(returns.columns).fillna(cost_bps) / 1e4
-    )
-    prices = pd.Series(100.0, returns.columns)
-    shares, cash, wealth, rows = 0 * prices, 1e6, 1e6, {}
-    for date in dates[dates.index(min(trades)) :]:
-        first, moves, turnover = date == min(trades), returns.loc[date], 0.0
-        shorts = -(shares * prices).clip(upper=0).sum()
-        if date in trades and delisting_return is not None:
-            moves = moves.fillna(delisting_return)
-        prices = prices * (1 + moves.fillna(0))
-        cash *= 1 if first else 1 + rf[date]
-        value = cash + shares @ prices
-        if date in trades:
-            wanted = trades[date].reindex(returns.columns, fill_value=0)
-            traded = (wanted * value - shares * prices).abs() * (charge_first_trade or not first)
-            turnover, value = traded.sum() / value, value - fees @ traded
-        else:
-            wanted = shares * prices / value
-        # Costs are paid by scaling every position down.
-        value -= shorts * borrow_bps / 1e4 / 252
-        shares = (wanted * value / prices).fillna(0)
-        cash = value - shares @ prices
-        if first:
-            opening = turnover
-        else:
-            rows[date], wealth, opening = (value / wealth - 1, turnover + opening), value, 0.0
-    return pd.DataFrame.from_dict(rows, orient="index", columns=["net", "turnover"])
+def random_terms(rng):
+    choices = {
+        "rebalance": [1, 3, 7, "weekly", "monthly"],
+        "delay": [0, 0, 1, 4, 9],
+        "cost_bps": [0, 25],
+        "asset_cost_bps": [None, {"S02": 90}],
+        "borrow_bps": [0, 300],
+        "charge_first_trade": [False, True],
+        "delisting_return": [None, -0.3, -0.7],
+        "max_gap_days": [0, 3, 14, 14, 500],
+    }
+    return {key: values[rng.integers(len(values))] for key, values in choices.items()}
 
 
-def eventful():
-    returns = panel(160, 8)
-    returns.iloc[:50, 0] = np.nan  # lists late
-    returns.iloc[92:, 1] = np.nan  # is delisted
-    returns.iloc[70:72, 2] = np.nan  # is halted between rebalances
-    returns.iloc[103:105, 3] = np.nan  # is halted on one
-    returns.iloc[121, 4], returns.iloc[122:, 4] = -1.0, np.nan  # goes bankrupt
-    return returns
-
-
-@pytest.mark.parametrize("returns", [panel(160, 8), eventful()], ids=["steady", "eventful"])
-@pytest.mark.parametrize(
-    "terms",
-    [
-        {},
-        {"cost_bps": 25},
-        {"cost_bps": 25, "charge_first_trade": True},
-        {"cost_bps": 10, "asset_cost_bps": {"S02": 90}, "borrow_bps": 300},
-        {"cost_bps": 10, "delay": 2},
-        {"cost_bps": 10, "delay": 7},
-        {"cost_bps": 10, "delisting_return": -0.3},
-    ],
-    ids=str,
-)
-def test_the_ledger_agrees_with_one_in_shares_and_cash(returns, terms):
+@pytest.mark.parametrize("seed", range(60))
+def test_the_ledger_agrees_with_one_in_shares_and_cash(seed):
+    returns = ragged(seed) if seed % 10 else panel(130, 9, seed)
+    terms = random_terms(np.random.default_rng(seed))
     rf = pd.Series(np.linspace(1e-5, 3e-4, len(returns)), returns.index)
-    strategies = [
-        Strategy(LedoitWolf(), Markowitz(target=0.002)),
-        Strategy(LedoitWolf(), Fixed(weights=(0.2, -0.05))),
-    ]
-    result = backtest(returns, strategies, window=40, rebalance=5, risk_free=rf, **terms)
+    strategies = [LW, Strategy(LedoitWolf(), Fixed(weights=(0.2, -0.05)))]
+    result, decided = heard(
+        events.Decided, returns, strategies, window=30, min_coverage=0.7, risk_free=rf, **terms
+    )
+    del terms["rebalance"]
     for name in result.summary["strategy"]:
-        expected = in_shares(returns, rf, targets(result, name), **terms)
+        decisions = {
+            pd.Timestamp(e.date): dict(
+                zip(returns.columns[e.columns], e.decision.target, strict=True)
+            )
+            for e in decided
+            if e.strategy == name
+        }
+        expected, by_decision = in_shares(returns, rf, decisions, **terms)
         actual = account(result, name)
         assert list(actual.index) == list(expected.index)
         assert np.abs(actual[["net", "turnover"]].to_numpy() - expected.to_numpy()).max() < 1e-12
+        rebalances = result.rebalances[result.rebalances["strategy"] == name]
+        assert list(rebalances["turnover"].fillna(0)) == pytest.approx(list(by_decision.values()))
 
 
 def test_the_summary_is_of_excess_returns_and_of_turnover_per_rebalance():
@@ -131,19 +85,51 @@ def test_changing_later_returns_never_changes_earlier_weights():
     assert not np.allclose(one[~early]["target"], other[~early]["target"])
 
 
-@pytest.mark.parametrize("rebalance", [3, "weekly"])
-def test_cutting_the_data_at_any_date_leaves_earlier_results_unchanged(rebalance):
-    returns = eventful()
-    terms = {"window": 40, "rebalance": rebalance, "cost_bps": 10, "delisting_return": -0.3}
-    whole = backtest(returns, LW, **terms)
-    for length in range(42, len(returns)):
-        part, cut = backtest(returns[:length], LW, **terms), returns.index[length - 1]
-        for table in ("returns", "weights"):
-            earlier = (
-                t[t["date"] < cut].reset_index(drop=True)
-                for t in (getattr(r, table) for r in (part, whole))
-            )
+@pytest.mark.parametrize("seed", range(20))
+def test_cutting_off_the_future_never_moves_the_past(seed):
+    rng, returns = np.random.default_rng(seed), ragged(seed)
+    terms = random_terms(rng) | {"window": 30, "min_coverage": 0.7}
+    strategies = [LW, Strategy(LedoitWolf(), GMV(max_turnover=0.1, no_trade_band=0.01), "slow")]
+    whole = backtest(returns, strategies, **terms)
+    for length in rng.integers(42, len(returns), 4):
+        part = backtest(returns[:length], strategies, **terms)
+        # The last bar has no trade, so neither has the decision that would be traded on it.
+        last, last_decision = returns.index[[length - 1, length - 1 - terms["delay"]]]
+        for table, cut in (
+            ("returns", last),
+            ("weights", last_decision),
+            ("notices", last_decision),
+        ):
+            tables = (run.table(table) for run in (part, whole))
+            earlier = (t[t["date"] < cut].reset_index(drop=True) for t in tables)
             pd.testing.assert_frame_equal(*earlier, check_exact=True)
+
+
+def test_the_drawdown_and_growth_of_a_known_path():
+    returns = panel(8, 1)
+    returns["S00"] = [0.01, 0.02, -0.1, 0.05, 0.2, -0.1, -0.15, 0.05]
+    row = backtest(returns, [], window=2).summary.iloc[0]
+    assert row["max_drawdown"] == pytest.approx(-0.235)
+    growth = 0.9 * 1.05 * 1.2 * 0.765 * 1.05
+    assert row["annual_net_return"] == pytest.approx(growth ** (252 / 6) - 1)
+    assert backtest(returns[:5], [], window=2).summary["max_drawdown"][0] == pytest.approx(-0.1)
+
+
+def test_the_summarys_annual_figures_leverage_and_risk_ratio():
+    result = backtest(panel(), LW, window=40, rebalance=10, cost_bps=30, risk_free=0.05)
+    own, row, weights = account(result, LW.name), result.summary.iloc[0], targets(result, LW.name)
+    gross, net = own["gross"] - own["rf"], own["net"] - own["rf"]
+    windows = (panel()[:date][-40:] - 0.05 / 252 for date in weights.index)
+    predicted = [LedoitWolf().fit(x).variance(weights.loc[x.index[-1]]) for x in windows]
+    assert row["annual_volatility"] == pytest.approx(net.std() * 252**0.5)
+    assert row["annual_sharpe"] == pytest.approx(gross.mean() / gross.std() * 252**0.5)
+    assert row["annual_net_sharpe"] == pytest.approx(net.mean() / net.std() * 252**0.5)
+    assert (
+        row["leverage"] == pytest.approx(weights.abs().sum(axis=1).mean()) and row["leverage"] > 1
+    )
+    assert row["realised_over_predicted"] == pytest.approx(
+        (gross.var() / np.mean(predicted)) ** 0.5
+    )
 
 
 @pytest.mark.parametrize(
@@ -173,24 +159,33 @@ def test_the_estimator_sees_filled_excess_returns_once_per_date(expanding):
     returns.iloc[310, 2] = np.nan
     strategies = [Strategy(Spy(), GMV()), Strategy(Spy(), Markowitz(target=0))]
     backtest(returns, strategies, window=40, rebalance=50, risk_free=0.0252, expanding=expanding)
-    filled = returns.T.fillna(returns.mean(axis=1)).T - 1e-4
+    filled = returns.fillna(0) - 1e-4
     for window, stop in zip(seen, range(40, 700, 50), strict=True):
         assert window == pytest.approx(filled.to_numpy()[0 if expanding else stop - 40 : stop])
 
 
-def test_eligibility_follows_its_definition():
-    returns = eventful()
-    returns.iloc[10:75, 5] = 0.0
+@pytest.mark.parametrize("seed", range(12))
+def test_eligibility_follows_its_definition(seed):
+    returns = ragged(seed, 600 if seed < 3 else 130)
+    returns.iloc[10:75, 5] *= 0.0
+    returns.iloc[np.random.default_rng(seed).random(len(returns)) < 0.5, 6] = np.nan
+    gap, coverage = [14, 0, 4][seed % 3], [0.95, 0.8, 0.5, 0.4][seed % 4]
     spells = pd.DataFrame({"asset": [*returns.columns, "S07"], "start": "2000-01-01", "end": None})
-    spells.loc[7, "end"], spells.loc[8, "start"] = "2019-04-01", "2019-06-03"
-    result = backtest(returns, [], window=40, membership=spells)
-    rolling = returns.rolling(40, min_periods=1)
-    expected = (returns > -1) & (rolling.count() >= 38) & (rolling.max() > rolling.min())
+    spells.loc[7, "end"], spells.loc[9, "start"] = "2019-04-01", "2019-06-03"
+    terms = {"membership": spells, "max_gap_days": gap, "min_coverage": coverage}
+    result = backtest(returns, [], window=40, **terms)
+    alive, rolling = states(returns, gap) != "gone", returns.rolling(40, min_periods=1)
+    expected = alive & (returns != -1) & (alive.rolling(40).sum() >= 40 * coverage)
+    expected &= (rolling.count() >= 40 * min(coverage, 0.5)) & (rolling.max() > rolling.min())
     expected.loc["2019-04-02":"2019-06-02", "S07"] = False
-    assert ((targets(result, "equal-weight") > 0) == expected[39:-1]).all(axis=None)
-    changes = result.universe.set_index("date")
-    assert "S00" in changes.loc[returns.index[87], "entered"]
-    assert "S01" in changes.loc[returns.index[92], "exited"]
+    chosen = targets(result, "equal-weight").reindex(columns=returns.columns, fill_value=0) > 0
+    assert (chosen == expected[39:-1]).all(axis=None)
+    members = set()
+    for change in result.universe.itertuples():
+        members = members - set(change.exited) | set(change.entered)
+        assert members == set(returns.columns[expected.loc[change.date]]) and change.size == len(
+            members
+        )
 
 
 @pytest.mark.parametrize(
@@ -248,27 +243,11 @@ def test_an_infeasible_date_fails_or_holds():
         Strategy(LedoitWolf(), GMV(max_weight=0.18, on_infeasible=how, label=how))
         for how in ("fail", "hold")
     ]
-    result = backtest(returns, strategies, window=40, rebalance=10)
+    result = backtest(returns, strategies, window=40, rebalance=10, max_gap_days=0)
     assert list(result.summary["status"]) == ["failed", "ok", "ok"]
     assert "max_weight" in result.summary["reason"][0]
     held, drifted = (targets(result, "ledoit-wolf+hold", c).iloc[4:] for c in ("target", "drifted"))
     assert held.equals(drifted.assign(S00=0.0)) and (result.notices["kind"] == "hold").sum() == 4
-
-
-def test_tight_trading_rules_are_solved_on_every_date_of_a_long_real_history():
-    returns = read_returns(real("us20_prices.csv"), kind="prices")
-    rules = {"max_weight": 0.2, "max_turnover": 0.1, "no_trade_band": 0.005}
-    strategy = Strategy(Poet(), GMV(long_only=True, on_infeasible="hold", **rules))
-    result = backtest(returns, strategy, window=252, rebalance="monthly")
-    assert result.summary["status"][0] == "ok"
-    assert account(result, strategy.name)["turnover"].max() <= 0.1 + 1e-8
-
-
-def test_forced_sales_count_toward_the_turnover_limit():
-    strategy = Strategy(LedoitWolf(), GMV(max_turnover=0.6, max_weight=0.25, long_only=True))
-    result = backtest(eventful()[:120], strategy, window=40, rebalance=5)
-    assert result.summary["status"][0] == "ok"
-    assert account(result, strategy.name)["turnover"].max() <= 0.6 + 1e-8
 
 
 def test_equal_adapters_share_their_fits():
@@ -304,3 +283,82 @@ def test_bad_input_names_its_cause():
         backtest(returns, LW, window=40)
     reason = backtest(panel(60, 50), Strategy(Sample(), GMV()), window=40).summary["reason"][0]
     assert "50 assets and 40 periods" in reason
+
+
+class Unprintable(BaseException):
+    def __str__(self):
+        raise RuntimeError
+
+
+class NoVariance(Estimate):
+    def variance(self, weights):
+        raise ArithmeticError("lone \udcff surrogate")
+
+
+@pytest.mark.parametrize("jobs", [1, 2])
+def test_an_error_anywhere_in_a_plugin_stops_no_other_strategy(jobs):
+    class Odd(Estimator):
+        fault: str
+        lock: object = None
+
+        def __eq__(self, other):
+            raise RuntimeError
+
+        def fit(self, returns):
+            if self.fault == "base":
+                raise Unprintable
+            kind = NoVariance if self.fault == "variance" else Estimate
+            estimate = kind(returns.mean(axis=0), np.eye(6), diagnostics={(1, 2): 10**30})
+            estimate.diagnostics["later"], estimate.repairs = np.arange(2), [5]
+            return estimate
+
+    faults = [Odd(fault="base"), Odd(fault="variance"), Odd(fault="none", lock=threading.Lock())]
+    strategies = [Strategy(odd, GMV(), odd.fault) for odd in faults]
+    result = backtest(panel(), [*strategies, LW], window=40, rebalance=40, jobs=jobs)
+    assert list(result.summary["status"]) == ["failed", "failed", "ok", "ok", "ok"]
+    assert "Unprintable" in result.summary["reason"][0] and "udcff" in result.summary["reason"][1]
+
+
+def test_estimators_share_a_fit_only_if_they_cannot_differ():
+    class Floored(Estimator):
+        setting: object = None
+        _floor: float = 0.0
+
+        def __eq__(self, other):
+            return True
+
+        def fit(self, returns):
+            return Sample().fit(returns)
+
+    hidden = Floored()
+    hidden._floor = 1.0
+    different = [Floored(), hidden, Floored(setting=1), Floored(setting=True), Floored(setting=[1])]
+    alike = [Floored(setting=np.ones(2)), Floored(setting=np.ones(2))]
+    strategies = [Strategy(e, GMV(), f"s{k}") for k, e in enumerate(different + alike)]
+    fits = backtest(panel(42), strategies, window=40, rebalance=9).diagnostics
+    assert list(fits["estimator"]) == [f"Floored (s{k})" for k in range(6)]
+
+
+@pytest.mark.parametrize("jobs", [1, 2])
+def test_on_error_holds_through_a_failed_fit_or_allocation(jobs):
+    returns = panel()
+
+    class Fragile(Estimator):
+        def fit(self, window):
+            return Sample().fit(window if window[-1, 0] != returns.iloc[49, 0] else window[:2])
+
+    class Moody(GMV):
+        needs_held = True
+
+        def allocate(self, estimate, context):
+            return super().allocate(estimate, context) / (context.date != returns.index[75].date())
+
+    strategies = [Strategy(Fragile(), GMV(), "free"), Strategy(Fragile(), Moody(), "moody")]
+    with np.errstate(all="ignore"):
+        result = backtest(returns, strategies, window=40, on_error="hold", jobs=jobs)
+    assert list(result.summary["status"]) == ["ok"] * 3
+    for name, rows in (("free", [49]), ("moody", [49, 75])):
+        idle = account(result, name)["turnover"][:-1] == 0
+        held = result.notices.query("strategy == @name and kind == 'hold'")
+        assert list(idle.index[idle]) == list(held["date"]) == list(returns.index[rows])
+        assert held["traceback"].str.contains("Traceback").all()

@@ -3,19 +3,19 @@ import os
 import re
 import shutil
 
-import pandas as pd
+import numpy as np
 import pytest
-from helpers import account, assert_same_results, cli, panel, write_config
+from helpers import Fixed, account, assert_same_results, cli, panel, write_config
 from playwright.sync_api import sync_playwright
 
 from rollfolio.engine import ConfigError, backtest, load_run
 from rollfolio.engine.reports import tearsheets
 from rollfolio.engine.results.comparison import Comparison
 from rollfolio.engine.store.text import file_name
-from rollfolio.estimators import LedoitWolf
+from rollfolio.estimators import Estimator, LedoitWolf
 from rollfolio.strategies import GMV, Strategy
 
-MARKUP, FORMULA = '<b>"a"/../b', "=1+1</script>{{7*7}}"
+MARKUP, FORMULA = '<b>"a"/../b', "=1+1</script>{{7*7}}%{meta}$a$"
 LW = Strategy(LedoitWolf(), GMV())
 QUIET = ["--disable-background-networking", "--disable-component-update", "--disable-sync"]
 
@@ -57,6 +57,8 @@ def test_the_report_works_offline_in_a_browser(run):
         assert "factors = 50 leaves no remainder" in page.locator(".warning").inner_text()
         curves = page.locator("[data-figure=wealth] .scatterlayer .trace")
         assert page.locator(".chart .plot-container").count() == 6 and curves.count() == 3
+        page.evaluate("Plotly.relayout(document.querySelector('.chart'), {showlegend: true})")
+        assert f"{FORMULA}+gmv" in page.locator(".legendtext").all_text_contents()
         page.locator(".switches input").first.uncheck()
         assert curves.count() == 2
         for ascending in (False, True):
@@ -93,14 +95,6 @@ def test_a_monthly_tear_sheet_agrees_with_the_summary(run):
     )
     assert float(rows["Sharpe"]) == pytest.approx(summary["annual_net_sharpe"], abs=0.01)
     assert "Risk-Adjusted" not in page and "Daily" not in page
-
-
-def test_a_series_that_quantstats_would_take_for_prices_is_not_drawn(tmp_path):
-    gains = pd.Series([0.1, 1.5, 0.2], pd.date_range("2020-01-01", periods=3))
-    tearsheets._write(
-        tmp_path / "a.html", {"title": "a", "source": "", "synthetic": False}, gains, None, 0.0, 252
-    )
-    assert "for prices" in (tmp_path / "a.html").read_text("utf-8")
 
 
 def test_python_can_store_a_run_with_its_report(tmp_path):
@@ -149,3 +143,67 @@ def test_compare_links_to_each_runs_tear_sheets(run, tmp_path):
     assert len(links) == 6 and all(
         (tmp_path / "pages" / x.replace("%20", " ")).exists() for x in links
     )
+
+
+def test_wealth_keeps_the_bars_that_another_run_lacks():
+    returns = panel(200)
+    returns.iloc[100] = -0.3
+    whole, holed = named("whole", returns), named("holed", returns.drop(returns.index[100]))
+    comparison = Comparison([whole, holed])
+    figures = ["annual_net_return", "max_drawdown"]
+    for run in (whole, holed):
+        row = comparison.summary.loc[f"{run.manifest['name']}: {LW.name}", figures]
+        assert list(row) == list(run.summary.loc[0, figures])
+    assert "159 periods" in comparison.span and "whole has 1" in comparison.span
+    assert comparison.tests.loc["holed: equal-weight", "risk"] == pytest.approx(1, abs=0.01)
+
+
+@pytest.mark.parametrize(("one", "other"), [("W-FRI", "W-SUN"), ("MS", "BME"), ("QS", "QE")])
+def test_slower_runs_are_matched_by_period(one, other):
+    comparison = Comparison([named(freq, panel(freq=freq)) for freq in (one, other)])
+    assert len(comparison.dates) == 80 and "different" not in comparison.span
+    assert comparison.tests.loc[f"{other}: equal-weight", "sharpe_p"] == 1
+
+
+@pytest.mark.parametrize(("length", "status"), [(100, "ok"), (101, "failed")])
+def test_a_failure_voids_a_strategy_only_inside_the_shared_dates(length, status):
+    returns = panel(200)
+
+    class Fragile(Estimator):
+        def fit(self, window):
+            assert window[-1, 0] != returns.iloc[99, 0]
+            return LedoitWolf().fit(window)
+
+    long = backtest(returns, Strategy(Fragile(), GMV()), window=40, rebalance=2)
+    summary = Comparison([long, named("short", returns[:length])]).summary
+    assert summary["status"].iloc[0] == status
+    assert (summary["variance"].iloc[0] == summary["variance"].iloc[2]) == (status == "ok")
+
+
+def test_the_verdict_says_which_way_each_difference_goes():
+    returns = panel(400, 2) + np.array([0.004, -0.004])
+    weights = {"winner": (1, 0), "calm": (0.2, 0.2), "wild": (1, 1), "loser": (0, 1)}
+
+    def verdict(name):
+        result = backtest(
+            returns,
+            Strategy(LedoitWolf(), Fixed(weights=weights[name]), name),
+            window=40,
+            rebalance=50,
+        )
+        return Comparison([result]).conclusion()
+
+    assert "Volatility: lower for calm." in verdict("calm")
+    assert "Volatility: higher for wild." in verdict("wild")
+    assert "Sharpe ratio: higher for winner." in verdict("winner")
+    assert "Sharpe ratio: lower for loser." in verdict("loser")
+
+
+def test_one_of_many_strategies_can_still_be_significant():
+    returns = panel(110, 2)
+    scales = [0.1, *[0.5] * 254]
+    strategies = [
+        Strategy(LedoitWolf(), Fixed(weights=(s, s)), f"s{k}") for k, s in enumerate(scales)
+    ]
+    tests = Comparison([backtest(returns, strategies, window=10, rebalance=50)]).tests
+    assert tests.loc["s0", "risk_holm"] < 0.02

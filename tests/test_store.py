@@ -1,17 +1,28 @@
 """Resuming, reusing and protecting runs, here and on a cluster."""
 
+import errno
 import json
+import os
 import resource
+import shutil
 import signal
 import subprocess
 import sys
 import time
 from contextlib import ExitStack
+from itertools import count
+from pathlib import Path
+from unittest import mock
 
+import numpy as np
+import pandas as pd
 import pytest
-from helpers import COMMAND, DATA, assert_same_results, cli, panel, write_config
+from helpers import COMMAND, DATA, assert_same_results, cli, panel, ragged, write_config
 
-from rollfolio.engine import ConfigError, load_run
+from rollfolio.engine import ConfigError, backtest, load_run
+from rollfolio.engine.store import keys
+from rollfolio.estimators import LedoitWolf, Space
+from rollfolio.strategies import GMV, Strategy
 
 PLUGIN = """
 import os, time
@@ -250,3 +261,204 @@ def test_a_dask_cluster_that_loses_a_worker_gives_the_local_results(project, tmp
         assert run.wait(180) == 0
         assert set(fits(project)) == {str(worker.pid) for worker in workers}
     assert_as_undisturbed(project)
+
+
+def stored(folder, returns=None, strategy=None, **terms):
+    """A run into a folder, in this process and without pages."""
+    strategy = strategy or Strategy(LedoitWolf(), GMV(max_turnover=0.05))
+    with mock.patch("rollfolio.engine.reports.pages.write_run_report"):
+        return backtest(
+            ragged(1) if returns is None else returns,
+            strategy,
+            out=folder,
+            **{"window": 30, "rebalance": 2} | terms,
+        )
+
+
+@pytest.mark.parametrize(
+    "change",
+    [
+        {"membership": pd.DataFrame({"asset": ["S00", "S01", "S02"], "start": None, "end": None})},
+        {"risk_free": pd.Series(np.linspace(0, 5e-4, 130), ragged(1).index)},
+        {"delay": 1},
+        {"delisting_return": -0.5},
+        {"max_gap_days": 3},
+        {"min_coverage": 0.6},
+        {"expanding": True},
+        {"window": 32},
+        {"periods_per_year": 300},
+        {"returns": ragged(1).iloc[:, ::-1]},
+        {"strategy": Strategy(LedoitWolf(center=False), GMV(max_turnover=0.05))},
+        {"strategy": Strategy(LedoitWolf(), GMV(max_turnover=0.06))},
+    ],
+    ids=lambda change: next(iter(change)),
+)
+def test_work_is_not_reused_once_anything_behind_it_changes(change, tmp_path):
+    stored(tmp_path / "run")
+    again = stored(tmp_path / "run", **change)
+    assert again.manifest["work"]["reused"] == 0
+    assert_same_results(again, stored(tmp_path / "fresh", **change))
+    assert stored(tmp_path / "run", cost_bps=5, **change).manifest["work"]["reused"] > 0
+
+
+def test_keys_tell_apart_whatever_could_differ(tmp_path):
+    file = tmp_path / "settings.txt"
+    values = [
+        1,
+        1.0,
+        True,
+        "1",
+        [1],
+        (1,),
+        {1: 0},
+        {"1": 0},
+        np.ones(1),
+        np.ones((1, 1)),
+        file,
+        tmp_path,
+    ]
+    values += [str(file), Scaled(), Scaled(label="x")]
+
+    def key_of_each():
+        return [keys.digest(keys.identity(value, reuse_plugins=True)) for value in values]
+
+    file.write_text("a")
+    before = key_of_each()
+    (tmp_path / ".DS_Store").touch()
+    assert len(set(before)) == len(values) - 1 and key_of_each() == before
+    file.write_text("b")
+    assert [k for k, key in enumerate(key_of_each()) if key != before[k]] == [10, 11, 12]
+    assert keys.digest(object()) != keys.digest(object())
+
+
+class Scaled(LedoitWolf):
+    def fit(self, returns):
+        return super().fit(returns * len(self.display_name))
+
+
+@pytest.mark.parametrize("step", range(14))
+def test_a_rerun_that_stops_at_any_file_leaves_one_whole_set_of_results(step, tmp_path):
+    old = stored(tmp_path / "run", strategy=Strategy(Space(), GMV()), rebalance=40)
+    new = stored(tmp_path / "new", rebalance=40)
+    expected = {
+        len(run.edges): [run.table(t) for t in ("summary", "returns", "weights")]
+        for run in (old, new)
+    }
+    stored(tmp_path / "run", rebalance=40)
+    stored(tmp_path / "run", strategy=Strategy(Space(), GMV()), rebalance=40)
+    replace, calls = os.replace, count()
+
+    def until_killed(source, target):
+        # Nothing more is written after a kill, not even a status.
+        if next(calls) > step + step // 7 * 2:
+            raise OSError(errno.ENOSPC, "No space left on device")
+        replace(source, target)
+
+    with mock.patch("os.replace", until_killed), pytest.raises(OSError, match="No space"):
+        stored(tmp_path / "run", rebalance=40)
+    found = load_run(tmp_path / "run")
+    assert (len(found.edges) == 0) == (step >= 7)
+    for table, wanted in zip(
+        ("summary", "returns", "weights"), expected[len(found.edges)], strict=True
+    ):
+        pd.testing.assert_frame_equal(found.table(table), wanted)
+    assert_same_results(stored(tmp_path / "run", rebalance=40), new)
+    assert not {".incoming", "edges.parquet"} & {file.name for file in (tmp_path / "run").iterdir()}
+
+
+def test_a_killed_rerun_keeps_the_results_and_is_listed(project, caplog):
+    run_and_count(project, "backtest.rebalance=20")
+    before = load_run(project / "run").weights
+    process = held_midway(project, "--jobs", "1")
+    process.kill()
+    process.wait(60)
+    assert load_run(project / "run").weights.equals(before) and "interrupted" in caplog.text
+    assert "complete (rerun interrupted)" in cli(project, "runs", ".").stdout
+
+
+def test_work_after_a_failure_that_was_held_through_is_not_kept(project):
+    plugin = project / "counted.py"
+    plugin.write_text(
+        plugin.read_text().replace(
+            "if os.path.exists('" + str(project / "fault"),
+            f"if len(open({str(project / 'log')!r}).readlines()) == 5 or os.path.exists('",
+        )
+    )
+    terms = ["backtest.on_error=hold", "allocators.0.max_turnover=0.001"]
+    run_and_count(project, *terms)
+    assert (load_run(project / "run").notices["kind"] == "hold").sum() == 1
+    assert run_and_count(project, *terms) == 32
+    run_and_count(project, *terms, out="fresh")
+    assert_same_results(load_run(project / "run"), load_run(project / "fresh"))
+
+
+def test_no_output_overwrites_an_input(project):
+    run = stored(project / "run")
+    wide = run.returns.pivot(index="date", columns="strategy", values="net")
+    wide.to_parquet(project / "run" / "returns.parquet")
+    with pytest.raises(ConfigError, match="is an input"):
+        stored(project / "run", project / "run" / "returns.parquet")
+    (project / "groups.csv").write_text("asset,group\nS00,a\n")
+    (project / "rf.csv").write_text("date,rf\n2000-01-01,0\n")
+    os.link(project / "returns.csv", project / "link.csv")
+    settings = [
+        "allocators.0={name='gmv', groups='groups.csv', group_bounds={a=[0, 1]}}",
+        "data.risk_free.path=rf.csv",
+        "data.path=ret*.csv",
+    ]
+    flags = [x for setting in settings for x in ("--set", setting)]
+    for name in ("helper.py", "groups.csv", "rf.csv", "link.csv", "config.toml"):
+        assert (
+            "is an input"
+            in cli(project, "weights", "config.toml", "--out", name, *flags, status=2).stderr
+        )
+    (project / "run" / "report.html").touch()
+    assert (
+        "is an input" in cli(project, "compare", "run", "--out", "run/report.html", status=2).stderr
+    )
+
+
+@pytest.mark.skipif(not Path("/proc/self/fd").exists(), reason="open files are found through /proc")
+def test_no_open_file_is_deleted_or_replaced_and_system_files_are_passed_over(
+    tmp_path, monkeypatch
+):
+    offences = []
+
+    def as_on_windows(function):
+        def guarded(*paths, **options):
+            open_files = {os.path.realpath(link) for link in Path("/proc/self/fd").iterdir()}
+            folder = (
+                Path(f"/proc/self/fd/{options['dir_fd']}").readlink()
+                if options.get("dir_fd")
+                else ""
+            )
+            if "filelock" not in sys._getframe(2).f_code.co_filename:
+                offences.extend(
+                    {os.path.realpath(Path(folder, path)) for path in paths} & open_files
+                )
+            return function(*paths, **options)
+
+        return guarded
+
+    for name in ("unlink", "replace"):
+        monkeypatch.setattr(os, name, as_on_windows(getattr(os, name)))
+    (tmp_path / "run").mkdir()
+    (tmp_path / "run" / ".DS_Store").touch()
+    panel().to_parquet(tmp_path / "returns.parquet")
+    for folder in ("run", "new"):
+        with pytest.raises(ConfigError, match="too long"):
+            stored(tmp_path / folder, tmp_path / "returns.parquet", window=999)
+    for cost in (0, 5):
+        stored(tmp_path / "run", tmp_path / "returns.parquet", cost_bps=cost)
+    assert (
+        offences == []
+        and (tmp_path / "run" / ".DS_Store").exists()
+        and not (tmp_path / "new").exists()
+    )
+
+
+def test_a_format_1_summary_with_a_bare_carriage_return_opens(tmp_path):
+    folder = shutil.copytree(DATA / "run-format-1", tmp_path / "run")
+    summary = folder / "summary.csv"
+    summary.write_bytes(summary.read_bytes().replace(b"space-weighted", b"a\rb"))
+    assert load_run(folder).summary["strategy"].tolist() == ["a\rb+gmv", "equal-weight"]

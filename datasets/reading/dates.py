@@ -25,6 +25,23 @@ WEEKDAY = re.compile(r"^(?:mon|tue|wed|thu|fri|sat|sun)[a-z]*\.?,? ")
 SHAPE = re.compile(r"[\w\s,./'-]+")
 
 
+class PeriodEnd(date):
+    """The last day of a month, a quarter or a year, where the text named only that period."""
+
+    months = 1
+
+
+def period_months(texts: Sequence[str], date_format: str | None) -> int | None:
+    """The length of the periods that these texts name, if none of them names a day."""
+    lengths = set()
+    for text in texts:
+        reading = readings(text, date_format)[0]
+        if not isinstance(reading, PeriodEnd):
+            return None
+        lengths.add(reading.months)
+    return min(lengths, default=None)
+
+
 def is_date(text: str, date_format: str | None = None) -> bool:
     return any(readings(text, date_format))
 
@@ -61,7 +78,9 @@ def readings(text: str, date_format: str | None = None) -> tuple[date | None, ..
     return _make(c, a, b), _make(c, b, a), _make(a, b, c) if len(c) <= 2 else None
 
 
-def _make(year: str | int, month: str | int, day: str | int | None = None) -> date | None:
+def _make(
+    year: str | int, month: str | int, day: str | int | None = None, months: int = 1
+) -> date | None:
     """A period without a day stands for its last. A two-digit year is never in the future."""
     number = int(year)
     if len(str(year)) == 2:
@@ -69,13 +88,16 @@ def _make(year: str | int, month: str | int, day: str | int | None = None) -> da
     if not (1600 <= number <= 2600 and 1 <= int(month) <= 12):
         return None
     last = calendar.monthrange(number, int(month))[1]
-    chosen = last if day is None else int(day)
-    return date(number, int(month), chosen) if 1 <= chosen <= last else None
+    if day is None:
+        end = PeriodEnd(number, int(month), last)
+        end.months = months
+        return end
+    return date(number, int(month), int(day)) if 1 <= int(day) <= last else None
 
 
 def _from_digits(digits: str) -> date | None:
     if len(digits) in (4, 6, 8):
-        return _make(digits[:4], digits[4:6] or 12, digits[6:] or None)
+        return _make(digits[:4], digits[4:6] or 12, digits[6:] or None, 1 if digits[4:] else 12)
     if len(digits) == 5:
         return date(1899, 12, 30) + timedelta(int(digits))  # a spreadsheet's day number
     if len(digits) % 3 == 2 or len(digits) < 9:
@@ -86,7 +108,8 @@ def _from_digits(digits: str) -> date | None:
 def _with_word(word: str, numbers: list[str]) -> date | None:
     if word in ("m", "q") and len(numbers) == 2:
         year, period = sorted(numbers, key=len, reverse=True)
-        return _make(year, int(period) * (3 if word == "q" else 1))
+        months = 3 if word == "q" else 1
+        return _make(year, int(period) * months, months=months)
     month = next((n for n, start in enumerate(MONTHS, 1) if re.match(start, word)), None)
     if month is None or len(word) > 10 or not 1 <= len(numbers) <= 2:
         return None
@@ -103,7 +126,9 @@ def _formatted(text: str, date_format: str) -> date | None:
         return None
     if re.search("%[djxc]", date_format):
         return parsed.date()
-    return _make(parsed.year, parsed.month if re.search("%[mbB]", date_format) else 12)
+    if re.search("%[mbB]", date_format):
+        return _make(parsed.year, parsed.month)
+    return _make(parsed.year, 12, months=12)
 
 
 def parse_dates(texts: Sequence[str], column: str, date_format: str | None, notes: Notes) -> Dates:

@@ -58,6 +58,7 @@ def find_layout(table: Table, options: ReadOptions, notes: Notes) -> Layout:
             _refuse_other_dates(table, names, kinds, layout.date_name)
         layout.series = _wide_series(table, names, kinds, notes)
         notes.fact("Layout: wide, a column per asset.")
+        _name_assets_of_log_returns(layout, options, notes)
         return layout
 
     value = _value_column(names, [column for column in numeric if names[column]], options)
@@ -74,12 +75,24 @@ def find_layout(table: Table, options: ReadOptions, notes: Notes) -> Layout:
     return layout
 
 
+def _name_assets_of_log_returns(layout: Layout, options: ReadOptions, notes: Notes) -> None:
+    """Wide columns such as AAA_log_return hold that field of AAA."""
+    columns = [column for column, name in layout.series.items() if name != options.rate_column]
+    assets = {c: asset for c in columns if (asset := words.log_return_asset(layout.series[c]))}
+    if assets and len(assets) == len(columns):
+        layout.series |= assets
+        layout.value_name = "log_return"
+    elif assets:
+        named = some([layout.series[column] for column in assets])
+        notes.warn(f"Only some columns are named as log returns, and all are read alike: {named}.")
+
+
 def _are_fields(names: list[str]) -> bool:
     """Whether these columns describe one asset. LOW, OPEN and Value can also name assets."""
     keys = {words.key(name) for name in names if name}
     if len(keys) == 1:
-        return keys <= {*words.RETURNS, *words.PRICES, *words.NEUTRAL}
-    has_value = bool(keys & {*words.RETURNS, *words.PRICES})
+        return keys <= {*words.RETURNS, *words.LOG_RETURNS, *words.PRICES, *words.NEUTRAL}
+    has_value = bool(keys & {*words.RETURNS, *words.LOG_RETURNS, *words.PRICES})
     return has_value and (keys <= words.FIELDS or bool(keys & {"close", "volume", *words.ADJUSTED}))
 
 
@@ -236,7 +249,10 @@ def _value_column(names: list[str], candidates: Any, options: ReadOptions) -> in
         return _required(names, options.value_column, "value_column")
     offered = [names[column] for column in candidates]
     prices = options.kind == "prices"
-    wanted, other = (words.PRICES, words.RETURNS) if prices else (words.RETURNS, words.PRICES)
+    returns = words.RETURNS + words.LOG_RETURNS
+    if options.kind == "log_returns":
+        returns = words.LOG_RETURNS + words.RETURNS
+    wanted, other = (words.PRICES, returns) if prices else (returns, words.PRICES)
     if (found := words.first_named(offered, wanted + words.NEUTRAL)) is not None:
         return int(candidates[found])
     if (found := words.first_named(offered, other)) is not None:

@@ -14,6 +14,7 @@ import pyarrow as pa
 import pyarrow.parquet as pq
 
 from rollfolio.datasets.errors import DataError, nearest, some
+from rollfolio.datasets.frequency import CALENDAR_PERIODS
 from rollfolio.datasets.reading import decoding, text
 from rollfolio.datasets.reading.table import (
     Session,
@@ -172,7 +173,10 @@ def _as_arrow(column: Any) -> Any:
     import pandas as pd
 
     if isinstance(column.dtype, pd.PeriodDtype):
-        column = pd.PeriodIndex(column).to_timestamp(how="end").normalize()
+        periods = pd.PeriodIndex(column)
+        column = periods.to_timestamp(how="end").normalize()
+        if periods.freqstr in CALENDAR_PERIODS:  # as text, they stay periods
+            column = periods.astype(str)
     try:
         array = pa.array(column, from_pandas=True)
     except pa.ArrowException:

@@ -15,11 +15,12 @@ from rollfolio.datasets.errors import DataError, nearest
 from rollfolio.datasets.options import ReadOptions
 from rollfolio.datasets.panel import Array, Dates, Notes
 from rollfolio.datasets.reading.cells import CellReader
-from rollfolio.datasets.reading.dates import is_date, parse_dates
+from rollfolio.datasets.reading.dates import is_date, parse_dates, period_months
 from rollfolio.datasets.reading.layout import find_layout
 from rollfolio.datasets.reading.pivot import DROPPED, pivot
 from rollfolio.datasets.reading.sources import open_tables
 from rollfolio.datasets.reading.table import Session
+from rollfolio.datasets.reading.vocabulary import is_log_return
 
 
 @dataclass
@@ -29,6 +30,8 @@ class Values:
     names: list[str]
     blocks: Iterator[tuple[Dates, Array]]
     notes: Notes
+    are_log_returns: bool = False  # by the name of their column
+    period_months: int | None = None  # where each date was written as a month, quarter or year
 
 
 @contextmanager
@@ -48,12 +51,14 @@ def _read(source: Any, options: ReadOptions, session: Session) -> Values:
     notes, spool = session.notes, session.scratch / "cells"
     reader = CellReader(options, notes)
     long, date_name = False, "date"
+    named_as_logs: dict[bool, str] = {}
     try:
         with spool.open("wb") as output:
             for table in open_tables(source, session):
                 try:
                     layout = find_layout(table, options, notes)
                     long, date_name = long or layout.asset is not None, layout.date_name
+                    named_as_logs[is_log_return(layout.value_name)] = table.name
                     for cells in reader.read(table, layout):
                         output.write(cells.data)
                 except (DataError, duckdb.Error, pa.ArrowException) as error:
@@ -64,6 +69,11 @@ def _read(source: Any, options: ReadOptions, session: Session) -> Values:
         for connection in session.connections:
             connection.close()
 
+    if len(named_as_logs) > 1 and "kind" not in options.model_fields_set:
+        raise DataError(
+            f"{named_as_logs[True]} has log returns and {named_as_logs[False]} has not. Read them "
+            "apart or, if they are alike, say which they are with `kind`."
+        )
     date_format = None if reader.typed_dates else options.date_format
     texts = list(reader.dates)
     if session.hurried and not all(is_date(text, date_format) for text in texts):
@@ -73,7 +83,8 @@ def _read(source: Any, options: ReadOptions, session: Session) -> Values:
     names = chosen_names(sorted(reader.assets) if long else list(reader.assets), options)
     columns = np.full(len(reader.assets), DROPPED)
     columns[[reader.assets[name] for name in names]] = np.arange(len(names))
-    return Values(names, pivot(spool, rows, columns, dates, names, notes), notes)
+    blocks = pivot(spool, rows, columns, dates, names, notes)
+    return Values(names, blocks, notes, True in named_as_logs, period_months(texts, date_format))
 
 
 def chosen_names(available: list[str], options: ReadOptions) -> list[str]:

@@ -17,6 +17,13 @@ RETURNS = (
     "ret return returns totalreturn totret dlyret mthret simplereturn dailyreturn monthlyreturn "
     "pctchange changepct retx rendite"
 ).split()
+LOG_RETURNS = [
+    name
+    for log in ("log", "ln", "l")
+    for word in ("ret", "rets", "return", "returns", "rendite")
+    for name in (log + word, word + log, f"daily{log}{word}", f"monthly{log}{word}")
+    if log != "l" or name in ("lret", "lreturn")
+] + ["logtotalreturn", "totallogreturn", "continuousreturn", "continuouslycompoundedreturn"]
 ADJUSTED = (
     "adjclose adjustedclose closeadj adjusted adjprice adjustedprice totreturnindexgrossdvds "
     "totalreturnindex"
@@ -34,7 +41,7 @@ OTHER = (
     "adjhigh adjlow adjvolume divcash splitfactor openint vwap pxopen pxhigh pxlow pxvolume "
     "shrout currency exchange"
 ).split()
-FIELDS = frozenset(RETURNS + PRICES + NEUTRAL + OTHER)
+FIELDS = frozenset(RETURNS + LOG_RETURNS + PRICES + NEUTRAL + OTHER)
 
 
 def key(name: str) -> str:
@@ -50,6 +57,23 @@ def first_named(names: Sequence[str], wanted: Sequence[str]) -> int | None:
 
 def mentions_field(name: str) -> bool:
     return any(key(part) in FIELDS for part in (name, *re.split(r"[._ ]", name)))
+
+
+def is_log_return(name: str) -> bool:
+    """Whether a column's name says so, as `log_ret` and `Return (log)` do."""
+    return (
+        re.sub(r"[\W_]|\d+[dwm]?$", "", name.casefold()) in LOG_RETURNS or key(name) in LOG_RETURNS
+    )
+
+
+def log_return_asset(name: str) -> str | None:
+    """The asset in a name such as AAA_log_return or logret.AAA."""
+    for cut in re.finditer(r"[._ -]", name):
+        before, after = name[: cut.start()], name[cut.end() :]
+        for asset, field in ((before, after), (after, before)):
+            if asset and key(field) in LOG_RETURNS:
+                return asset
+    return None
 
 
 def label(cell: str) -> str:

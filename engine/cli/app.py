@@ -29,7 +29,7 @@ Reading = Annotated[
     list[str] | None,
     typer.Option("--set", metavar="KEY=VALUE", help="Any key of [data]: date_format=%d/%m/%Y."),
 ]
-Kind = Annotated[str | None, typer.Option(help="returns (the default) or prices.")]
+Kind = Annotated[str | None, typer.Option(help="returns (the default), log_returns or prices.")]
 Unit = Annotated[str | None, typer.Option(help="decimal (the default) or percent.")]
 
 
@@ -111,7 +111,7 @@ def import_file(
     """Convert a file to clean returns in Parquet or DuckDB."""
     from rollfolio.engine.cli.files import convert_file, data_options
 
-    convert_file(data_options(file, kind, unit, overrides or []), out, overwrite)
+    convert_file(file, data_options(file, kind, unit, overrides or []), out, overwrite)
 
 
 @app.command()
@@ -140,7 +140,9 @@ def compare(
 def weights(
     config: Config,
     holdings: Annotated[Path | None, typer.Option(help="A table of asset and weight.")] = None,
-    out: Annotated[Path | None, typer.Option(help="A CSV file to write.")] = None,
+    out: Annotated[
+        Path | None, typer.Option(help="A .csv, .xlsx or .parquet file to write.")
+    ] = None,
     strategy: Annotated[str | None, typer.Option(help="Only this strategy.")] = None,
     overrides: Overrides = None,
 ) -> None:

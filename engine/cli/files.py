@@ -11,6 +11,7 @@ from rollfolio.engine.cli import terminal
 from rollfolio.engine.config.loading import assign, load_config, parse_override
 from rollfolio.engine.config.schema import DataOptions
 from rollfolio.engine.errors import ConfigError
+from rollfolio.engine.store.inputs import paths_in, refuse_overwriting
 
 
 def data_options(
@@ -54,12 +55,11 @@ def check_file(data: DataOptions) -> None:
         terminal.show("Nothing is suspect.")
 
 
-def convert_file(data: DataOptions, out: Path, overwrite: bool) -> None:
+def convert_file(file: str, data: DataOptions, out: Path, overwrite: bool) -> None:
     from rollfolio.datasets.export import check_target, write_panel
     from rollfolio.datasets.source import open_source
 
-    if data.path and data.path.resolve() == out.resolve():
-        raise ConfigError(f"{out} is the file being read. Choose another name.")
+    refuse_overwriting([out], [Path(file), *paths_in(data)])
     check_target(out, overwrite)
     with tempfile.TemporaryDirectory(prefix="rollfolio-") as scratch:
         panel = open_source(data.path, data.dataset, None, data.reading(), Path(scratch, "returns"))

@@ -5,8 +5,9 @@ from pathlib import Path
 
 from rollfolio.engine.cli import terminal
 from rollfolio.engine.errors import ConfigError
-from rollfolio.engine.store.folder import DEFAULT_ROOT, status_of
-from rollfolio.engine.store.manifest import read_manifest
+from rollfolio.engine.store.folder import DEFAULT_ROOT, rerun_status, status_of
+from rollfolio.engine.store.inputs import refuse_overwriting
+from rollfolio.engine.store.publishing import INCOMING, current_manifest, result_files
 
 
 def list_runs(folder: Path | None) -> None:
@@ -14,10 +15,12 @@ def list_runs(folder: Path | None) -> None:
     if folder and not folder.is_dir():
         raise ConfigError(f"folder not found: {folder}")
     for place in (root, *sorted(root.glob("*"))):
-        if manifest := read_manifest(place):
+        if place.name != INCOMING and (manifest := current_manifest(place)):
             started = manifest.get("started", "")[:16].replace("T", " ")
             source = manifest.get("data", {}).get("source", "")
             status, count = status_of(place, manifest), len(manifest.get("strategies", ()))
+            if rerun := rerun_status(place):
+                status += f" (rerun {rerun})"
             rows.append([manifest["name"], status, started, source, str(place), str(count)])
     if not rows:
         terminal.say(f"There are no runs under {root}. Try: rollfolio run demo")
@@ -33,7 +36,10 @@ def compare_runs(folders: Sequence[str], out: Path, baseline: str | None) -> Non
 
     if out.suffix.lower() not in (".html", ".htm") or out.is_dir():
         raise ConfigError(f"--out must name an .html file, not {out}")
-    comparison = Comparison([load_run(folder) for folder in folders], baseline)
+    runs = [load_run(folder) for folder in folders]
+    places = [run.folder for run in runs if run.folder]
+    refuse_overwriting([out], [place / name for place in places for name in result_files(place)])
+    comparison = Comparison(runs, baseline)
     out.parent.mkdir(parents=True, exist_ok=True)
     write_comparison(comparison, out)
     table = comparison.summary.join(comparison.tests[["sharpe_holm", "risk_holm"]].astype(float))

@@ -10,7 +10,8 @@ from rollfolio.engine.cli import terminal
 from rollfolio.engine.config.schema import BacktestOptions
 from rollfolio.engine.errors import ConfigError
 from rollfolio.engine.runner.job_from_config import load_job
-from rollfolio.engine.store.text import write_csv
+from rollfolio.engine.store.exports import check_table_name, write_table
+from rollfolio.engine.store.inputs import refuse_overwriting
 
 if TYPE_CHECKING:
     from rollfolio.engine.runner.latest_weights import Portfolio
@@ -34,9 +35,9 @@ def show_weights(
     if not strategies:
         names = [strategy.name for strategy in job.strategies]
         raise ConfigError(f"there is no strategy {only!r}. {nearest(str(only), names)}")
-    inputs = [holdings, Path(reference), job.config["data"].get("path")]
-    if out and out.resolve() in [Path(path).resolve() for path in inputs if path]:
-        raise ConfigError(f"--out would overwrite {out}, which is an input")
+    if out:
+        refuse_overwriting([out], [*job.inputs, *filter(None, [holdings])])
+        check_table_name(out)
 
     import pandas as pd
 
@@ -52,7 +53,7 @@ def show_weights(
         _show(portfolio, f"after {panel.dates[-1]}, on {panel.source}", with_rows=out is None)
     if out:
         out.parent.mkdir(parents=True, exist_ok=True)
-        write_csv(pd.concat([portfolio.table for portfolio in portfolios]), out)
+        write_table(pd.concat([portfolio.table for portfolio in portfolios]), out)
         terminal.say(f"Wrote {out}")
     return int(any(portfolio.decision.failure for portfolio in portfolios))
 

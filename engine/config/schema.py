@@ -8,6 +8,7 @@ from pydantic import BaseModel, Field, NonNegativeFloat, field_validator, model_
 
 from rollfolio.datasets.errors import nearest
 from rollfolio.datasets.options import ReadOptions
+from rollfolio.estimators.labels import asset_name
 from rollfolio.estimators.settings import Settings
 from rollfolio.strategies.equal_weight import BENCHMARK
 
@@ -46,10 +47,21 @@ class BacktestOptions(Settings):
     delisting_return: float | None = Field(default=None, ge=-1)
     membership: Any = None
 
+    @field_validator("asset_cost_bps", mode="before")
+    @classmethod
+    def _costs_by_name(cls, costs: Any) -> Any:
+        if isinstance(costs, Mapping):
+            return {asset_name(asset): cost for asset, cost in costs.items()}
+        if hasattr(costs, "axes"):
+            from rollfolio.datasets.lists import read_amounts
+
+            return read_amounts(costs, "cost_bps")
+        return costs
+
     @field_validator("cost_bps", mode="before")
     @classmethod
     def _one_number(cls, value: Any) -> Any:
-        if isinstance(value, Mapping) or str(value).lower().endswith(".csv"):
+        if hasattr(value, "items") or str(value).lower().endswith(".csv"):
             raise ValueError("is one number for all assets; give each its own in `asset_cost_bps`")
         return value
 

@@ -28,13 +28,17 @@ def styles(names: Iterable[str], baseline: str | None = None) -> dict[str, dict[
     return lines
 
 
+def plain_text(text: str) -> str:
+    """Plotly reads tags, %{templates} and $formulas$ in text, but not in character entities."""
+    escaped = html.escape(text, quote=False).replace("%{", "&#37;{")
+    return escaped.replace("$", "&#36;") if escaped.count("$") > 1 else escaped
+
+
 def trace(name: str, x: Any, y: Any, line: dict[str, Any], **more: Any) -> dict[str, Any]:
     values = [float(f"{value:.5g}") if np.isfinite(value) else None for value in y]
-    # Plotly reads tags in names, and `meta` ties the trace to its switch on the page.
-    text = html.escape(name, quote=False)
     return {
-        "name": text,
-        "meta": name,
+        "name": plain_text(name),
+        "meta": name,  # ties the trace to its switch on the page
         "x": list(x),
         "y": values,
         "line": line,
@@ -45,7 +49,7 @@ def trace(name: str, x: Any, y: Any, line: dict[str, Any], **more: Any) -> dict[
 def figure(title: str, traces: list[dict[str, Any]], x: Figure, y: Figure) -> Figure:
     axis = {"gridcolor": "#eceef1", "zerolinecolor": "#c8ccd2", "automargin": True}
     layout = {
-        "title": {"text": html.escape(title, quote=False), "x": 0.02, "font": {"size": 15}},
+        "title": {"text": plain_text(title), "x": 0.02, "font": {"size": 15}},
         "xaxis": axis | x,
         "yaxis": axis | y,
         "margin": {"l": 55, "r": 15, "t": 45, "b": 40},

@@ -1,22 +1,23 @@
 """The strategies of one run or several, on the dates that they share."""
 
-from collections.abc import Sequence
+from collections.abc import Callable, Sequence
 from dataclasses import dataclass
-from functools import cached_property, reduce
+from functools import cached_property
 
 import numpy as np
 import pandas as pd
 
 from rollfolio.datasets.errors import some
+from rollfolio.datasets.frequency import are_alike
 from rollfolio.engine.errors import ConfigError, check_strategy_name
 from rollfolio.engine.results import statistics
+from rollfolio.engine.results.overlap import Overlap
 from rollfolio.engine.results.summary import moments, summarise
 from rollfolio.engine.results.tables import RunTables
 from rollfolio.estimators.estimate import Array
 from rollfolio.strategies.equal_weight import BENCHMARK
 
 COSTS_BPS = np.arange(0.0, 101.0)
-LEVEL = 0.05
 
 
 @dataclass(frozen=True)
@@ -45,33 +46,26 @@ class Comparison:
         self.baseline = wanted if wanted in self.entries or not alike else alike[0]
         check_strategy_name(self.baseline, list(self.entries), "baseline")
 
-        spans = [pd.Index(run.returns["date"].unique()) for run in runs]
-        self.dates = reduce(pd.Index.intersection, spans).sort_values()
-        if len(runs) > 1 and len(self.dates) < 2:
-            covered = "; ".join(f"{n}: {_span(s)}" for n, s in zip(self.runs, spans, strict=True))
-            raise ConfigError(f"the runs share no dates ({covered})")
-        self.is_cut = any(len(span) > len(self.dates) for span in spans)
-        returns, rebalances = self._stacked("returns"), self._stacked("rebalances")
-        returns = returns[returns["date"].isin(self.dates)]
-        if self.is_cut:
-            rebalances = rebalances[rebalances["date"].between(self.dates[0], self.dates[-1])]
+        self.overlap = Overlap(self.runs, self.periods_per_year)
+        self.dates = self.overlap.dates
+        returns = self._stacked(self.overlap.returns)
         self.returns = {str(name): own for name, own in returns.groupby("strategy", sort=False)}
+        others = self._stacked(self.overlap.rebalances), self._stacked(self.overlap.endings)
         self.summary = summarise(
-            list(self.entries), returns, rebalances, self._stacked("notices"), self.periods_per_year
+            list(self.entries), returns, *others, self.periods_per_year
         ).set_index("strategy")
         self.finished = list(self.summary.index[self.summary["status"] == "ok"])
 
-    def _stacked(self, table: str) -> pd.DataFrame:
-        frames = [(self.prefixes[name], run.table(table)) for name, run in self.runs.items()]
+    def _stacked(self, table_of: Callable[[str], pd.DataFrame]) -> pd.DataFrame:
+        frames = [(self.prefixes[name], table_of(name)) for name in self.runs]
         return pd.concat([f.assign(strategy=prefix + f["strategy"]) for prefix, f in frames])
 
     @property
     def span(self) -> str:
-        shared = " The runs cover different dates, and are compared on those they share."
-        return (
-            f"{_span(self.dates)}, {len(self.dates):,} periods out of sample."
-            + shared * self.is_cut
-        )
+        return self.overlap.description
+
+    def _paired_excess(self, name: str) -> Array:
+        return np.asarray(self.excess(name)[self.returns[name]["is_shared"].to_numpy()])
 
     def excess(self, name: str) -> Array:
         return np.asarray(self.returns[name]["net"] - self.returns[name]["rf"])
@@ -116,13 +110,13 @@ class Comparison:
     @cached_property
     def tests(self) -> pd.DataFrame:
         """For each finished strategy: annual Sharpe difference, volatility ratio, and p-values."""
-        rows, root = {}, np.sqrt(self.periods_per_year)
+        rows, root, count = {}, np.sqrt(self.periods_per_year), len(self.finished) - 1
         for name in self.finished:
             sharpe = risk = statistics.Difference(*[np.nan] * 4)
             if name != self.baseline and self.baseline in self.finished:
-                pair = self.excess(name), self.excess(self.baseline)
-                sharpe = statistics.paired_test(*pair, statistics.sharpe_ratio)
-                risk = statistics.paired_test(*pair, statistics.log_variance)
+                pair = self._paired_excess(name), self._paired_excess(self.baseline)
+                sharpe = statistics.paired_test_among(*pair, statistics.sharpe_ratio, count)
+                risk = statistics.paired_test_among(*pair, statistics.log_variance, count)
             rows[name] = [
                 *(root * value for value in (sharpe.estimate, sharpe.low, sharpe.high)),
                 sharpe.p_value,
@@ -149,7 +143,7 @@ class Comparison:
             )
 
         def verdict(test: str, even: float, above: str, below: str) -> str:
-            clear = tested[tested[f"{test}_holm"] < LEVEL]
+            clear = tested[tested[f"{test}_holm"] < statistics.LEVEL]
             groups = (
                 (clear.index[clear[test] < even], below),
                 (clear.index[clear[test] > even], above),
@@ -171,10 +165,6 @@ class Comparison:
         )
 
 
-def _span(dates: pd.Index) -> str:
-    return f"{dates.min():%Y-%m-%d} to {dates.max():%Y-%m-%d}" if len(dates) else "no dates"
-
-
 def _run_names(runs: Sequence[RunTables]) -> list[str]:
     """The runs' own names, or else as much of their paths as tells them apart."""
     for names in (
@@ -192,7 +182,7 @@ def _common_frequency(runs: dict[str, RunTables]) -> float:
         if run.manifest["kind"] != "backtest":
             raise ConfigError(f"{name} is a study, which has errors and no returns to compare")
     periods = {name: run.manifest["data"]["periods_per_year"] for name, run in runs.items()}
-    if len(set(periods.values())) > 1:
+    if not are_alike(max(periods.values()), min(periods.values())):
         listed = ", ".join(f"{name} has {value:g}" for name, value in periods.items())
         raise ConfigError(
             f"runs of different frequency cannot be compared: {listed} periods a year"

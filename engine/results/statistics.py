@@ -9,6 +9,8 @@ from scipy.special import ndtr, ndtri
 from rollfolio.estimators.estimate import Array
 
 RESAMPLES = 4999
+LEVEL = 0.05
+DRAW_MORE_BELOW = 0.004
 BATCH = 250
 FEWEST_PERIODS = 24
 
@@ -73,6 +75,19 @@ def paired_test(
     margin = float(np.quantile(spread, 0.95, method="higher"))
     p_value = (np.count_nonzero(spread >= abs(estimate)) + 1) / (resamples + 1)
     return Difference(estimate, estimate - margin, estimate + margin, float(p_value))
+
+
+def resamples_for(comparisons: int) -> int:
+    """Enough for the least p-value to stay well under 5% when Holm multiplies it."""
+    return RESAMPLES if comparisons / (RESAMPLES + 1) < LEVEL else 100 * comparisons - 1
+
+
+def paired_test_among(one: Array, other: Array, measure: Measure, comparisons: int) -> Difference:
+    """`paired_test`, with more resamples only where the p-value is too small for the usual few."""
+    test, needed = paired_test(one, other, measure), resamples_for(comparisons)
+    if needed > RESAMPLES and test.p_value < DRAW_MORE_BELOW:
+        return paired_test(one, other, measure, needed)
+    return test
 
 
 def holm(p_values: Array) -> Array:

@@ -52,15 +52,14 @@ def _figures(account: Array, trades: Array, periods: float) -> list[float]:
     turnover, leverage, predicted = (values.mean() if len(values) else np.nan for values in known)
     mean, variance, sharpe = moments(gross - rf)
     net_mean, net_variance, net_sharpe = moments(net - rf)
-    path = wealth(net)
     return [
         *(mean, variance, sharpe, net_mean, net_variance, net_sharpe),
         turnover,
-        path[-1] ** (periods / len(net)) - 1,
+        annual_return(net, periods),
         np.sqrt(net_variance * periods),
         sharpe * np.sqrt(periods),
         net_sharpe * np.sqrt(periods),
-        drawdown(path).min(),
+        drawdown(wealth(net)).min(),
         leverage,
         np.sqrt(variance / predicted),
     ]
@@ -75,6 +74,10 @@ def moments(excess: Array) -> tuple[float, float, float]:
 def wealth(net: Array) -> Array:
     """The value of 1 invested. What has been lost in full stays lost."""
     return (1 + net).clip(min=0.0).cumprod()
+
+
+def annual_return(net: Array, periods_per_year: float) -> float:
+    return float(wealth(net)[-1] ** (periods_per_year / len(net)) - 1)
 
 
 def drawdown(path: Array) -> Array:

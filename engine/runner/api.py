@@ -2,7 +2,7 @@
 
 import logging
 import tempfile
-from collections.abc import Iterable, Mapping, Sequence
+from collections.abc import Iterable, Sequence
 from pathlib import Path
 from typing import Any, Literal
 
@@ -17,6 +17,7 @@ from rollfolio.engine.runner.job import Job
 from rollfolio.engine.runner.lineup import lineup
 from rollfolio.engine.runner.run_to_folder import run_to_folder
 from rollfolio.engine.runner.workers import Workers
+from rollfolio.engine.store.inputs import paths_in
 from rollfolio.strategies import Strategy
 
 
@@ -27,7 +28,7 @@ def backtest(
     window: int,
     rebalance: int | Literal["weekly", "monthly", "quarterly", "yearly"] = 1,
     cost_bps: float = 0.0,
-    asset_cost_bps: Mapping[str, float] | str | Path | None = None,
+    asset_cost_bps: Any = None,
     borrow_bps: float = 0.0,
     charge_first_trade: bool = False,
     delay: int = 0,
@@ -79,9 +80,13 @@ def backtest(
     options = checked(BacktestOptions, terms, ConfigError)
     if jobs < 1:
         raise ConfigError("jobs must be at least 1")
-    chosen = lineup([strategies] if isinstance(strategies, Strategy) else strategies)
+    given = [strategies] if isinstance(strategies, Strategy) else list(strategies)
+    chosen = lineup(given)
     panel = panel_of(returns, risk_free, periods_per_year=periods_per_year, bad_returns=bad_returns)
     job = Job(Path(out).name if out else "backtest", chosen, options, listeners=listeners)
+    if out is not None:
+        source = Path(returns) if isinstance(returns, str) else returns
+        job.inputs += paths_in([source, risk_free, options, *map(vars, given)])
     with Workers(jobs) as workers:
         if out is not None:
             result = run_to_folder(job, panel.moved_to, Path(out), workers)

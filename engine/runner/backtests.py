@@ -17,7 +17,7 @@ from rollfolio.engine.results.result import Result
 from rollfolio.engine.results.summary import summarise
 from rollfolio.engine.runner.fitting import assign, fit_all
 from rollfolio.engine.runner.job import Job
-from rollfolio.engine.runner.lineup import by_estimator
+from rollfolio.engine.runner.lineup import by_estimator, fit_labels
 from rollfolio.engine.runner.rules_from_options import rules_for
 from rollfolio.engine.runner.workers import Workers, one_blas_thread
 from rollfolio.engine.simulation.decider import Decider
@@ -29,7 +29,7 @@ from rollfolio.engine.simulation.windows import RollingWindows
 def checked_rules(job: Job, panel: Panel, workers: Workers) -> Rules:
     """The rules, once it is known that the run can start."""
     assert isinstance(job.options, BacktestOptions)
-    rules = rules_for(panel, job.options)
+    rules = rules_for(panel, job.options, job.strategies)
     if any(strategy.estimator for strategy in job.strategies):
         widest = panel.widest
         if members := rules.membership:
@@ -58,7 +58,8 @@ def run_backtest(
     deciders = [Decider(group) for group in groups]
     if work is not None:
         members = rules.membership and vars(rules.membership)
-        inputs = [panel.fingerprint, rules.window, rules.expanding, rules.min_coverage, members]
+        universe = [rules.min_coverage, rules.max_gap_days, members]
+        inputs = [panel.fingerprint, rules.window, rules.expanding, universe]
         path = [rules.delay, rules.delisting_return]
         assignments = {
             position: assign(job, windows, group, work, [inputs, rules.rebalance_rows], path)
@@ -69,6 +70,8 @@ def run_backtest(
         deciders = [
             assignments[k].decider() if k in assignments else d for k, d in enumerate(deciders)
         ]
+    for decider, label in zip(deciders, fit_labels(groups), strict=True):
+        decider.label = label
     fitted = time.perf_counter()
 
     def show_progress(event: events.Event) -> None:

@@ -4,10 +4,8 @@ from collections.abc import Iterator, Sequence
 from dataclasses import dataclass, replace
 from functools import partial
 from pathlib import Path
-from typing import Any
 
 import numpy as np
-from pydantic import BaseModel
 
 from rollfolio.engine.events import Decision
 from rollfolio.engine.runner.job import Job
@@ -16,8 +14,10 @@ from rollfolio.engine.runner.workers import Workers
 from rollfolio.engine.simulation.loop import Simulation
 from rollfolio.engine.simulation.windows import CHUNK, RollingWindows, Window, Windows
 from rollfolio.engine.store import keys
-from rollfolio.engine.store.work_cache import CachingDecider, WorkCache
+from rollfolio.engine.store.caching_decider import CachingDecider
+from rollfolio.engine.store.work_cache import WorkCache
 from rollfolio.estimators import Estimator
+from rollfolio.estimators.settings import parts_of
 from rollfolio.estimators.traits import compile_kernels, fits_quickly
 from rollfolio.strategies import Strategy
 from rollfolio.strategies.traits import reads_holdings
@@ -35,6 +35,10 @@ class Assignment:
         return CachingDecider(self.strategies, self.cache)
 
     @property
+    def holds_on_error(self) -> bool:
+        return isinstance(self.windows, RollingWindows) and self.windows.rules.hold_on_error
+
+    @property
     def estimator(self) -> Estimator:
         assert self.strategies[0].estimator is not None
         return self.strategies[0].estimator
@@ -42,7 +46,7 @@ class Assignment:
     def decisions(
         self, numbers: range, live: list[str]
     ) -> Iterator[tuple[Window, dict[str, Decision]]]:
-        """Decide without a ledger. A strategy that fails is not asked again."""
+        """Decide without a ledger. A strategy that fails is not asked again, unless it holds."""
         decider = self.decider()
         for number in numbers:
             if not live:
@@ -52,7 +56,8 @@ class Assignment:
             nothing = np.zeros(window.columns.max(initial=0) + 1)
             decisions = decider.decide(window, dict.fromkeys(live, nothing))
             yield window, decisions
-            live = [name for name in live if decisions[name].failure is None]
+            if not self.holds_on_error:
+                live = [name for name in live if decisions[name].failure is None]
 
 
 def assign(
@@ -114,15 +119,6 @@ def _decide_in_order(assignment: Assignment) -> None:
 
 def _compile_for_workers(estimators: list[Estimator]) -> None:
     """Compile here, once, what every worker would otherwise compile for itself."""
-    for part in {type(part): part for part in _parts_of(estimators)}.values():
+    for part in {type(part): part for part in parts_of(estimators)}.values():
         if isinstance(part, Estimator):
             compile_kernels(part)
-
-
-def _parts_of(value: Any) -> Iterator[BaseModel]:
-    """A component and those inside it."""
-    if isinstance(value, BaseModel):
-        yield value
-        value = list(dict(value).values())
-    for item in value if isinstance(value, list | tuple) else ():
-        yield from _parts_of(item)

@@ -3,6 +3,7 @@
 from collections.abc import Callable, Sequence
 from dataclasses import dataclass, field
 from datetime import UTC, datetime
+from pathlib import Path
 from typing import Any
 
 from rollfolio.datasets.markets import Market
@@ -30,6 +31,7 @@ class Job:
     markets: Sequence[Market] = ()
     config: dict[str, Any] = field(default_factory=dict)
     baseline: str = BENCHMARK
+    inputs: list[Path] = field(default_factory=list)  # which no output may overwrite
     report: bool = True
     listeners: Sequence[Listener] = ()
     progress: Progress = lambda stage, done, total: None

@@ -9,12 +9,16 @@ from rollfolio.engine.config.loading import load_config
 from rollfolio.engine.errors import check_strategy_name
 from rollfolio.engine.runner.job import Job
 from rollfolio.engine.runner.lineup import lineup
+from rollfolio.engine.store.inputs import paths_in
+from rollfolio.engine.store.keys import users_modules
 
 
 def load_job(reference: str, overrides: Sequence[str]) -> tuple[Job, Callable[[Path], Panel]]:
     """The job, and a function that reads its data into the file that it is given."""
     config, base = load_config(reference, overrides)
     strategies, markets = resolve(config, base)
+    modules = [Path(file) for file in users_modules().values()]
+    inputs = [Path(reference), *modules, *paths_in([config, markets, *map(vars, strategies)])]
     options = config.study or config.backtest
     assert options is not None
     strategies = lineup(strategies, benchmark=config.study is None)
@@ -25,7 +29,7 @@ def load_job(reference: str, overrides: Sequence[str]) -> tuple[Job, Callable[[P
     if markets:
         full = [{"name": m.display_name} | m.model_dump(mode="json") for m in markets]
         described["data"]["market"] = full if config.study else full[0]
-    job = Job(config.name, strategies, options, markets, described, config.report.baseline)
+    job = Job(config.name, strategies, options, markets, described, config.report.baseline, inputs)
 
     def read(file: Path) -> Panel:
         from rollfolio.datasets.source import open_source

@@ -50,7 +50,7 @@ def latest_portfolios(
 ) -> list[Portfolio]:
     """Without `holdings`, a strategy that reads or keeps its own gets those of its backtest."""
     limits.fits_in_memory(panel.widest if options.membership is None else 1)
-    rules = replace(rules_for(panel, options, to_the_end=True), stop_on_ruin=False)
+    rules = replace(rules_for(panel, options, strategies, to_the_end=True), stop_on_ruin=False)
     last_only = replace(rules, rebalance_rows=rules.rebalance_rows[-1:])
     _name_assets_without_a_return(panel, rules)
     held = None if holdings is None else _as_weights(holdings, panel)

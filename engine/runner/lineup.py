@@ -3,13 +3,14 @@
 import pickle
 from collections import Counter
 from collections.abc import Iterable, Sequence
-from contextlib import suppress
 from dataclasses import replace
 from pathlib import Path
+from typing import Any
+
+from pydantic import BaseModel
 
 from rollfolio.datasets.options import checked
 from rollfolio.engine.errors import ConfigError
-from rollfolio.estimators import Estimator
 from rollfolio.strategies import EqualWeight, Strategy
 from rollfolio.strategies.constrained import ConstrainedAllocator
 
@@ -20,16 +21,24 @@ def lineup(strategies: Iterable[Strategy], benchmark: bool = True) -> list[Strat
     for strategy in chosen:
         if not isinstance(strategy, Strategy):
             raise ConfigError(f"expected Strategy(estimator, allocator), got {strategy!r}")
-    if benchmark and (equal := Strategy(None, EqualWeight())) not in chosen:
+    equal = Strategy(None, EqualWeight())
+    if benchmark and not any(_cannot_differ(vars(equal), vars(other)) for other in chosen):
         chosen.append(equal)
-    names = [strategy.name for strategy in chosen]
-    labels = [
-        group[0].estimator.display_name for group in by_estimator(chosen) if group[0].estimator
-    ]
-    for what, used in (("strategies", names), ("different estimators", labels)):
-        if repeated := [name for name, count in Counter(used).items() if count > 1]:
-            raise ConfigError(f"two {what} are named {repeated[0]!r}. Give one a `label`.")
+    names = Counter(strategy.name for strategy in chosen)
+    if repeated := [name for name, count in names.items() if count > 1]:
+        raise ConfigError(f"two strategies are named {repeated[0]!r}. Give one a `label`.")
     return [_with_groups(strategy) for strategy in chosen]
+
+
+def fit_labels(groups: Sequence[Sequence[Strategy]]) -> list[str]:
+    """Each group's estimator's name, with a strategy's beside it if another has the same."""
+    names = [
+        "" if group[0].estimator is None else group[0].estimator.display_name for group in groups
+    ]
+    return [
+        f"{name} ({group[0].name})" if name and names.count(name) > 1 else name
+        for name, group in zip(names, groups, strict=True)
+    ]
 
 
 def by_estimator(strategies: Sequence[Strategy]) -> list[list[Strategy]]:
@@ -37,7 +46,7 @@ def by_estimator(strategies: Sequence[Strategy]) -> list[list[Strategy]]:
     groups: list[list[Strategy]] = []
     for strategy in strategies:
         for group in groups:
-            if _share_a_fit(group[0].estimator, strategy.estimator):
+            if _cannot_differ(group[0].estimator, strategy.estimator):
                 group.append(strategy)
                 break
         else:
@@ -45,16 +54,23 @@ def by_estimator(strategies: Sequence[Strategy]) -> list[list[Strategy]]:
     return groups
 
 
-def _share_a_fit(one: Estimator | None, other: Estimator | None) -> bool:
-    if one is None or other is None or type(one) is not type(other):
-        return one is other
-    # Settings may hold arrays or scikit-learn objects, for which == gives no useful answer.
-    with suppress(ValueError):
-        if one is other or one == other:
-            return True
-    with suppress(pickle.PicklingError, TypeError, AttributeError):
-        return pickle.dumps(dict(one)) == pickle.dumps(dict(other))
-    return False
+def _cannot_differ(one: Any, other: Any) -> bool:
+    """Stricter than ==, which takes 1 for True, and which a plugin may define as it likes."""
+    if one is other:
+        return True
+    if type(one) is not type(other):
+        return False
+    if isinstance(one, BaseModel):
+        states = ([vars(x), x.__pydantic_private__, x.__pydantic_extra__] for x in (one, other))
+        return _cannot_differ(*states)
+    if type(one) is dict:
+        return _cannot_differ(list(one.items()), list(other.items()))
+    if type(one) in (list, tuple):
+        return len(one) == len(other) and all(map(_cannot_differ, one, other))
+    try:
+        return pickle.dumps(one) == pickle.dumps(other)
+    except Exception:
+        return False
 
 
 def _with_groups(strategy: Strategy) -> Strategy:

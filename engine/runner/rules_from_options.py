@@ -7,16 +7,20 @@ import numpy as np
 from rollfolio.datasets.errors import DataError, some
 from rollfolio.datasets.panel import Array, Panel
 from rollfolio.engine.config.schema import BacktestOptions
+from rollfolio.engine.config.slips import cost_slips, slip_warnings
 from rollfolio.engine.errors import ConfigError
 from rollfolio.engine.simulation.costs import Costs
 from rollfolio.engine.simulation.rules import Rules
 from rollfolio.engine.simulation.schedule import rebalance_rows
 from rollfolio.engine.simulation.universe import Membership
+from rollfolio.strategies import Strategy
 
 BASIS_POINT = 1e-4
 
 
-def rules_for(panel: Panel, options: BacktestOptions, to_the_end: bool = False) -> Rules:
+def rules_for(
+    panel: Panel, options: BacktestOptions, strategies: Sequence[Strategy], to_the_end: bool = False
+) -> Rules:
     """`to_the_end` adds a decision on the last bar, which a backtest has no use for."""
     periods, count = panel.periods_per_year, len(panel.dates)
     if count < (needed := options.window + (0 if to_the_end else options.delay + 1)):
@@ -26,6 +30,8 @@ def rules_for(panel: Panel, options: BacktestOptions, to_the_end: bool = False) 
         )
     if periods is None:
         raise DataError("the dates have no regular frequency: set `periods_per_year`")
+    for warning in slip_warnings(options, strategies, periods):
+        panel.notes.warn(warning)
     rows = rebalance_rows(panel.dates, options.window, options.rebalance)
     rows = np.union1d(rows, count - 1) if to_the_end else rows[rows + options.delay < count - 1]
     return Rules(
@@ -49,7 +55,9 @@ def rules_for(panel: Panel, options: BacktestOptions, to_the_end: bool = False) 
 
 def columns_of(panel: Panel, names: Sequence[str], what: str) -> np.ndarray:
     """Each name's column, or -1 with a warning. It is an error if none is in the data."""
-    position = {asset: column for column, asset in enumerate(panel.assets)}
+    # Numbered columns may have been floats.
+    position = {asset.removesuffix(".0"): column for column, asset in enumerate(panel.assets)}
+    position |= {asset: column for column, asset in enumerate(panel.assets)}
     unknown = sorted(set(names) - set(position))
     if len(unknown) == len(set(names)):
         raise DataError(f"{what} names none of the data's assets ({some(panel.assets, 3)})")
@@ -63,7 +71,7 @@ def _membership(panel: Panel, options: BacktestOptions) -> Membership:
 
     assets, first, last = read_membership(options.membership)
     columns = columns_of(panel, assets, "membership")
-    if outside := sorted(set(panel.assets) - set(assets)):
+    if outside := sorted(np.delete(panel.assets, columns[columns >= 0]).tolist()):
         panel.notes.fact(f"Never members, so never held: {some(outside)}.")
     known = columns >= 0
     return Membership(columns[known], first[known], last[known])
@@ -77,6 +85,8 @@ def _costs(panel: Panel, options: BacktestOptions) -> Array:
         own = read_amounts(options.asset_cost_bps, "cost_bps")
         if negative := [asset for asset, cost in own.items() if cost < 0]:
             raise DataError(f"asset_cost_bps is negative for {some(negative)}")
+        for warning in cost_slips("asset_cost_bps", max(own.values(), default=0.0)):
+            panel.notes.warn(f"At its highest, {warning}")
         columns = columns_of(panel, list(own), "asset_cost_bps")
         costs[columns[columns >= 0]] = np.array(list(own.values()))[columns >= 0]
     return costs * BASIS_POINT

@@ -18,33 +18,33 @@ from rollfolio.engine.store.runs import load_run, save_tables
 
 
 def run_to_folder(job: Job, read: Callable[[Path], Panel], out: Path, workers: Workers) -> Result:
-    """`read` puts the data in the file that it is given. Bad input leaves `out` as it was."""
+    """`read` puts the data in the file that it is given. Earlier results stay until the end."""
     started = time.perf_counter()
-    with RunFolder(out, job.name) as folder:
+    with RunFolder(out, job.name, job.inputs) as folder:
         if isinstance(job.options, StudyOptions):
             check_study(job)
             folder.begin(job.manifest())
             result = run_study(job, workers, folder.work)
         else:
-            panel = read(folder.staged_data)
+            panel = read(folder.staged / "returns")
             rules = checked_rules(job, panel, workers)
             reading = time.perf_counter() - started
             job.announce(panel.notes.warnings)
             folder.begin(job.manifest())
-            weights_file = folder.path / "weights.parquet"
+            weights_file = folder.incoming / "weights.parquet"
             result = run_backtest(job, panel, workers, folder.work, rules, weights_file)
             result.manifest["timings"]["reading"] = reading
-        save_tables(result, folder.path)
+        save_tables(result, folder.incoming)
         timings = result.manifest["timings"]
         if job.report:
             from rollfolio.engine.reports.pages import write_run_report
 
             reporting = time.perf_counter()
-            result.folder = folder.path
+            result.folder = folder.incoming
             write_run_report(result, job.baseline, partial(_draw, job, workers), folder.work)
             timings["report"] = time.perf_counter() - reporting
         timings["total"] = time.perf_counter() - started
-        folder.write_manifest(result.manifest)
+        folder.publish(result.manifest)
         return load_run(folder.path)
 
 

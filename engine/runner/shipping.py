@@ -1,36 +1,46 @@
 """Tasks as bytes, with the source of the user's own modules, so that workers need no copy."""
 
+import logging
 import pickle
 import sys
 import threading
 from collections.abc import Callable, Sequence
+from functools import cache
 from importlib.abc import MetaPathFinder, SourceLoader
 from importlib.machinery import ModuleSpec
 from importlib.util import spec_from_file_location
 from pathlib import Path
 from typing import Any
 
-from rollfolio.engine.errors import ConfigError
-from rollfolio.engine.store.keys import is_installed
+from rollfolio.engine.store.keys import users_modules
 
 Task = Callable[[], Any]
 Sources = dict[str, tuple[str, bytes]]  # by module: its file's name and contents
 
 
-def pack(tasks: Sequence[Task]) -> list[bytes]:
-    """Classes from a notebook or a script have no module to import, and travel by value."""
+def pack(tasks: Sequence[Task]) -> list[bytes | None]:
+    """Each task as bytes, or None if a plugin in it cannot be sent.
+
+    Classes from a notebook or a script have no module to import, and travel by value.
+    """
     import cloudpickle
 
-    sources: Sources = {}
-    for name, module in list(sys.modules.items()):
-        file = str(getattr(module, "__dict__", {}).get("__file__"))
-        is_users = name.split(".")[0] not in ("rollfolio", "__main__") and file.endswith(".py")
-        if is_users and not is_installed(path := Path(file)) and path.is_file():
-            sources[name] = file, path.read_bytes()
-    try:
-        return [pickle.dumps((sources, cloudpickle.dumps(task))) for task in tasks]
-    except (pickle.PicklingError, TypeError) as error:
-        raise ConfigError(f"a plugin cannot be sent to workers ({error}). Use one job.") from None
+    sources = {name: (file, Path(file).read_bytes()) for name, file in users_modules().items()}
+    packed: list[bytes | None] = []
+    for task in tasks:
+        try:
+            packed.append(pickle.dumps((sources, cloudpickle.dumps(task))))
+        except Exception as error:
+            stay_here(repr(error))
+            packed.append(None)
+    return packed
+
+
+@cache  # said once for each cause
+def stay_here(cause: str) -> None:
+    logging.getLogger("rollfolio").warning(
+        "A plugin cannot be sent to workers (%s), so its fits run in this process.", cause
+    )
 
 
 def unpack(packed: bytes) -> Task:

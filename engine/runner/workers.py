@@ -10,7 +10,7 @@ from importlib import import_module
 from typing import Any, Self
 
 from rollfolio.engine.errors import ConfigError, RunError
-from rollfolio.engine.runner.shipping import Task, pack, unpack
+from rollfolio.engine.runner.shipping import Task, pack, stay_here, unpack
 
 ONE_THREAD = dict.fromkeys(
     ("OMP_NUM_THREADS", "OPENBLAS_NUM_THREADS", "MKL_NUM_THREADS", "VECLIB_MAXIMUM_THREADS"), "1"
@@ -73,14 +73,17 @@ class Workers:
 
     def run(self, tasks: Sequence[Task], isolated: bool = False) -> Iterator[int]:
         """Yield each task's position as it ends. `isolated` tasks run in local worker processes."""
+        here: list[int] = []
         if self._client and not isolated:
-            yield from self._on_cluster(tasks)
+            yield from self._on_cluster(pack(tasks), here)
         elif isolated or (self.jobs > 1 and len(tasks) > 1):
-            yield from self._on_pool(tasks)
+            yield from self._on_pool(pack(tasks), here)
         else:
+            here += range(len(tasks))
+        if here:
             with one_blas_thread():
-                for position, task in enumerate(tasks):
-                    task()
+                for position in here:
+                    tasks[position]()
                     yield position
 
     def _local(self) -> Any:
@@ -95,27 +98,34 @@ class Workers:
             )
         return self._pool
 
-    def _on_pool(self, tasks: Sequence[Task]) -> Iterator[int]:
+    def _on_pool(self, packed: Sequence[bytes | None], refused: list[int]) -> Iterator[int]:
+        """The positions of tasks that cannot reach a worker are added to `refused`."""
         from loky import BrokenProcessPool, as_completed
 
+        refused += [k for k, task in enumerate(packed) if task is None]
         try:
-            futures = {self._local().submit(_call, p): k for k, p in enumerate(pack(tasks))}
+            futures = {self._local().submit(_call, p): k for k, p in enumerate(packed) if p}
             for future in as_completed(futures):
-                future.result()
-                yield futures[future]
+                if cause := future.result():
+                    stay_here(cause)
+                    refused.append(futures[future])
+                else:
+                    yield futures[future]
         except BrokenProcessPool:
             raise RunError(
                 "a worker died: a plugin crashed it, or it ran out of memory (try fewer --jobs)."
             ) from None
 
-    def _on_cluster(self, tasks: Sequence[Task]) -> Iterator[int]:
+    def _on_cluster(self, packed: Sequence[bytes | None], refused: list[int]) -> Iterator[int]:
         from distributed import KilledWorker, as_completed
 
         submit = self._client.submit
-        futures = {submit(_call, p, pure=False, priority=-k): k for k, p in enumerate(pack(tasks))}
+        refused += [k for k, task in enumerate(packed) if task is None]
+        futures = {submit(_call, p, pure=False, priority=-k): k for k, p in enumerate(packed) if p}
         try:
             for future in as_completed(futures, loop=self._client.loop):
-                future.result()
+                if cause := future.result():
+                    raise ImportError(cause)
                 yield futures.pop(future)
         except (KilledWorker, FileNotFoundError, ImportError) as error:
             raise RunError(
@@ -137,10 +147,15 @@ def _connect(address: str) -> Any:
         raise ConfigError(f"no Dask scheduler answers at {address}: {error}") from None
 
 
-def _call(packed: bytes) -> None:
-    task = unpack(packed)
+def _call(packed: bytes) -> str | None:
+    """Run a task, or say why it cannot be unpacked."""
+    try:
+        task = unpack(packed)
+    except Exception as error:
+        return repr(error)
     one_blas_thread()  # never lifted: on Dask, another thread may be in a task
     task()
+    return None
 
 
 def _start_worker(parent: int) -> None:

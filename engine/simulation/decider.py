@@ -29,7 +29,7 @@ class Decider:
         self.strategies, self.estimator = strategies, strategies[0].estimator
         self.label = "" if self.estimator is None else self.estimator.display_name
         self.allocators = {strategy.name: strategy.allocator for strategy in strategies}
-        self._path_dependent = {s.name for s in strategies if reads_holdings(s.allocator)}
+        self.path_dependent = {s.name for s in strategies if reads_holdings(s.allocator)}
         self._memory = Memory()
         self._scorer = accuracy.Scorer()
 
@@ -71,7 +71,7 @@ class Decider:
         self, name: str, estimate: Estimate | None, window: Window, held: Array
     ) -> Decision:
         allocator = self.allocators[name]
-        context = _context(window, held if name in self._path_dependent else None)
+        context = _context(window, held if name in self.path_dependent else None)
         try:
             return self._allocate(allocator, estimate, window, context)
         except BaseException as error:

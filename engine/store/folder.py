@@ -1,29 +1,34 @@
 """A run's folder: who may write to it, and what state it says that it is in."""
 
-import json
 import shutil
+from collections.abc import Sequence
 from contextlib import suppress
 from pathlib import Path
 from typing import Any, Self
 
 from filelock import FileLock, Timeout
 
-from rollfolio.datasets.atomic import PARTIAL_SUFFIX, replacing
-from rollfolio.engine.errors import ConfigError
-from rollfolio.engine.store.manifest import FORMAT, check_format, read_manifest, versions
+from rollfolio.datasets.atomic import PARTIAL_SUFFIX, is_system_file
+from rollfolio.engine.errors import ConfigError, RunError
+from rollfolio.engine.store.inputs import refuse_overwriting
+from rollfolio.engine.store.manifest import (
+    FORMAT,
+    MANIFEST,
+    check_format,
+    read_manifest,
+    versions,
+    write_manifest,
+)
+from rollfolio.engine.store.publishing import (
+    INCOMING,
+    current_manifest,
+    finish_publishing,
+    result_files,
+)
+from rollfolio.engine.store.work_cache import PROVISIONAL
 
 DEFAULT_ROOT = Path("runs", "out")
 LOCK = ".lock"
-TABLES = (
-    "returns",
-    "weights",
-    "rebalances",
-    "universe",
-    "diagnostics",
-    "notices",
-    "edges",
-    "errors",
-)
 
 
 def status_of(folder: Path, manifest: dict[str, Any]) -> str:
@@ -34,18 +39,24 @@ def status_of(folder: Path, manifest: dict[str, Any]) -> str:
     return str(manifest["status"])
 
 
-class RunFolder:
-    """Holds the folder's lock. Nothing of an earlier run changes until `begin`."""
+def rerun_status(folder: Path) -> str | None:
+    """The status of a later run that has not replaced the folder's results, if there is one."""
+    manifest = read_manifest(folder / INCOMING)
+    return status_of(folder, manifest) if manifest and manifest["status"] != "complete" else None
 
-    def __init__(self, path: Path, name: str) -> None:
-        self.path, self.name = path.resolve(), name
-        self.work = self.path / "work"
-        self.staged_data = self.work / "returns.float64"
+
+class RunFolder:
+    """Holds the folder's lock. New results go to `incoming`, and replace the old on `publish`."""
+
+    def __init__(self, path: Path, name: str, inputs: Sequence[Path] = ()) -> None:
+        self.path, self.name, self.inputs = path.resolve(), name, inputs
+        self.work, self.incoming = self.path / "work", self.path / INCOMING
         self._lock = FileLock(self.path / LOCK, timeout=0.5)
         self._running: dict[str, Any] | None = None
 
     def __enter__(self) -> Self:
         self._check_contents()
+        refuse_overwriting(map(self.path.joinpath, result_files(self.path)), self.inputs)
         self._existed = self.path.exists()
         self.path.mkdir(parents=True, exist_ok=True)
         try:
@@ -55,18 +66,31 @@ class RunFolder:
                 f"{self.path} is in use by another run. Wait for it, or choose another --out."
             ) from None
         try:
-            self._is_new = self._check_contents() is None
-            if self._is_new:
-                claim = {"format": FORMAT, "status": "running", "name": self.name}
-                self.write_manifest(claim | {"versions": versions()})
-            self.work.mkdir(exist_ok=True)
+            self._claim()
         except BaseException:
             self._lock.release()
             raise
         return self
 
+    def _claim(self) -> None:
+        manifest = self._check_contents()
+        self._is_new = manifest is None
+        has_results = manifest is not None and manifest["status"] == "complete"
+        # Finished results keep their manifest until new ones are whole.
+        self._status_folder = self.incoming if has_results else self.path
+        self._move_results_into_place()
+        if self._is_new:
+            claim = {"format": FORMAT, "status": "running", "name": self.name}
+            write_manifest(self.path, claim | {"versions": versions()})
+        self.staged.mkdir(parents=True, exist_ok=True)
+
+    @property
+    def staged(self) -> Path:
+        """The folder for the data, which workers read while the run lasts."""
+        return self.work / "data"
+
     def _check_contents(self) -> dict[str, Any] | None:
-        manifest = read_manifest(self.path)
+        manifest = current_manifest(self.path)
         if manifest is not None:
             check_format(self.path, manifest)
             if manifest["name"] != self.name:
@@ -74,9 +98,7 @@ class RunFolder:
                     f"{self.path} holds the run {manifest['name']!r}, not {self.name!r}. "
                     "Choose another --out."
                 )
-        elif self.path.is_file() or any(
-            entry.name != LOCK and entry.suffix != PARTIAL_SUFFIX for entry in self.path.glob("*")
-        ):
+        elif self.path.is_file() or not all(map(_is_leftover, self.path.glob("*"))):
             raise ConfigError(
                 f"{self.path} holds something that is not a Rollfolio run, and is left alone. "
                 "Choose a new or empty folder with --out."
@@ -84,30 +106,57 @@ class RunFolder:
         return manifest
 
     def begin(self, manifest: dict[str, Any]) -> None:
-        """Mark the run as not complete, then clear what an earlier one wrote."""
-        self.write_manifest(manifest)
+        """Clear what an unfinished run left, and say that this one is running."""
+        shutil.rmtree(self.incoming, ignore_errors=True)
+        for pattern in (f"work/*{PROVISIONAL}", f"**/.*{PARTIAL_SUFFIX}"):
+            for file in list(self.path.glob(pattern)):
+                file.unlink(missing_ok=True)
+        self.incoming.mkdir(exist_ok=True)
+        write_manifest(self._status_folder, manifest)
         self._running = manifest
-        outputs = ["summary.csv", "report.html", *(f"{table}.parquet" for table in TABLES)]
-        stale = [self.path / name for name in outputs]
-        for pattern in ("tearsheets/*.html", "work/*.failed.npz", f"**/.*{PARTIAL_SUFFIX}"):
-            stale += self.path.glob(pattern)
-        for file in stale:
-            file.unlink(missing_ok=True)
 
-    def write_manifest(self, manifest: dict[str, Any]) -> None:
-        with replacing(self.path / "manifest.json") as temporary:
-            temporary.write_text(json.dumps(manifest, indent=2, ensure_ascii=False), "utf-8")
+    def publish(self, manifest: dict[str, Any]) -> None:
+        """Make the results in `incoming` the run's own."""
+        write_manifest(self.incoming, manifest | {"files": result_files(self.incoming)})
+        self._running, self._is_new = None, False
+        self._move_results_into_place()
+
+    def _move_results_into_place(self) -> None:
+        try:
+            finish_publishing(self.path)
+        except PermissionError as error:
+            raise RunError(
+                f"{error.filename2 or error.filename} cannot be replaced: close any program that "
+                "has it open. The new results are safe, and `load_run` opens them."
+            ) from None
 
     def __exit__(self, kind: type[BaseException] | None, *details: object) -> None:
-        with suppress(OSError):  # on a full disk the manifest keeps saying "running"
-            self.staged_data.unlink(missing_ok=True)
-            if kind and self._running:
-                status = "interrupted" if issubclass(kind, KeyboardInterrupt) else "failed"
-                self.write_manifest(self._running | {"status": status})
-            elif kind and self._is_new:
-                shutil.rmtree(self.work)
-                for name in ("manifest.json", LOCK):
-                    (self.path / name).unlink()
+        shutil.rmtree(self.staged, ignore_errors=True)
+        is_abandoned = kind is not None and self._running is None and self._is_new
+        try:
+            with suppress(OSError):  # on a full disk the manifest keeps saying "running"
+                if kind is not None:
+                    self._record_stop(kind)
+                if is_abandoned:
+                    shutil.rmtree(self.work)
+                    (self.path / MANIFEST).unlink()
+        finally:
+            self._lock.release()
+        if is_abandoned:
+            with suppress(OSError):
+                (self.path / LOCK).unlink(missing_ok=True)
                 if not self._existed:
                     self.path.rmdir()
-        self._lock.release()
+
+    def _record_stop(self, kind: type[BaseException]) -> None:
+        staged = read_manifest(self.incoming)
+        if self._running is None or (staged and staged["status"] == "complete"):
+            return
+        for name in result_files(self.incoming):
+            (self.incoming / name).unlink()
+        status = "interrupted" if issubclass(kind, KeyboardInterrupt) else "failed"
+        write_manifest(self._status_folder, self._running | {"status": status})
+
+
+def _is_leftover(entry: Path) -> bool:
+    return entry.name == LOCK or entry.suffix == PARTIAL_SUFFIX or is_system_file(entry)

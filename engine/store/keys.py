@@ -3,7 +3,9 @@
 import ast
 import hashlib
 import importlib.util
+import inspect
 import json
+import os
 import sys
 import sysconfig
 import uuid
@@ -16,6 +18,8 @@ from typing import Any
 import numpy as np
 from pydantic import BaseModel
 
+from rollfolio.datasets.atomic import is_system_file
+from rollfolio.engine.store.inputs import names_a_file
 from rollfolio.estimators import Sklearn
 
 STANDARD_LIBRARY = sysconfig.get_path("stdlib")
@@ -43,21 +47,61 @@ def code_version() -> str:
 def identity(value: Any, reuse_plugins: bool) -> Any:
     """Settings as plain data, with the source of users' classes and the contents of their files."""
     if isinstance(value, BaseModel):
-        modules = [cls.__module__ for cls in type(value).__mro__]
-        if isinstance(value, Sklearn) and isinstance(value.estimator, str):
-            modules.append(type(value.new_model()).__module__)
-        foreign = {name for name in modules if _top(name) not in ("rollfolio", "pydantic")}
-        foreign = {name for name in foreign if _top(name) not in sys.stdlib_module_names}
-        sources = [
-            _source_of(name) if reuse_plugins else uuid.uuid4().hex for name in sorted(foreign)
-        ]
-        settings = {key: item for key, item in value if key != "label"}
-        return [type(value).__qualname__, sources, identity(settings, reuse_plugins)]
+        settings = {key: item for key, item in value if key != "label" or _reads_its_label(value)}
+        state = [settings, value.__pydantic_private__]
+        return [_class_identity(value, reuse_plugins), identity(state, reuse_plugins)]
     if isinstance(value, Mapping):
-        return [[str(key), identity(item, reuse_plugins)] for key, item in value.items()]
+        return {"mapping": identity([list(pair) for pair in value.items()], reuse_plugins)}
     if isinstance(value, list | tuple):
-        return [identity(item, reuse_plugins) for item in value]
-    return _hash_of(value, "*") if isinstance(value, Path) else value
+        return [type(value).__name__, *(identity(item, reuse_plugins) for item in value)]
+    if isinstance(value, Path) or names_a_file(value):
+        return [Path(value).name, _hash_of(Path(value), "*")]
+    return value
+
+
+def _class_identity(component: BaseModel, reuse_plugins: bool) -> list[Any]:
+    cls = type(component)
+    classes = list(cls.__mro__)
+    if isinstance(component, Sklearn) and isinstance(component.estimator, str):
+        classes.append(type(component.new_model()))
+    foreign = [each for each in classes if _is_foreign(each)]
+    # A class made inside a function depends on that function's arguments, which no file shows.
+    if foreign and (not reuse_plugins or not all(map(_is_found_by_name, foreign))):
+        return [uuid.uuid4().hex]
+    sources = [_source_of(module) for module in sorted({each.__module__ for each in foreign})]
+    return [cls.__module__, cls.__qualname__, sources]
+
+
+def _is_foreign(cls: type) -> bool:
+    package = _top(cls.__module__)
+    is_trusted = package in ("rollfolio", "pydantic") or package in sys.stdlib_module_names
+    return not (is_trusted and _is_found_by_name(cls))
+
+
+def _is_found_by_name(cls: type) -> bool:
+    found: Any = sys.modules.get(cls.__module__)
+    for name in cls.__qualname__.split("."):
+        found = getattr(found, name, None)
+    return found is cls
+
+
+def _reads_its_label(component: BaseModel) -> bool:
+    """A label only names a component, unless a plugin's own methods mention it."""
+    members = [m for cls in type(component).__mro__ if _is_foreign(cls) for m in vars(cls).values()]
+    functions = [getattr(member, "fget", member) for member in members]
+    names = {name for f in functions if inspect.isfunction(f) for name in f.__code__.co_names}
+    return not names.isdisjoint({"label", "display_name"})
+
+
+def users_modules() -> dict[str, str]:
+    """The file of each loaded module that is the user's own, by the module's name."""
+    files = {}
+    for name, module in list(sys.modules.items()):
+        file = str(getattr(module, "__dict__", {}).get("__file__"))
+        is_users = _top(name) not in ("rollfolio", "__main__") and file.endswith(".py")
+        if is_users and not is_installed(Path(file)) and Path(file).is_file():
+            files[name] = file
+    return files
 
 
 def is_installed(file: Path) -> bool:
@@ -88,7 +132,7 @@ def _source_of(module: str) -> str:
         # A large installed library's own source is enough; reading its imports would be slow.
         if len(files) < 100 or not is_installed(files[0]):
             waiting += [imported for file in files for imported in _imports_in(file)]
-    return digest(sorted(found.values()))
+    return digest(sorted(found.items()))
 
 
 @cache
@@ -120,11 +164,13 @@ def _imports_in(file: Path) -> Iterator[str]:
 
 
 def _files_in(place: Path, pattern: str) -> list[Path]:
-    return [f for f in (sorted(place.rglob(pattern)) if place.is_dir() else [place]) if f.is_file()]
+    found = sorted(place.rglob(pattern)) if place.is_dir() else [place]
+    return [file for file in found if file.is_file() and not is_system_file(file)]
 
 
 def _hash_of(place: Path, pattern: str) -> str:
     contents = hashlib.sha256()
     for file in _files_in(place, pattern):
+        contents.update(os.fsencode(file.relative_to(place).as_posix()))
         contents.update(hashlib.sha256(file.read_bytes()).digest())
     return contents.hexdigest() if place.is_file() else f"{place.name}:{contents.hexdigest()}"

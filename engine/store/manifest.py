@@ -7,9 +7,11 @@ from importlib.metadata import version
 from pathlib import Path
 from typing import Any
 
+from rollfolio.datasets.atomic import replacing
 from rollfolio.engine.errors import ConfigError
 
 FORMAT = 1
+MANIFEST = "manifest.json"
 LIBRARIES = ("rollfolio", "numpy", "scipy", "numba", "pandas", "duckdb", "piqp", "quantstats")
 
 
@@ -21,10 +23,15 @@ def versions() -> dict[str, str]:
 def read_manifest(folder: Path) -> dict[str, Any] | None:
     """The manifest, if the folder holds a Rollfolio run."""
     try:
-        manifest: dict[str, Any] = json.loads((folder / "manifest.json").read_text("utf-8"))
+        manifest: dict[str, Any] = json.loads((folder / MANIFEST).read_text("utf-8"))
         return manifest if manifest["format"] and manifest["versions"]["rollfolio"] else None
     except (OSError, ValueError, KeyError, TypeError):
         return None
+
+
+def write_manifest(folder: Path, manifest: dict[str, Any]) -> None:
+    with replacing(folder / MANIFEST) as temporary:
+        temporary.write_text(json.dumps(manifest, indent=2, ensure_ascii=False), "utf-8")
 
 
 def check_format(folder: Path, manifest: dict[str, Any]) -> None:

@@ -1,5 +1,6 @@
 """A finished run's tables: writing them and opening them."""
 
+import logging
 from pathlib import Path
 
 import pandas as pd
@@ -8,8 +9,9 @@ from rollfolio.datasets.atomic import replacing
 from rollfolio.engine.errors import ConfigError
 from rollfolio.engine.results.recorder import COLUMNS
 from rollfolio.engine.results.result import Result
-from rollfolio.engine.store.folder import DEFAULT_ROOT, TABLES, status_of
-from rollfolio.engine.store.manifest import check_format, read_manifest
+from rollfolio.engine.store.folder import DEFAULT_ROOT, rerun_status, status_of
+from rollfolio.engine.store.manifest import check_format
+from rollfolio.engine.store.publishing import TABLES, current_file, current_manifest
 from rollfolio.engine.store.text import file_name, read_csv, write_csv
 
 # These exist only where they have rows.
@@ -34,8 +36,8 @@ def save_tables(result: Result, folder: Path) -> None:
 def load_run(run: str | Path) -> Result:
     """Open a complete `run`, by its folder or by its name under runs/out."""
     places = [Path(run), DEFAULT_ROOT / run, DEFAULT_ROOT / file_name(str(run))]
-    folder = next((place.resolve() for place in places if read_manifest(place)), None)
-    if folder is None or (manifest := read_manifest(folder)) is None:
+    folder = next((place.resolve() for place in places if current_manifest(place)), None)
+    if folder is None or (manifest := current_manifest(folder)) is None:
         raise ConfigError(f"{run} is not a Rollfolio run. `rollfolio runs` lists them.")
     check_format(folder, manifest)
     if manifest["status"] != "complete":
@@ -43,15 +45,22 @@ def load_run(run: str | Path) -> Result:
             f"{folder} is not complete: its status is {status_of(folder, manifest)}. "
             "Run the same command again to resume it."
         )
+    if status := rerun_status(folder):
+        logging.getLogger("rollfolio").warning(
+            "%s has the results of %s. A later run there has not replaced them: its status is %s.",
+            *(folder, manifest["started"], status),
+        )
 
     def load(table: str) -> pd.DataFrame:
-        if read_manifest(folder) != manifest:
+        if current_manifest(folder) != manifest:
             raise ConfigError(f"{folder} has been run again since it was opened. Open it again.")
-        file = folder / ("summary.csv" if table == "summary" else f"{table}.parquet")
-        if table in OPTIONAL and not file.exists():
+        name = "summary.csv" if table == "summary" else f"{table}.parquet"
+        file = current_file(folder, name)
+        if table in OPTIONAL and file is None:
             return pd.DataFrame(columns=COLUMNS[table].split())
         if manifest["kind"] == "study" and table not in (*STUDY_TABLES, "summary"):
             raise ConfigError(f"a study has no {table}: it measures errors, and keeps no ledger")
+        file = file or folder / name
         try:
             if table == "summary":
                 return read_csv(file, ("strategy", "market", "reason"))

@@ -1,6 +1,7 @@
 """Users' text in file names and CSV cells."""
 
 import hashlib
+import io
 import re
 from pathlib import Path
 from typing import TYPE_CHECKING
@@ -12,6 +13,7 @@ if TYPE_CHECKING:
 
 # A spreadsheet runs a cell that starts with one of these. An apostrophe in front makes it text.
 FORMULA_START = r"^(?=[=+\-@\t\r'])"
+STAND_IN = "\ufdd0"  # a code point that Unicode keeps for such use
 RESERVED = r"(?i)(con|prn|aux|nul|com\d|lpt\d)(\..*)?"
 
 
@@ -23,14 +25,13 @@ def file_name(label: str) -> str:
     return f"{safe or 'unnamed'}-{hashlib.sha256(label.encode()).hexdigest()[:8]}".replace(".", "_")
 
 
-def csv_text(frame: "pd.DataFrame") -> str:
+def write_csv(frame: "pd.DataFrame", path: Path, separator: str = ",") -> None:
     guarded = frame.map(lambda c: re.sub(FORMULA_START, "'", c) if isinstance(c, str) else c)
-    return guarded.to_csv(index=False, lineterminator="\n")
-
-
-def write_csv(frame: "pd.DataFrame", path: Path) -> None:
+    # A carriage return in a cell is quoted only if it is part of the line ending.
+    parts = guarded.to_csv(index=False, sep=separator, lineterminator="\r\n").split('"')
+    parts[::2] = [outside_quotes.replace("\r\n", "\n") for outside_quotes in parts[::2]]
     with replacing(path) as temporary:
-        temporary.write_text(csv_text(frame), encoding="utf-8", newline="")
+        temporary.write_text('"'.join(parts), encoding="utf-8", newline="")
 
 
 def read_csv(path: Path, text_columns: tuple[str, ...]) -> "pd.DataFrame":
@@ -39,9 +40,13 @@ def read_csv(path: Path, text_columns: tuple[str, ...]) -> "pd.DataFrame":
 
     # Without its type, a label such as NA or 007 would not stay what it is.
     types = csv.ConvertOptions(column_types=dict.fromkeys(text_columns, pa.string()))
+    # Format 1 may have a label's carriage return without quotes, where it would end the row.
+    text = io.BytesIO(re.sub(rb"\r(?!\n)", STAND_IN.encode(), path.read_bytes()))
     table = csv.read_csv(
-        path, parse_options=csv.ParseOptions(newlines_in_values=True), convert_options=types
+        text, parse_options=csv.ParseOptions(newlines_in_values=True), convert_options=types
     )
     blank = {field.name: float for field in table.schema if pa.types.is_null(field.type)}
     frame: pd.DataFrame = table.to_pandas().astype(blank)
-    return frame.assign(**{c: frame[c].str.removeprefix("'") for c in text_columns if c in frame})
+    for column in set(text_columns) & set(frame):
+        frame[column] = frame[column].str.removeprefix("'").str.replace(STAND_IN, "\r")
+    return frame

@@ -1,0 +1,100 @@
+"""A tear-sheet's charts, drawn by quantstats and kept clear of its traps.
+
+Two of its charts are left out: the yearly bars, whose labels can be a year off, and the cumulative
+sum, which falls to zero on every day without a return. It is given no user's text.
+"""
+
+import io
+import logging
+from collections.abc import Iterator
+from typing import Any
+
+import pandas as pd
+
+from rollfolio.engine.results.performance import Performance, Series
+
+WIDE, LOW = (8, 4), (8, 3)
+STYLE = {"show": False, "subtitle": False, "fontname": "sans-serif"}
+FEWEST_ROLLING_BARS = 4
+
+
+def obstacle(returns: Series) -> str | None:
+    """Why quantstats cannot draw these returns, if it cannot."""
+    if returns.min() >= 0 and returns.max() >= 1:
+        return "it takes a series with no loss, and a gain above 100%, for prices"
+    if returns.iloc[:-1].min() <= -1:
+        return "wealth cannot be compounded past a loss of everything"
+    return None
+
+
+def chart_images(own: Performance, benchmark: Performance | None) -> list[str]:
+    """Each chart as SVG. This sets pyplot's global state, so it belongs in a worker process."""
+    import matplotlib
+
+    matplotlib.use("Agg")
+    logging.getLogger("matplotlib.font_manager").setLevel(logging.ERROR)
+    images = []
+    for figure in _figures(own, benchmark):
+        figure.savefig(text := io.StringIO(), format="svg")
+        images.append(text.getvalue()[text.getvalue().index("<svg") :])
+    return images
+
+
+def _figures(own: Performance, benchmark: Performance | None) -> Iterator[Any]:
+    from quantstats import plots
+
+    returns, other = own.net.clip(lower=-1).rename("Strategy"), None
+    if benchmark is not None and obstacle(benchmark.net) is None:
+        other = benchmark.net.clip(lower=-1).rename("Benchmark")
+    yield plots.returns(returns, other, figsize=(8, 5), ylabel="", **STYLE)
+    yield plots.log_returns(returns, other, figsize=WIDE, ylabel="", **STYLE)
+    if other is not None:
+        yield plots.returns(returns, other, match_volatility=True, figsize=WIDE, ylabel="", **STYLE)
+    if own.periods_per_year >= 12:
+        yield plots.histogram(returns, other, figsize=(7, 4), ylabel=False, **STYLE)
+    yield from _rolling_figures(own, benchmark)
+    if own.drawdowns:
+        longest = plots.drawdowns_periods(returns, figsize=WIDE, ylabel=False, **STYLE)
+        longest.suptitle("The 5 Longest Drawdowns", y=0.94, fontweight="bold", fontsize=14)
+        yield longest
+    yield plots.drawdown(returns, figsize=LOW, ylabel="", **STYLE)
+    if own.periods_per_year >= 12:
+        yield _heatmap(returns, own.by("M"))
+    if own.periods_per_year > 100:
+        yield plots.distribution(returns, figsize=WIDE, ylabel=False, **STYLE)
+
+
+def _rolling_figures(own: Performance, benchmark: Performance | None) -> Iterator[Any]:
+    """Its own rolling figures ignore the risk-free rate and start at zero, so it gets ours."""
+    from quantstats._plotting.core import plot_rolling_stats
+
+    bars = max(FEWEST_ROLLING_BARS, round(own.periods_per_year / 2))
+    theirs = {} if benchmark is None else benchmark.rolling(bars, None)
+    for name, values in own.rolling(bars, benchmark).items():
+        if values.count() > 1:
+            yield plot_rolling_stats(
+                values.rename("Strategy"),
+                theirs["Volatility"].rename("Benchmark")
+                if theirs and name == "Volatility"
+                else None,
+                title=f"Rolling {name} ({12 * bars / own.periods_per_year:.0f} Months)",
+                hline=values.mean(),
+                hlw=1.5,
+                figsize=LOW,
+                **STYLE,
+            )
+
+
+def _heatmap(returns: Series, months: Series) -> Any:
+    from quantstats import plots
+
+    figure = plots.monthly_heatmap(
+        returns, figsize=WIDE, cbar=False, ylabel=False, show=False, fontname="sans-serif"
+    )
+    # It writes 0.00 in the months that have no bar.
+    years = sorted({month.year for month in months.index})
+    for text in figure.axes[0].texts:
+        column, row = map(int, text.get_position())
+        if pd.Period(f"{years[row]}-{column + 1:02}", "M") not in months.index:
+            text.set_text("")
+    return figure

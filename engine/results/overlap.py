@@ -1,0 +1,82 @@
+"""The stretch of time that several runs share."""
+
+from collections.abc import Mapping
+from functools import reduce
+
+import numpy as np
+import pandas as pd
+
+from rollfolio.datasets.frequency import period_numbers
+from rollfolio.engine.errors import ConfigError
+from rollfolio.engine.results.tables import RunTables
+
+
+class Overlap:
+    """Weekly and slower bars are matched by period, whichever day each run dates them by.
+
+    Each run keeps all of its own bars from the first shared period to the last, so that its wealth
+    skips none. `dates` are the shared periods, as the first run dates them.
+    """
+
+    def __init__(self, runs: Mapping[str, RunTables], periods_per_year: float) -> None:
+        self._runs = runs
+        self._own = {name: np.unique(run.returns["date"]) for name, run in runs.items()}
+        periods = {name: period_numbers(own, periods_per_year) for name, own in self._own.items()}
+        if not all(np.diff(numbers).all() for numbers in periods.values()):
+            periods = {name: period_numbers(own, 365) for name, own in self._own.items()}
+        shared = reduce(np.intersect1d, periods.values())
+        if len(runs) > 1 and len(shared) < 2:
+            covered = "; ".join(f"{name}: {_span(own)}" for name, own in self._own.items())
+            raise ConfigError(f"the runs share no dates ({covered})")
+        self._shared = {
+            name: own[np.isin(periods[name], shared)] for name, own in self._own.items()
+        }
+        self.dates = pd.DatetimeIndex(next(iter(self._shared.values())))
+
+    def _is_cut(self, name: str) -> bool:
+        return len(self._own[name]) > len(self.dates)
+
+    def _within(self, name: str, table: pd.DataFrame) -> pd.DataFrame:
+        if not self._is_cut(name):
+            return table
+        return table[table["date"].between(self._shared[name][0], self._shared[name][-1])]
+
+    def returns(self, name: str) -> pd.DataFrame:
+        """A run's returns, with `is_shared` on the bars that every run has."""
+        table = self._within(name, self._runs[name].returns)
+        return table.assign(is_shared=table["date"].isin(self._shared[name]))
+
+    def rebalances(self, name: str) -> pd.DataFrame:
+        return self._within(name, self._runs[name].rebalances)
+
+    def endings(self, name: str) -> pd.DataFrame:
+        """A run's notices, less the failures and ruin that came after its last shared bar."""
+        notices = self._runs[name].notices
+        if not self._is_cut(name):
+            return notices
+        last = self._shared[name][-1]
+        # A decision that fails on a bar comes after that bar has been earned.
+        is_later = np.where(
+            notices["kind"] == "failure", notices["date"] >= last, notices["date"] > last
+        )
+        return notices.loc[np.asarray(~is_later, dtype=bool)]
+
+    @property
+    def description(self) -> str:
+        text = f"{_span(self.dates.to_numpy())}, {len(self.dates):,} periods out of sample."
+        if any(map(self._is_cut, self._runs)):
+            text += " The runs cover different dates, and are compared on those they share."
+        extra = {
+            name: self.returns(name)["date"].nunique() - len(self.dates) for name in self._runs
+        }
+        if more := [f"{name} has {count:,}" for name, count in extra.items() if count]:
+            text += (
+                f" Between those, some have bars that others lack ({', '.join(more)}), which count"
+                " in their own figures and charts, but not in the paired tests."
+            )
+        return text
+
+
+def _span(dates: np.ndarray) -> str:
+    days = dates.astype("datetime64[D]")
+    return f"{days[0]} to {days[-1]}" if len(days) else "no dates"
