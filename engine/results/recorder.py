@@ -27,7 +27,6 @@ WEIGHTS = pa.schema(
         ("target", pa.float64()),
     ]
 )
-UNRECORDED = {events.Earned, events.Drifted, events.BarClosed}
 WEIGHT_ROWS_BUFFERED = 250_000
 TEXT = ("strategy", "estimator", "kind", "message", "traceback", "repairs")
 COLUMNS = {
@@ -116,8 +115,6 @@ class Recorder(Rows):
         self._trades: list[events.Rebalanced] = []
 
     def __call__(self, event: events.Event) -> None:
-        if type(event) in UNRECORDED:
-            return
         match event:
             case events.Paid():
                 figures = event.gross, event.net, event.rf, event.turnover, event.cost

@@ -2,6 +2,7 @@
 
 import time
 from contextlib import ExitStack
+from functools import partial
 from pathlib import Path
 from typing import Any
 
@@ -10,7 +11,6 @@ import pandas as pd
 from rollfolio.datasets import limits
 from rollfolio.datasets.atomic import replacing
 from rollfolio.datasets.panel import Panel
-from rollfolio.engine import events
 from rollfolio.engine.config.schema import BacktestOptions
 from rollfolio.engine.results.recorder import WEIGHTS, Recorder
 from rollfolio.engine.results.result import Result
@@ -74,10 +74,6 @@ def run_backtest(
         decider.label = label
     fitted = time.perf_counter()
 
-    def show_progress(event: events.Event) -> None:
-        if isinstance(event, events.BarClosed):
-            job.progress("Accounting", event.done, event.total)
-
     with ExitStack() as stack:
         writer = None
         if weights_file is not None:
@@ -89,7 +85,8 @@ def run_backtest(
             stack.enter_context(one_blas_thread())
         setting = {"market": panel.market, "n": rules.window, "replication": 0}
         recorder = Recorder(panel.assets, setting, writer)
-        Simulation(windows, deciders, [recorder, show_progress, *job.listeners]).run()
+        simulation = Simulation(windows, deciders, job.listeners, recorder)
+        simulation.run(partial(job.progress, "Accounting"))
         if writer:
             recorder.flush()
     manifest["timings"] = {"fitting": fitted - started, "accounting": time.perf_counter() - fitted}

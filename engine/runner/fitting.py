@@ -114,7 +114,7 @@ def _decide_in_order(assignment: Assignment) -> None:
     windows = assignment.windows
     assert isinstance(windows, RollingWindows)
     rules = replace(windows.rules, stop_on_ruin=False)
-    Simulation(RollingWindows(windows.panel, rules), [assignment.decider()], []).run()
+    Simulation(RollingWindows(windows.panel, rules), [assignment.decider()]).run()
 
 
 def _compile_for_workers(estimators: list[Estimator]) -> None:

@@ -81,7 +81,7 @@ def _last_decisions(
 
     if strategies:
         deciders = [Decider(group) for group in by_estimator(strategies)]
-        simulation = Simulation(RollingWindows(panel, rules), deciders, [listen])
+        simulation = Simulation(RollingWindows(panel, rules), deciders, recorder=listen)
         if held is not None:
             for account in simulation.accounts.values():
                 account.ledger.weights = held

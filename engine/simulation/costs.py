@@ -16,4 +16,4 @@ class Costs:
         return float(traded.dot(self.proportional))
 
     def of_holding(self, weights: Array) -> float:
-        return self.borrow * -float(weights[weights < 0].sum()) if self.borrow else 0.0
+        return self.borrow * -float(weights[weights < 0].sum())

@@ -21,7 +21,8 @@ class Ledger:
         """Earn a bar's returns, which have no gaps, and let the weights drift."""
         weights = self.weights
         self.gross = float(weights.dot(returns)) + (1 - float(weights.dot(self._ones))) * rf
-        self._borrow_fee = self.costs.of_holding(weights)
+        if self.costs.borrow:
+            self._borrow_fee = self.costs.of_holding(weights)
         growth = 1 + self.gross
         self.weights = weights * (1 + returns) / growth if growth else np.zeros_like(weights)
 

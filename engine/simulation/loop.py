@@ -1,6 +1,6 @@
 """The event loop. For each bar: earn, trade what is due, decide, and pay."""
 
-from collections.abc import Sequence
+from collections.abc import Callable, Sequence
 
 from rollfolio.engine import events
 from rollfolio.engine.simulation.account import Account
@@ -10,15 +10,20 @@ from rollfolio.engine.simulation.windows import RollingWindows, Window
 
 
 class Simulation:
-    """`accounts` has the strategies that have neither failed nor been ruined."""
+    """`accounts` has the strategies that have neither failed nor been ruined.
+
+    `listeners` get every event. `recorder` is spared those that no table is made from.
+    """
 
     def __init__(
         self,
         windows: RollingWindows,
         deciders: Sequence[Decider],
-        listeners: Sequence[events.Listener],
+        listeners: Sequence[events.Listener] = (),
+        recorder: events.Listener = lambda event: None,
     ) -> None:
         self.windows, self.deciders, self.listeners = windows, deciders, listeners
+        self.recorder = recorder
         self.panel, self.rules = windows.panel, windows.rules
         self.accounts = {
             strategy.name: Account(strategy, self.panel.assets, self.rules, self._emit)
@@ -30,7 +35,7 @@ class Simulation:
         self._first_earning_row = self._first_row + self.rules.delay + 1
         self._universe: tuple[str, ...] = ()
 
-    def run(self) -> None:
+    def run(self, progress: Callable[[int, int], None] = lambda done, total: None) -> None:
         total = len(self.panel.dates) - self._first_row
         for done, bar in enumerate(bars(self.panel, self._first_row, self.rules.max_gap_days), 1):
             out_of_sample = bar.row >= self._first_earning_row
@@ -42,9 +47,12 @@ class Simulation:
             if out_of_sample:
                 for account in list(self.accounts.values()):
                     self._pay(bar, account)
-            self._emit(events.BarClosed(bar.date, done, total))
+            if self.listeners:
+                self._emit(events.BarClosed(bar.date, done, total))
+            progress(done, total)
 
     def _emit(self, event: events.Event) -> None:
+        self.recorder(event)
         for listener in self.listeners:
             listener(event)
 
@@ -60,10 +68,11 @@ class Simulation:
             if account.sold_while_gone:
                 account.report_escapes(bar)
             ledger.earn(returns, bar.rf)
-            self._emit(events.Earned(bar.date, account.name, ledger.gross))
+            if self.listeners:
+                self._emit(events.Earned(bar.date, account.name, ledger.gross))
             if self._must_stop(account, ledger.gross):
                 self._pay(bar, account)
-            else:
+            elif self.listeners:
                 self._emit(events.Drifted(bar.date, account.name, ledger.weights))
 
     def _trade(self, bar: Bar) -> None:

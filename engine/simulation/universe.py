@@ -1,5 +1,6 @@
 """Which assets are eligible at a rebalance."""
 
+from bisect import bisect_left
 from dataclasses import dataclass
 
 import numpy as np
@@ -25,29 +26,31 @@ class Membership:
 
 
 class Eligibility:
-    """Answers for any window within these rows of total returns that ends at `first_end` or later.
+    """Answers for the windows within these rows of total returns that end on one of `ends`.
 
     `closed` marks their closed cells, and is None if they have no gaps.
     """
 
-    def __init__(self, total: Array, rf: Array, closed: np.ndarray | None, first_end: int) -> None:
-        self._total, self._rf, self._first_end = total, rf, first_end
-        ends = total[first_end:]
-        self._alive = ~np.isnan(ends) & (ends != -1)
+    def __init__(
+        self, total: Array, rf: Array, closed: np.ndarray | None, ends: np.ndarray
+    ) -> None:
+        self._total, self._rf, self._ends = total, rf, ends.tolist()
+        latest = total[ends]
+        self._alive = ~np.isnan(latest) & (latest != -1)
         self._counts = None
         if closed is not None:
-            self._alive |= closed[first_end:]
+            self._alive |= closed[ends]
             missing = np.isnan(total)
             self._counts = _running_count(missing), _running_count(missing & ~closed)
-        steps = np.diff(total[first_end - 1 :], axis=0)
-        excess_steps = steps - np.diff(rf[first_end - 1 :])[:, None]
+        steps = latest - total[ends - 1]
+        excess_steps = steps - (rf[ends] - rf[ends - 1])[:, None]
         has_moved = np.minimum(np.abs(steps), np.abs(excess_steps)) > UNMOVED
         self._maybe_constant = self._alive & ~has_moved
         self._any_maybe_constant = self._maybe_constant.any(axis=1)
 
     def in_window(self, first: int, last: int, min_coverage: float) -> np.ndarray:
         """The assets that are not gone on row `last`, cover the window, and move in it."""
-        end = last - self._first_end
+        end = bisect_left(self._ends, last)
         eligible = self._alive[end]
         if self._counts is not None:
             missing, gone = (count[last + 1] - count[first] for count in self._counts)

@@ -55,13 +55,18 @@ class _LoadedRows:
     They run from the panel's row `start`, and serve the windows that end on `ends`.
     """
 
-    def __init__(self, panel: Panel, start: int, first_end: int, max_gap_days: int) -> None:
+    def __init__(self, panel: Panel, start: int, first_end: int, rules: Rules) -> None:
         stop = min(first_end + BLOCK_ROWS, len(panel.dates))
         self.start, self.ends = start, range(first_end, stop)
         self._total, self._rf = panel.rows(start, stop), panel.rf[start:stop]
         self._has_gaps = bool(np.isnan(self._total.min()))
-        closed = closed_cells(panel, start, self._total, max_gap_days) if self._has_gaps else None
-        self.eligibility = Eligibility(self._total, self._rf, closed, first_end - start)
+        closed = (
+            closed_cells(panel, start, self._total, rules.max_gap_days) if self._has_gaps else None
+        )
+        ends = rules.rebalance_rows[
+            slice(*np.searchsorted(rules.rebalance_rows, [first_end, stop]))
+        ]
+        self.eligibility = Eligibility(self._total, self._rf, closed, ends - start)
 
     @cached_property
     def excess(self) -> Array:
@@ -91,7 +96,7 @@ class RollingWindows:
         start = 0 if rules.expanding else row + 1 - rules.window
         loaded = self._loaded
         if loaded is None or row not in loaded.ends:
-            loaded = self._loaded = _LoadedRows(panel, start, row, rules.max_gap_days)
+            loaded = self._loaded = _LoadedRows(panel, start, row, rules)
         first, last = start - loaded.start, row - loaded.start
         eligible = loaded.eligibility.in_window(first, last, rules.min_coverage)
         if rules.membership:
