@@ -7,6 +7,7 @@ from rollfolio.estimators.blend import Blend
 from rollfolio.estimators.checks import ContractError, check_estimator
 from rollfolio.estimators.estimate import Estimate, EstimationError
 from rollfolio.estimators.ewma import EWMA
+from rollfolio.estimators.factor import Factor
 from rollfolio.estimators.ledoit_wolf import LedoitWolf
 from rollfolio.estimators.matrices import LowRank
 from rollfolio.estimators.nodewise import Nodewise
@@ -25,6 +26,7 @@ __all__ = [
     "Estimate",
     "EstimationError",
     "Estimator",
+    "Factor",
     "LedoitWolf",
     "LowRank",
     "Memory",

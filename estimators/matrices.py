@@ -23,14 +23,16 @@ SPARSE_ENTRIES_PER_ROW = 16
 
 @dataclass(frozen=True)
 class LowRank:
-    """The p × p matrix loadings @ loadings.T + specific, never formed unless asked for.
+    """The p × p matrix specific + sign · loadings @ loadings.T, never formed unless asked for.
 
     `specific` is a scipy sparse matrix, or the vector of a diagonal one.
+    `sign` is 1, or -1 as in a factor model's precision.
     If `loadings` has labels, they are the `assets`.
     """
 
     loadings: Array
     specific: Any
+    sign: int = 1
     assets: Names | None = field(init=False, repr=False)
 
     def __post_init__(self) -> None:
@@ -51,15 +53,17 @@ class LowRank:
         return len(self.loadings), self.specific.shape[1]
 
     def __matmul__(self, b: Array) -> Array:
-        return np.asarray(self.loadings @ (self.loadings.T @ b) + self.specific @ b)
+        return np.asarray(self.loadings @ (self.sign * (self.loadings.T @ b)) + self.specific @ b)
 
     def diagonal(self) -> Array:
         """The matrix's diagonal, without forming the matrix."""
-        return np.asarray(np.vecdot(self.loadings, self.loadings) + self.specific.diagonal())
+        return np.asarray(
+            self.sign * np.vecdot(self.loadings, self.loadings) + self.specific.diagonal()
+        )
 
     def toarray(self) -> Array:
         """The whole matrix, as an array."""
-        return np.asarray(self.loadings @ self.loadings.T + self.specific)
+        return np.asarray(self.sign * (self.loadings @ self.loadings.T) + self.specific)
 
 
 def is_very_sparse(entries: int, p: int) -> bool:
@@ -75,7 +79,9 @@ def dense(matrix: Any) -> Array:
 def rescaled(matrix: Any, scale: Array) -> Any:
     """diag(scale) @ matrix @ diag(scale), in the matrix's own form."""
     if isinstance(matrix, LowRank):
-        return LowRank(matrix.loadings * scale[:, None], rescaled(matrix.specific, scale))
+        return LowRank(
+            matrix.loadings * scale[:, None], rescaled(matrix.specific, scale), matrix.sign
+        )
     if isinstance(matrix, np.ndarray):
         return matrix * scale * scale[:, None]
     return matrix.multiply(scale).multiply(scale[:, None])
@@ -103,6 +109,15 @@ def factorise(matrix: Any) -> Solver | None:
     return lambda b: np.asarray(dpotrs(factor, b, lower=1)[0])
 
 
+def inverse_diagonal(matrix: Array) -> Array:
+    """The diagonal of a positive definite array's inverse. The array is overwritten."""
+    from scipy.linalg.lapack import dpotrf, dtrtri
+
+    factor = dpotrf(matrix.T, lower=1, overwrite_a=1)[0]
+    inverse = dtrtri(factor, lower=1, overwrite_c=1)[0]
+    return np.asarray(np.einsum("ij,ij->j", inverse, inverse))
+
+
 def _sparse_solver(matrix: Any) -> Solver | None:
     """LU without row exchanges is LDL′, so its pivots tell whether the matrix is definite."""
     from scipy.sparse.linalg import splu
@@ -120,10 +135,10 @@ def _woodbury(matrix: LowRank) -> Solver | None:
     if outer is None or not loadings.shape[1]:
         return outer
     solved = outer(loadings)
-    inner = factorise(loadings.T @ solved + np.eye(loadings.shape[1]))
+    inner = factorise(matrix.sign * (loadings.T @ solved) + np.eye(loadings.shape[1]))
     if inner is None:
         return None
-    return lambda b: outer(b) - solved @ inner(solved.T @ b)
+    return lambda b: outer(b) - solved @ (matrix.sign * inner(solved.T @ b))
 
 
 def made_positive_definite(matrix: Array) -> tuple[Array, str]:

@@ -5,13 +5,14 @@ from typing import ClassVar
 import numpy as np
 from pydantic import Field
 
-from rollfolio.estimators.base import Memory, RollingEstimator, register, sample_returns
+from rollfolio.estimators.base import Memory, register, sample_returns
 from rollfolio.estimators.estimate import Array, Diagnostics, Estimate, EstimationError
 from rollfolio.estimators.moments import moments, volatilities
+from rollfolio.estimators.twins import TwinAware
 
 
 @register("nodewise")
-class Nodewise(RollingEstimator):
+class Nodewise(TwinAware):
     """A lasso of each asset on the others (Callot, Caner, Önder and Ulaşan, 2021).
 
     Each λ minimises log(RSS/n) + df · log p · log log n / n over a grid. With
@@ -22,6 +23,7 @@ class Nodewise(RollingEstimator):
     Settings:
         published: Follow the authors' code, for replication. It serves only closed-form allocators.
         patience: A path is left once the criterion is this many coefficients above its best.
+        twin_correlation: Assets at least so correlated are fitted as one. 1 turns that off.
 
     Example: `Nodewise().fit(returns).precision`
     """
@@ -38,7 +40,7 @@ class Nodewise(RollingEstimator):
     def _compile_kernels(self) -> None:
         Nodewise().fit(sample_returns(200, 12))
 
-    def _estimate(self, returns: Array, memory: Memory) -> Estimate:
+    def _estimate_distinct(self, returns: Array, memory: Memory) -> Estimate:
         from scipy.sparse import csr_array
 
         from rollfolio.estimators.kernels.lasso_path import regress_each

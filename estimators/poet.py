@@ -6,14 +6,13 @@ import numpy as np
 from pydantic import Field, NonNegativeFloat, NonNegativeInt
 
 from rollfolio.estimators.base import Memory, RollingEstimator, register, sample_returns
+from rollfolio.estimators.components import leading_eigenpairs
 from rollfolio.estimators.estimate import Array, Diagnostics, Estimate, EstimationError
 from rollfolio.estimators.matrices import LowRank, factorise, is_very_sparse
 from rollfolio.estimators.moments import moments, volatilities
 
 MAX_AUTO_FACTORS = 8
 AUTO_THRESHOLDS = tuple(tenths / 10 for tenths in range(5, 105))
-# Below this many assets a full eigendecomposition beats Lanczos.
-LANCZOS_FROM = 150
 
 
 @register("poet")
@@ -94,32 +93,14 @@ class Poet(RollingEstimator):
                     f"factors = {self.factors} leaves no remainder with {p} assets and "
                     f"{n} periods: use at most {most}"
                 )
-            return _leading_eigenpairs(covariance, self.factors)
-        values, vectors = _leading_eigenpairs(covariance, min(MAX_AUTO_FACTORS, most))
+            return leading_eigenpairs(covariance, self.factors)
+        values, vectors = leading_eigenpairs(covariance, min(MAX_AUTO_FACTORS, most))
         total = covariance.trace()
         rest = total - np.concatenate([[0.0], np.cumsum(values)])
         rest = rest[rest > 1e-12 * total]
         cost = (n + p) / (n * p) * np.log(n * p / (n + p))
         count = int(np.argmin(np.log(rest / p) + cost * np.arange(len(rest))))
         return values[:count], vectors[:, :count]
-
-
-def _leading_eigenpairs(matrix: Array, count: int) -> tuple[Array, Array]:
-    from scipy.sparse.linalg import eigsh
-
-    p = len(matrix)
-    if count == 0:
-        return np.empty(0), np.empty((p, 0))
-    if p < LANCZOS_FROM or count > p // 10:
-        values, vectors = np.linalg.eigh(matrix)
-    else:
-        start = np.random.default_rng(0).standard_normal(p)
-        # ARPACK's stopping rule has an absolute floor, so the matrix is given unit scale.
-        scale = matrix.trace() / p
-        values, vectors = eigsh(matrix / scale, count, which="LA", v0=start, tol=1e-13)
-        values = values * scale
-    order = np.argsort(-values)[:count]
-    return np.maximum(values[order], 0.0), vectors[:, order]
 
 
 def _add_product(matrix: Array, left: Array, right: Array) -> None:

@@ -4,13 +4,14 @@ from typing import ClassVar
 
 import numpy as np
 
-from rollfolio.estimators.base import Memory, RollingEstimator, register
+from rollfolio.estimators.base import Memory, register
 from rollfolio.estimators.estimate import Array, Estimate, EstimationError
 from rollfolio.estimators.matrices import LowRank
+from rollfolio.estimators.twins import TwinAware
 
 
 @register("qis")
-class QIS(RollingEstimator):
+class QIS(TwinAware):
     """Nonlinear shrinkage of each eigenvalue (Ledoit and Wolf, 2022).
 
     Keeps the sample eigenvectors. With x = 1/λ and c = p / (n − 1), each x becomes
@@ -18,12 +19,15 @@ class QIS(RollingEstimator):
     amplitude. Above c = 1 it becomes x A²(x), and the null space gets one common value. The trace
     is that of the sample covariance, with divisor n − 1.
 
+    Settings:
+        twin_correlation: Assets at least so correlated are fitted as one. 1 turns that off.
+
     Example: `QIS().fit(returns).covariance`
     """
 
     _fits_quickly: ClassVar[bool] = True
 
-    def _estimate(self, returns: Array, memory: Memory) -> Estimate:
+    def _estimate_distinct(self, returns: Array, memory: Memory) -> Estimate:
         mean = returns.mean(axis=0)
         p, freedom = returns.shape[1], len(returns) - 1
         data = (returns - mean) / np.sqrt(freedom)

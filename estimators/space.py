@@ -5,11 +5,12 @@ from statistics import NormalDist
 from typing import TYPE_CHECKING, ClassVar, Literal
 
 import numpy as np
-from pydantic import Field, PositiveFloat
+from pydantic import Field, NonNegativeFloat, PositiveFloat
 
-from rollfolio.estimators.base import Memory, RollingEstimator, register, sample_returns
+from rollfolio.estimators.base import Memory, register, sample_returns
 from rollfolio.estimators.estimate import Array, Diagnostics, Estimate
 from rollfolio.estimators.moments import moments, volatilities
+from rollfolio.estimators.twins import TwinAware
 
 if TYPE_CHECKING:
     from rollfolio.estimators.kernels.joint_lasso import Edges
@@ -37,7 +38,7 @@ class _Fit:
 
 
 @register("space-weighted")
-class Space(RollingEstimator):
+class Space(TwinAware):
     """Sparse partial correlations by a joint lasso (Peng, Wang, Zhou and Zhu, 2009).
 
     Each round minimises ½ Σᵢ ηᵢ ‖Zᵢ − Σⱼ ρᵢⱼ √(σⱼ/σᵢ) Zⱼ‖² + λ Σ_{i<j} |ρᵢⱼ| over symmetric ρ,
@@ -48,9 +49,11 @@ class Space(RollingEstimator):
         penalty: A multiple of the standard λ, or "bic" to choose one. More is sparser.
         alpha: The error rate in the standard λ, as a decimal.
         standardize: Whether Z has unit variances. Without it, λ depends on the returns' unit.
+        ridge: This share of the Gram matrix's diagonal is added to it.
         iterations: The number of rounds.
         tolerance: The largest coordinate step that may be left in ρ.
         max_sweeps: The bound on work in a round, past which the fit is reported as unconverged.
+        twin_correlation: Assets at least so correlated are fitted as one. 1 turns that off.
 
     Example: `Space(penalty=0.8).fit(returns).precision`
     """
@@ -61,6 +64,7 @@ class Space(RollingEstimator):
     )
     alpha: float = Field(default=0.1, gt=0, le=1, description="the error rate in the standard λ")
     standardize: bool = True
+    ridge: NonNegativeFloat = Field(default=0.0, description="a share of the diagonal, added to it")
     iterations: int = Field(
         default=3, ge=1, le=100, description="rounds of fitting and reweighting"
     )
@@ -78,7 +82,7 @@ class Space(RollingEstimator):
     def _compile_kernels(self) -> None:
         Space().fit(sample_returns(200, 12))
 
-    def _estimate(self, returns: Array, memory: Memory) -> Estimate:
+    def _estimate_distinct(self, returns: Array, memory: Memory) -> Estimate:
         from scipy.sparse import csr_array
 
         n, p = returns.shape
@@ -87,6 +91,8 @@ class Space(RollingEstimator):
         scale = spread if self.standardize else np.ones(p)
         gram *= n / scale
         gram /= scale[:, None]
+        if self.ridge:
+            gram.flat[:: p + 1] *= 1 + self.ridge
         # Unstandardised residuals are taken on the returns as given, as the R package does.
         offset = None if self.standardize else mean
         if self.penalty == "bic":

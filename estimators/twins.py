@@ -1,53 +1,131 @@
-"""Assets with identical returns, which make a regression or a covariance singular."""
+"""Assets that move as one, which make a regression or a covariance singular, or nearly so.
+
+A group is fitted as its average, and the estimate is then extended to its members.
+"""
+
+from abc import abstractmethod
+from collections.abc import Callable
+from dataclasses import dataclass
+from typing import Any
 
 import numpy as np
+from pydantic import Field
 
-from rollfolio.estimators.base import Estimator, Memory, inner_fit
+from rollfolio.estimators.base import Estimator, Memory, RollingEstimator, inner_fit
 from rollfolio.estimators.estimate import Array, Estimate, derived
+from rollfolio.estimators.matrices import LowRank, rescaled
+from rollfolio.estimators.twin_search import correlated_groups, identical_groups
 
-# Twins differ, in the estimate, by this share of their variance.
+TWIN_CORRELATION = 0.995
+# Twins differ, in the estimate, by at least this share of their variance.
 SEPARATION = 0.01
+# A smaller difference of scale is noise, on which an optimiser would take large opposite bets.
+SAME_SCALE_WITHIN = 0.1
+
+FitWindow = Callable[[Array, Memory], Estimate]
+
+
+class TwinAware(RollingEstimator):
+    """An estimator that near twins would upset, and which therefore fits them as one."""
+
+    twin_correlation: float = Field(
+        default=TWIN_CORRELATION,
+        gt=0,
+        le=1,
+        description="assets so correlated are fitted as one; 1 turns that off",
+    )
+
+    def _estimate(self, returns: Array, memory: Memory) -> Estimate:
+        groups = (
+            [] if self.twin_correlation == 1 else correlated_groups(returns, self.twin_correlation)
+        )
+        if not groups:
+            return self._estimate_distinct(returns, memory)
+        estimate = _fit_as_one(self._estimate_distinct, returns, memory, groups)
+        named = ", ".join(" ≈ ".join(_names(memory, group)) for group in groups)
+        estimate.repairs.append(f"near twins, fitted as one asset: {named}")
+        return estimate
+
+    @abstractmethod
+    def _estimate_distinct(self, returns: Array, memory: Memory) -> Estimate: ...
 
 
 def fit_distinct(
     estimator: Estimator, returns: Array, assets: tuple[str, ...], memory: Memory
 ) -> Estimate:
-    """Fit one copy of each series, and extend the estimate to its twins.
-
-    The twins' average is exactly the fitted asset, so an optimiser splits its weight evenly.
-    """
-    original = _originals(returns)
-    distinct, group, copies = np.unique(original, return_inverse=True, return_counts=True)
-    if len(distinct) == len(assets):
-        memory.assets = assets
+    """Any estimator's checked fit, with one copy of each series that is there several times."""
+    memory.assets, groups = assets, identical_groups(returns)
+    if not groups:
         return inner_fit(estimator, returns, memory)
-
-    memory.assets = tuple(assets[i] for i in distinct)
-    window = np.ascontiguousarray(returns[:, distinct])
-    window.flags.writeable = False
-    fitted = inner_fit(estimator, window, memory)
-    share = 1 / copies[group]
-    differences = np.eye(len(assets)) - (group[:, None] == group) * share
-    separation = SEPARATION * returns.var(axis=0)
-    block = np.ix_(group, group)
-    if fitted.kind == "covariance":
-        matrix = fitted.covariance[block] + differences * separation
-    else:
-        matrix = fitted.precision[block] * np.outer(share, share) + differences / separation
-    estimate = derived(fitted, fitted.mean[group], **{fitted.kind: matrix})
-    estimate.assets = assets
-    pairs = [f"{assets[first]} = {assets[i]}" for i, first in enumerate(original) if first != i]
+    estimate = _fit_as_one(lambda *window: inner_fit(estimator, *window), returns, memory, groups)
+    pairs = [f"{assets[group[0]]} = {assets[copy]}" for group in groups for copy in group[1:]]
     estimate.repairs.append(f"identical returns, fitted as one asset: {', '.join(pairs)}")
     return estimate
 
 
-def _originals(returns: Array) -> np.ndarray:
-    """For each column, the first column that equals it."""
-    original = np.arange(returns.shape[1])
-    # A few rows tell nearly all columns apart.
-    rows = returns[:: max(1, len(returns) // 8)]
-    _, kind, counts = np.unique(rows.sum(axis=0), return_inverse=True, return_counts=True)
-    seen: dict[bytes, int] = {}
-    for column in np.flatnonzero(counts[kind] > 1):
-        original[column] = seen.setdefault((returns[:, column] + 0.0).tobytes(), int(column))
-    return original
+def _names(memory: Memory, columns: np.ndarray) -> list[str]:
+    return [memory.assets[i] if memory.assets else f"column {i}" for i in columns]
+
+
+@dataclass(frozen=True)
+class _Merger:
+    """Asset i is `scale[i]` times column `place[i]` of `window`, and a little noise of its own."""
+
+    window: Array
+    kept: np.ndarray  # the asset that each column is named after
+    place: np.ndarray
+    scale: Array
+    separation: Array  # that noise's variance, by column
+
+
+def _merged(returns: Array, groups: list[np.ndarray]) -> _Merger:
+    first, scale = np.arange(returns.shape[1]), np.ones(returns.shape[1])
+    for group in groups:
+        first[group] = group[0]
+    kept, place = np.unique(first, return_inverse=True)
+    window, separation = returns.take(kept, axis=1), np.ones(len(kept))
+    for group in groups:
+        members = returns[:, group] - returns[:, group].mean(axis=0)
+        size = members.std(axis=0) / members[:, 0].std()
+        size[np.abs(size - 1) < SAME_SCALE_WITHIN] = 1.0
+        scale[group] = np.copysign(size, members[:, 0] @ members)
+        alike = returns[:, group] / scale[group]
+        column = place[group[0]]
+        window[:, column] += (alike - alike[:, :1]).mean(axis=1)
+        own_variance = (alike - window[:, [column]]).var(axis=0).sum() / (len(group) - 1)
+        separation[column] = max(SEPARATION * window[:, column].var(), own_variance)
+    window.flags.writeable = False
+    return _Merger(window, kept, place, scale, separation)
+
+
+def _fit_as_one(
+    fit: FitWindow, returns: Array, memory: Memory, groups: list[np.ndarray]
+) -> Estimate:
+    """The members' average is exactly the fitted asset, so an optimiser splits its weight."""
+    merger = _merged(returns, groups)
+    names = tuple(_names(memory, merger.kept)) if memory.assets else ()
+    fitted = fit(merger.window, Memory(names, memory.state))
+    scale = merger.scale if fitted.kind == "covariance" else 1 / merger.scale
+    matrix = rescaled(_extended(fitted, merger), scale)
+    estimate = derived(fitted, merger.scale * fitted.mean[merger.place], **{fitted.kind: matrix})
+    estimate.assets = memory.assets or None
+    return estimate
+
+
+def _extended(fitted: Estimate, merger: _Merger) -> Any:
+    """The fitted matrix for all assets at their groups' scale, in the form that it has."""
+    from scipy.sparse import csr_array, diags_array
+
+    p, place = len(merger.place), merger.place
+    members = csr_array((np.ones(p), (np.arange(p), place)))
+    averaging = members @ diags_array(1 / np.bincount(place))
+    differences = diags_array(np.ones(p)) - averaging @ members.T
+    if fitted.kind == "covariance":
+        spread, noise = members, differences @ diags_array(merger.separation[place])
+    else:
+        spread, noise = averaging, differences @ diags_array(1 / merger.separation[place])
+    matrix = fitted.matrix
+    if isinstance(matrix, LowRank):
+        specific = spread @ matrix.specific @ spread.T + noise
+        return LowRank(spread @ matrix.loadings, specific, matrix.sign)
+    return spread @ matrix @ spread.T + noise

@@ -28,14 +28,19 @@ def decision_from(record: Record) -> Decision:
 
 def record_of_estimate(estimate: Estimate, fit: Fit) -> Record:
     """The mean, then the dense part of the matrix, if any, then the sparse part, if any."""
-    matrix, parts = estimate.given, []
+    matrix, parts, sign = estimate.given, [], 1
     if isinstance(matrix, LowRank):
-        matrix, parts = matrix.specific, [matrix.loadings]
+        matrix, parts, sign = matrix.specific, [matrix.loadings], matrix.sign
     if isinstance(matrix, np.ndarray):
         parts.append(matrix)
     else:
         parts += [matrix.data, matrix.indices, matrix.indptr]
-    fields = {"kind": estimate.kind, "symmetric": estimate.symmetric, "fit": asdict(fit)}
+    fields = {
+        "kind": estimate.kind,
+        "symmetric": estimate.symmetric,
+        "sign": sign,
+        "fit": asdict(fit),
+    }
     return Record(fields, [estimate.mean, *parts])
 
 
@@ -45,7 +50,7 @@ def estimate_from(record: Record, assets: tuple[str, ...]) -> tuple[Estimate, Fi
     (mean, *parts), fit = record.arrays, Fit(**record.fields["fit"])
     matrix = parts[0] if len(parts) == 1 else csr_array(tuple(parts[-3:]), (len(mean),) * 2)
     if len(parts) == 4:
-        matrix = LowRank(parts[0], matrix)
+        matrix = LowRank(parts[0], matrix, record.fields["sign"])
     given = {record.fields["kind"]: matrix, "symmetric": record.fields["symmetric"]}
     estimate = Estimate(mean, diagnostics=fit.diagnostics, **given)
     estimate.repairs, estimate.assets = list(fit.repairs), assets

@@ -1,0 +1,37 @@
+"""Leading eigenvalues and principal components."""
+
+import numpy as np
+
+from rollfolio.estimators.matrices import Array
+
+# Below this size a full eigendecomposition beats Lanczos.
+LANCZOS_FROM = 150
+
+
+def leading_eigenpairs(matrix: Array, count: int) -> tuple[Array, Array]:
+    """The largest eigenvalues of a positive semidefinite matrix, and their vectors."""
+    from scipy.sparse.linalg import eigsh
+
+    p = len(matrix)
+    if count == 0:
+        return np.empty(0), np.empty((p, 0))
+    if p < LANCZOS_FROM or count > p // 10:
+        values, vectors = np.linalg.eigh(matrix)
+    else:
+        start = np.random.default_rng(0).standard_normal(p)
+        # ARPACK's stopping rule has an absolute floor, so the matrix is given unit scale.
+        scale = matrix.trace() / p
+        values, vectors = eigsh(matrix / scale, count, which="LA", v0=start, tol=1e-13)
+        values = values * scale
+    order = np.argsort(-values)[:count]
+    return np.maximum(values[order], 0.0), vectors[:, order]
+
+
+def principal_components(centred: Array, count: int) -> tuple[Array, Array]:
+    """The leading eigenpairs of a window's covariance, found on the window's shorter side."""
+    n, p = centred.shape
+    if p <= n:
+        return leading_eigenpairs(centred.T @ centred / n, count)
+    values, left = leading_eigenpairs(centred @ centred.T / n, count)
+    vectors = centred.T @ left
+    return values, vectors / np.linalg.norm(vectors, axis=0)
