@@ -5,12 +5,14 @@ from rollfolio.datasets.errors import DataError
 from rollfolio.datasets.frames import read_returns
 from rollfolio.datasets.markets import Market, register
 from rollfolio.datasets.panel import Truth
+from rollfolio.datasets.tables import Table
 
 __all__ = [
     "DataError",
     "Equity",
     "Market",
     "SparseFactor",
+    "Table",
     "Toeplitz",
     "Truth",
     "read_returns",

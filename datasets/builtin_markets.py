@@ -5,8 +5,19 @@ from typing import ClassVar
 import numpy as np
 from pydantic import Field, NonNegativeFloat
 
-from rollfolio.datasets.markets import DAYS_A_YEAR, Market, register
+from rollfolio.datasets.markets import (
+    DAYS_A_YEAR,
+    Market,
+    asset_names,
+    history,
+    register,
+    trading_days,
+)
 from rollfolio.datasets.panel import Array, Truth
+from rollfolio.datasets.tables import Table
+
+SIGNAL_HALFLIFE_DAYS = 126
+TRADED_A_DAY = 0.004  # of market value
 
 
 @register("equity")
@@ -18,6 +29,7 @@ class Equity(Market):
         seed: Of the random draws.
         sectors: The number of sector factors.
         degrees_of_freedom: Of the tails. Fewer is heavier.
+        signal_ic: The correlation of its table "signal" with the next year's returns.
 
     Example: `read_returns(market=Equity(n_assets=50))`
     """
@@ -26,6 +38,7 @@ class Equity(Market):
     periods: int = Field(default=1260, ge=2)
     sectors: int = Field(default=10, ge=1)
     degrees_of_freedom: float = Field(default=5.0, gt=2)
+    signal_ic: float = Field(default=0.0, ge=0, le=1, description='the worth of its table "signal"')
 
     def truth(self, rng: np.random.Generator) -> Truth:
         p = self.n_assets
@@ -42,7 +55,36 @@ class Equity(Market):
         freedom = self.degrees_of_freedom
         turbulence = np.sqrt((freedom - 2) / rng.chisquare(freedom, (self.periods, 1)))
         returns = truth.mean + turbulence * (super().draw(truth, rng) - truth.mean)
+        if self.signal_ic:
+            worth = self.signal_ic * np.sqrt(truth.covariance.diagonal() / DAYS_A_YEAR)
+            returns[1:] += worth * self._signal()[:-1]
         return np.maximum(returns, -0.95)
+
+    def _signal(self) -> Array:
+        """Standard normal scores that change slowly."""
+        scores = np.random.default_rng([self.seed, 1]).standard_normal(
+            (self.periods, self.n_assets)
+        )
+        kept = 0.5 ** (1 / SIGNAL_HALFLIFE_DAYS)
+        for day in range(1, self.periods):
+            scores[day] = kept * scores[day - 1] + np.sqrt(1 - kept**2) * scores[day]
+        return scores
+
+    def tables(self) -> dict[str, Table]:
+        """`market_value`, `traded_value`, `signal`, and the value-weighted `index`'s returns."""
+        import pandas as pd
+
+        returns, rng = history(self, np.random.default_rng(self.seed))[1], np.random.default_rng(2)
+        first_values = 1e10 * rng.lognormal(0.0, 1.0, self.n_assets)
+        values = first_values * (1 + returns).cumprod(axis=0)
+        totals = np.append(first_values.sum(), values.sum(axis=1))
+        traded = TRADED_A_DAY * values * rng.lognormal(0.0, 0.4, values.shape)
+        dates, assets = pd.DatetimeIndex(trading_days(self.periods)), asset_names(self.n_assets)
+        levels = {"market_value": values, "traded_value": traded, "signal": self._signal()}
+        index = pd.DataFrame({"index": totals[1:] / totals[:-1] - 1}, dates)
+        return {"index": Table(index, kind="returns")} | {
+            name: Table(pd.DataFrame(cells, dates, list(assets))) for name, cells in levels.items()
+        }
 
 
 @register("toeplitz")

@@ -14,6 +14,8 @@ from rollfolio.datasets.errors import DataError
 from rollfolio.datasets.panel import Panel
 
 DATABASE_SUFFIXES = (".duckdb", ".db", ".ddb")
+# Left to itself, a newer DuckDB writes files that older ones cannot open.
+OLDEST_STORAGE = "v1.0.0"
 
 
 def check_target(target: Path, overwrite: bool) -> None:
@@ -35,7 +37,9 @@ def write_panel(panel: Panel, target: Path) -> None:
                     writer.write_batch(batch)
             return
         try:
-            with duckdb.connect(str(temporary)) as connection:
+            with duckdb.connect(
+                str(temporary), config={"storage_compatibility_version": OLDEST_STORAGE}
+            ) as connection:
                 batches = pa.RecordBatchReader.from_batches(schema, _batches(panel, schema))
                 connection.from_arrow(batches).create("returns")
         except duckdb.Error as error:

@@ -34,6 +34,7 @@ def read_returns(
         risk_free: A decimal a year; a Series of decimals per period of its own; or a dict with
             a `column`, a `path` or a `series`, and a `unit`.
         bad_returns: "refuse", "missing" or "keep", for returns that cannot be right.
+        adjustments: "auto", "apply" or "ignore", for splits, dividends and delistings in the file.
         assets, exclude: Names to keep, or to leave out.
         start, end: The first and the last date.
         periods_per_year: Inferred from the dates by default.

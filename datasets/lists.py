@@ -1,50 +1,34 @@
-"""Small tables about assets: index membership, groups, costs and holdings."""
+"""One entry for each asset: groups, costs, prices, or any value that has no date."""
 
-import tempfile
-from collections.abc import Iterable, Sequence
+import math
+from collections.abc import Iterable
 from pathlib import Path
 from typing import Any
 
 import numpy as np
-import pyarrow as pa
-import pyarrow.parquet as pq
 
-from rollfolio.datasets.errors import DataError
-from rollfolio.datasets.options import FileOptions
-from rollfolio.datasets.panel import Dates, Notes
-from rollfolio.datasets.reading import decoding, text, vocabulary
-from rollfolio.datasets.reading.dates import parse_dates
-from rollfolio.datasets.reading.numbers import NumberReader, UnreadableCell, is_missing
+from rollfolio.datasets.errors import DataError, nearest, some
+from rollfolio.datasets.options import ReadOptions
+from rollfolio.datasets.reading import vocabulary
+from rollfolio.datasets.reading.dates import is_bare_number, is_date
+from rollfolio.datasets.reading.numbers import is_missing, looks_numeric
+from rollfolio.datasets.side_files import (
+    SideTable,
+    cell_text,
+    find_side_table,
+    position_of,
+    side_table,
+    source_name,
+)
 
-HEADINGS = {
-    "asset": vocabulary.ASSET,
-    "start": ["start", "startdate", "from", "mbrstartdt", "added"],
-    "end": ["end", "enddate", "ending", "thru", "to", "mbrenddt", "removed"],
-    "group": ["group", "sector", "industry", "country"],
-    "cost_bps": ["costbps", "bps", "cost"],
-    "weight": ["weight", "weights", "target", "holding"],
-}
-
-
-def read_membership(source: Any) -> tuple[list[str], Dates, Dates]:
-    """Each spell's asset, first date and last date. A blank date leaves that side open."""
-    assets, starts, ends = _columns(source, ["asset", "start", "end"])
-    texts = sorted({cell for cell in starts + ends if not is_missing(cell) and cell[:4] != "9999"})
-    try:
-        parsed = dict(zip(texts, parse_dates(texts, "start or end", None, Notes()), strict=True))
-    except DataError as error:
-        cause = str(error).rsplit(". ", 1)[0]
-        raise DataError(f"membership: {cause}. Write the dates as YYYY-MM-DD.") from None
-    first = np.array([parsed.get(cell, "0001-01-01") for cell in starts], "datetime64[D]")
-    last = np.array([parsed.get(cell, "9999-12-31") for cell in ends], "datetime64[D]")
-    if (backward := np.flatnonzero(last < first)).size:
-        raise DataError(f"membership: {assets[backward[0]]} ends before it starts")
-    return assets, first, last
+# A larger source has more rows than there can be assets.
+MOST_UNDATED_BYTES, MOST_UNDATED_CELLS = 2**22, 200_000
 
 
 def read_groups(path: Path) -> dict[str, tuple[str, ...]]:
     groups: dict[str, tuple[str, ...]] = {}
-    for asset, group in zip(*_columns(path, ["asset", "group"]), strict=True):
+    table = side_table(path, "asset", "group")
+    for asset, group in zip(table.assets(), table.cells("group"), strict=True):
         if group:
             groups[asset] = (*groups.get(asset, ()), group)
     for alike in vocabulary.look_alikes({group for own in groups.values() for group in own}):
@@ -52,103 +36,98 @@ def read_groups(path: Path) -> dict[str, tuple[str, ...]]:
     return groups
 
 
+def is_mapping(source: Any) -> bool:
+    """Whether it is a dict or a Series."""
+    return hasattr(source, "items") and not hasattr(source, "columns")
+
+
 def read_amounts(source: Any, heading: str) -> dict[str, float]:
     """One number per asset, from a mapping or from a table with that column."""
-    if hasattr(source, "items") and not hasattr(source, "columns"):
-        return _one_each(source.items(), heading, "the table")
-    assets, cells = _columns(source, ["asset", heading])
-    reader = NumberReader(None, None, percent_sign=0.01 if heading == "weight" else 100.0)
-    try:
-        values = reader.read(pa.array(cells, pa.string()))
-    except UnreadableCell as cell:
-        raise DataError(
-            f"the {heading} of {assets[cell.position]}, {str(cell)!r}, is no number"
-        ) from None
-    name = source if isinstance(source, str | Path) else "the table"
-    return _one_each(zip(assets, values.tolist(), strict=True), heading, name)
+    if is_mapping(source):
+        return one_each(source.items(), heading, "the table")
+    table = side_table(source, "asset", heading)
+    values = table.numbers(heading, percent_sign=100.0)
+    return one_each(zip(table.assets(), values.tolist(), strict=True), heading, table.name)
 
 
-def _one_each(pairs: Iterable[tuple[Any, Any]], heading: str, source: Any) -> dict[str, float]:
+def one_each(
+    pairs: Iterable[tuple[Any, Any]], heading: str, source: str, may_lack: bool = False
+) -> dict[str, float]:
     amounts: dict[str, float] = {}
     for asset, value in pairs:
-        if _text(asset) in amounts or not np.isfinite(value):
+        is_usable = np.isfinite(value) or (may_lack and np.isnan(value))
+        if cell_text(asset) in amounts or not is_usable:
             raise DataError(f"{asset} must have exactly one {heading} in {source}")
-        amounts[_text(asset)] = float(value)
+        amounts[cell_text(asset)] = float(value)
     return amounts
 
 
-def _text(cell: Any) -> str:
-    """A number that names an asset is the same, whether it was read as an integer or a float."""
-    if isinstance(cell, float) and cell.is_integer():
-        return str(int(cell))
-    return "" if cell is None else str(cell)
+def read_undated(source: Any, options: ReadOptions) -> dict[str, float] | None:
+    """A value for each asset, or None if the source has dates."""
+    scale = 0.01 if options.unit == "percent" else 1.0
+    if is_mapping(source):
+        first = next(iter(source.keys()), "")
+        if isinstance(first, tuple) or _is_spelled_date(str(first)):
+            return None
+        pairs = ((asset, scale * np.float64(value)) for asset, value in source.items())
+        return one_each(pairs, "value", "the table", may_lack=True)
+    table = _undated_table(source, options) if _is_small(source) else None
+    if table is None:
+        return None
+    column = _value_column(table, options)
+    if table.unit(column) < 1:
+        scale = table.unit(column)
+    values = scale * table.numbers(column, 0.01 / scale, options)
+    pairs = zip(table.assets(), values.tolist(), strict=True)  # type: ignore[assignment]
+    return one_each(pairs, "value", source_name(source), may_lack=True)
 
 
-def _columns(source: Any, wanted: Sequence[str]) -> list[list[str]]:
-    """The cells under each wanted heading, wherever the header row is."""
-    name = Path(source).name if isinstance(source, str | Path) else "the table"
-    with tempfile.TemporaryDirectory(prefix="rollfolio-") as scratch:
-        candidates = _row_sets(source, Path(scratch))
-    for rows in candidates:
-        for number, header in enumerate(rows[:50]):
-            found = [vocabulary.first_named(header, HEADINGS[heading]) for heading in wanted]
-            positions = [position for position in found if position is not None]
-            if len(positions) == len(wanted):
-                return _under_header(rows[number + 1 :], header, positions, name)
-    raise DataError(f"{name} needs a header row with the columns {', '.join(wanted)}")
+def _is_small(source: Any) -> bool:
+    if isinstance(source, str | Path):
+        path = Path(source).expanduser()
+        is_parquet = path.suffix.lower() in (".parquet", ".pq")
+        return path.is_file() and path.stat().st_size < MOST_UNDATED_BYTES / (
+            8 if is_parquet else 1
+        )
+    is_dated = type(getattr(source, "index", None)).__name__ in ("DatetimeIndex", "PeriodIndex")
+    return not is_dated and math.prod(getattr(source, "shape", [math.inf])) < MOST_UNDATED_CELLS
 
 
-def _under_header(
-    rows: list[list[str]], header: list[str], positions: list[int], name: str
-) -> list[list[str]]:
-    table = []
-    for row in rows:
-        cells = [vocabulary.label(cell) for cell in row] + [""] * len(header)
-        if any(cells[len(header) :]):
-            raise DataError(f"{name}: the row {row} has more cells than the header")
-        picked = [cells[position] for position in positions]
-        is_remark = not any(picked[1:]) and (" " in picked[0] or picked[0].startswith("#"))
-        if row == header or not any(picked) or (is_remark and len(row) < len(header)):
-            continue
-        if not picked[0]:
-            raise DataError(f"{name}: the row {row} names no asset")
-        table.append([_unguarded(picked[0]), *picked[1:]])
-    return [[row[k] for row in table] for k in range(len(positions))]
+def _is_spelled_date(cell: str) -> bool:
+    return is_date(cell) and not is_bare_number(cell)
 
 
-def _unguarded(name: str) -> str:
-    """Undo the apostrophe that keeps a name from being a formula in a CSV file."""
-    return name[1:] if name[:1] == "'" and name[1:2] in ("=", "+", "-", "@") else name
+def _undated_table(source: Any, options: ReadOptions) -> SideTable | None:
+    if options.date_column or options.date_format:
+        return None
+    try:
+        table = find_side_table(
+            source, lambda row: len(row) > 1 and position_of("asset", row) is not None, options
+        )
+    except (ValueError, TypeError):  # the reader of dated tables says what is wrong
+        return None
+    if table is None or table.has("date") or any(map(is_date, table.header)):
+        return None
+    first_cells = (cell for row in table.rows[:5] for cell in row)
+    return None if any(map(_is_spelled_date, first_cells)) else table
 
 
-def _row_sets(source: Any, scratch: Path) -> list[list[list[str]]]:
-    """The rows under each way of reading the source."""
-    if not isinstance(source, str | Path):
-        if hasattr(source, "index") and _is_indexed_by_asset(source):
-            source = source.reset_index(names="asset")
-        return [_table_rows(pa.table(source))]
-    path = Path(source)
-    if not path.is_file():
-        raise DataError(f"file not found: {path}")
-    form = decoding.file_format(path)
-    if form in ("gzip", "zip"):
-        members = decoding.unpack(path, form, scratch)
-        plain = [file for file, _ in members if decoding.file_format(file) not in ("gzip", "zip")]
-        return [rows for file in plain for rows in _row_sets(file, scratch)]
-    if form == "parquet":
-        return [_table_rows(pq.read_table(path))]
-    if form == "spreadsheet":
-        return [rows for _, rows in text.sheets(path, FileOptions())]
-    encoding = decoding.encoding_of(path)
-    return [list(text.text_rows(path, encoding, mark)) for mark in text.SEPARATORS]
-
-
-def _is_indexed_by_asset(frame: Any) -> bool:
-    names = [str(name) for name in (*frame.columns, *frame.index.names)]
-    is_row_count = type(frame.index).__name__ == "RangeIndex"
-    return not is_row_count and vocabulary.first_named(names, HEADINGS["asset"]) is None
-
-
-def _table_rows(table: Any) -> list[list[str]]:
-    rows = (row.values() for row in table.to_pylist())
-    return [table.column_names, *(list(map(_text, row)) for row in rows)]
+def _value_column(table: SideTable, options: ReadOptions) -> int:
+    header, wanted = table.header, options.value_column
+    if wanted is not None:
+        if wanted not in header:
+            raise DataError(f"there is no column {wanted!r}. {nearest(wanted, header)}")
+        return header.index(wanted)
+    numeric = [
+        column
+        for column in range(len(header))
+        if column != table.position("asset")
+        and any(looks_numeric(cell) and not is_missing(cell) for cell in table.cells(column))
+    ]
+    names = [header[column] for column in numeric]
+    prices = vocabulary.VALUES["closes"] + vocabulary.ADJUSTED
+    usual = prices if options.kind == "prices" else vocabulary.VALUES["of_tables"]
+    found = 0 if len(names) == 1 else vocabulary.first_named(names, usual + vocabulary.NEUTRAL)
+    if found is None:
+        raise DataError(f"choose the values with `value_column`, from: {some(names or header)}")
+    return numeric[found]

@@ -12,24 +12,32 @@ from rollfolio.datasets import limits, quality
 from rollfolio.datasets.errors import DataError
 from rollfolio.datasets.frequency import infer_periods_per_year
 from rollfolio.datasets.options import ReadOptions
-from rollfolio.datasets.panel import Array, Notes, Panel, collect
+from rollfolio.datasets.panel import Array, LastPrices, Notes, Panel, collect
 from rollfolio.datasets.reading import vocabulary
 from rollfolio.datasets.reading.values import Values, chosen_names, read_values
 from rollfolio.datasets.returns import as_returns
 from rollfolio.datasets.risk_free import Rates, rates_for
 
 
+def open_values(source: Any, options: ReadOptions) -> AbstractContextManager[Values]:
+    """A source's numbers as it has them, in blocks of dates."""
+    return _plain_frame(source, options) or read_values(source, options)
+
+
 def inspect_source(
     source: Any, options: ReadOptions, file: Path | None = None
 ) -> tuple[Panel, quality.Findings]:
     """The panel and what is suspect in it. With `file`, the returns are kept there."""
-    with _plain_frame(source, options) or read_values(source, options) as values:
+    with open_values(source, options) as values:
         options = _with_detected_kind(options, values)
         assets = values.names[: -1 if options.rate_column else None]
         kept_dates, all_dates, rates = [], [], []
 
+        last_prices = LastPrices({}, {}, values.are_adjusted) if options.kind == "prices" else None
+        converted = as_returns(values, options, last_prices)
+
         def blocks() -> Iterator[Array]:
-            for dates, returns, rate in as_returns(values.blocks, assets, options, values.notes):
+            for dates, returns, rate in converted:
                 keep = ~np.isnan(np.fmax.reduce(returns, axis=1))
                 keep &= dates >= np.datetime64(options.start or "0001-01-01")
                 keep &= dates <= np.datetime64(options.end or "9999-12-31")
@@ -45,6 +53,7 @@ def inspect_source(
     dates = np.concatenate(kept_dates)
     periods = options.periods_per_year or infer_periods_per_year(dates)
     panel = Panel(dates, tuple(assets), stored, np.zeros(len(dates)), periods, values.notes)
+    panel.last_prices = last_prices
     if isinstance(source, str | os.PathLike):
         panel.source = Path(source).name
     if options.assets is None:

@@ -13,6 +13,7 @@ from rollfolio.datasets.errors import DataError, nearest
 from rollfolio.datasets.options import Options, ReadOptions, checked
 from rollfolio.datasets.panel import Array, Dates, Panel, Truth, collect
 from rollfolio.datasets.risk_free import rates_for
+from rollfolio.datasets.tables import Table
 
 FIRST_DAY = "2000-01-03"
 DAYS_A_YEAR = 252.0
@@ -42,6 +43,10 @@ class Market(Options):
         """`periods` × `n_assets` returns. Gaussian, unless a subclass says otherwise."""
         noise = rng.standard_normal((self.periods, self.n_assets))
         return truth.mean + noise @ np.linalg.cholesky(truth.covariance).T
+
+    def tables(self) -> dict[str, Table]:
+        """Other data about its history, by name. A config finds them without [tables]."""
+        return {}
 
     @property
     def display_name(self) -> str:

@@ -5,6 +5,7 @@ import logging
 import os
 import warnings
 from dataclasses import dataclass
+from http import HTTPStatus
 from pathlib import Path
 
 from rollfolio.datasets.atomic import replacing
@@ -76,7 +77,7 @@ class Dataset:
         except ValueError:
             cause = "the download has the wrong SHA-256 checksum, and was discarded"
         except OSError as error:
-            cause = f"the download failed ({type(error).__name__})"
+            cause = _why_it_failed(error, self.url)
         raise DataError(f"{self.file} is needed, but {cause}. {self._how_to_supply()}")
 
     def _how_to_supply(self) -> str:
@@ -103,6 +104,18 @@ def dataset_named(name: str) -> Dataset:
     if name not in DATASETS:
         raise DataError(f"unknown dataset {name!r}. {nearest(name, DATASETS)}")
     return DATASETS[name]
+
+
+def _why_it_failed(error: OSError, url: str) -> str:
+    from requests.utils import get_environ_proxies, select_proxy
+
+    proxy = select_proxy(url, get_environ_proxies(url))
+    status = getattr(getattr(error, "response", None), "status_code", None)
+    cause = type(error).__name__ + (f" {status}" if status else "")
+    if proxy is None and status != HTTPStatus.PROXY_AUTHENTICATION_REQUIRED:
+        return f"the download failed ({cause})"
+    address = (proxy or "").rpartition("@")[2]  # without any password
+    return f"the download failed at or behind the proxy {address} ({cause}): check HTTPS_PROXY"
 
 
 def _convert(rds: Path, parquet: Path) -> None:

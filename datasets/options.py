@@ -141,6 +141,7 @@ class ReadOptions(FileOptions):
     unit: Literal["decimal", "percent"] = "decimal"
     risk_free: RiskFree | None = None
     bad_returns: Literal["refuse", "missing", "keep"] = "refuse"
+    adjustments: Literal["auto", "apply", "ignore"] = "auto"
     asset_column: str | None = None
     value_column: str | None = None
     assets: Names | None = None
@@ -156,7 +157,20 @@ class ReadOptions(FileOptions):
         return self
 
     @property
+    def rate_is_in_percent(self) -> bool:
+        unit = self.risk_free and self.risk_free.unit
+        return (unit or self.unit).endswith("percent")
+
+    @property
     def rate_column(self) -> str | None:
         """The column of the data itself that holds the risk-free rate."""
         spec = self.risk_free
         return spec.column if spec and spec.path is None and spec.series is None else None
+
+
+class TableReading(ReadOptions):
+    """For a table of signals, sizes or weights, whose column of values may have any name."""
+
+
+class QuoteReading(ReadOptions):
+    """For prices to trade at: an unadjusted close is preferred, and is left as it is."""

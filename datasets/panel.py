@@ -2,7 +2,7 @@
 
 import hashlib
 import json
-from collections.abc import Iterable, Iterator
+from collections.abc import Iterable, Iterator, Sequence
 from dataclasses import dataclass, field, replace
 from functools import cached_property
 from pathlib import Path
@@ -41,6 +41,22 @@ class Truth:
 
 
 @dataclass
+class LastPrices:
+    """Each asset's latest price, and its date if that is known."""
+
+    prices: dict[str, float]
+    dates: dict[str, np.datetime64]
+    are_adjusted: bool = False
+
+    def update(self, assets: Sequence[str], dates: Dates, block: Array) -> None:
+        known = np.isfinite(block[:, : len(assets)])
+        for column in np.flatnonzero(known.any(axis=0)).tolist():
+            row = len(block) - 1 - known[::-1, column].argmax()
+            self.prices[assets[column]] = float(block[row, column])
+            self.dates[assets[column]] = dates[row]
+
+
+@dataclass
 class Panel:
     """Total returns, dates × assets, with NaN where there is none.
 
@@ -57,6 +73,8 @@ class Panel:
     market: str | None = None  # the name of a synthetic market
     truth: Truth | None = None
     widest: int = 0  # the most assets with a return on one date
+    last_prices: LastPrices | None = None  # if the data is prices
+    file_row: int = 0  # the row of the file at which these dates start
 
     def blocks(self, start: int = 0, stop: int | None = None) -> Iterator[tuple[int, Array]]:
         """Each block's first row number and its returns."""
@@ -68,13 +86,31 @@ class Panel:
         if not isinstance(self.values, Path):
             return self.values[start:stop]
         width = len(self.assets)
-        flat = np.fromfile(self.values, count=(stop - start) * width, offset=8 * start * width)
+        offset = 8 * (self.file_row + start) * width
+        flat = np.fromfile(self.values, count=(stop - start) * width, offset=offset)
         return flat.reshape(stop - start, width)
+
+    def between(self, start: int, stop: int) -> "Panel":
+        """These rows alone, and nothing that only describes the whole."""
+        in_file = isinstance(self.values, Path)
+        return replace(
+            self,
+            dates=self.dates[start:stop],
+            rf=self.rf[start:stop],
+            values=self.values if in_file else self.rows(start, stop),
+            file_row=self.file_row + start if in_file else 0,
+            notes=Notes(),
+            last_prices=None,
+        )
+
+    def in_memory(self) -> "Panel":
+        """The same panel, for a process that cannot see its file."""
+        return replace(self, values=self.rows(0, len(self.dates)), file_row=0)
 
     def moved_to(self, file: Path) -> "Panel":
         """The same panel with its returns in a file, where other processes can read them."""
         blocks = (block for _, block in self.blocks())
-        return replace(self, values=collect(blocks, len(self.assets), file))
+        return replace(self, values=collect(blocks, len(self.assets), file), file_row=0)
 
     def blank(self, cells: Iterable[tuple[int, int]]) -> None:
         """Make these (row, column) cells missing."""
@@ -98,6 +134,29 @@ class Panel:
         for _, block in self.blocks():
             digest.update(np.where(np.isnan(block), np.nan, block).tobytes())
         return digest.hexdigest()
+
+    @cached_property
+    def row_hashes(self) -> np.ndarray:
+        """A hash of each date's values, which an asset without one leaves as it is."""
+        digests = (hashlib.sha256(name.encode(errors="replace")).digest() for name in self.assets)
+        salts = np.array([int.from_bytes(digest[:8]) for digest in digests], np.uint64)
+        hashes = []
+        for _, block in self.blocks():
+            mixed = np.ascontiguousarray(block).view(np.uint64) ^ salts
+            for shift, factor in ((30, 0xBF58476D1CE4E5B9), (27, 0x94D049BB133111EB), (31, 1)):
+                mixed ^= mixed >> np.uint64(shift)  # SplitMix64's finaliser
+                mixed *= np.uint64(factor)
+            hashes.append(mixed.sum(axis=1, where=~np.isnan(block), dtype=np.uint64))
+        return np.concatenate(hashes)
+
+    @cached_property
+    def first_rows(self) -> np.ndarray:
+        """The row of each asset's first value; the number of dates if it has none."""
+        first = np.full(len(self.assets), len(self.dates))
+        for start, block in self.blocks():
+            present = ~np.isnan(block)
+            first = np.minimum(first, np.where(present.any(0), start + present.argmax(0), first))
+        return first
 
 
 def collect(blocks: Iterable[Array], width: int, file: Path | None) -> Array | Path:

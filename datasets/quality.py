@@ -9,15 +9,17 @@ from rollfolio.datasets.errors import DataError, some
 from rollfolio.datasets.frequency import frequency_name, infer_periods_per_year, long_gaps
 from rollfolio.datasets.options import ReadOptions
 from rollfolio.datasets.panel import Panel
+from rollfolio.datasets.twins import near_twins
 
 Cell = tuple[int, int]
 
 CRASH, REBOUND, SPIKE = -0.8, 3.0, 8.0
 UNDONE_WITHIN = 5
 LIVE_FOR_DAYS = 14
-SPLITS = np.array([2, 3, 4, 5, 6, 7, 8, 10, 15, 20, 25, 50])
-SPLIT_TOLERANCE = 0.03
-LARGE_FALL, LARGE_RISE = -0.48, 0.94
+SPLITS = np.array([1.5, 2, 3, 4, 5, 6, 7, 8, 10, 12, 15, 20, 25, 30, 40, 50, 100])
+# How far from such a ratio a split may be: the bar has a move of its own too.
+LEAST_SPLIT_TOLERANCE, MOST_SPLIT_TOLERANCE = 0.03, 0.07
+LARGE_FALL, LARGE_RISE = -0.28, 0.4
 # A split comes out of the blue: it is this many times the moves just before and after it.
 SPLIT_PROMINENCE = 8
 
@@ -137,6 +139,7 @@ def inspect(panel: Panel, options: ReadOptions) -> Findings:
         ("Extreme returns, used as they are", extremes),
         ("Stale prices (returns of exactly zero in a row)", stale),
         ("Duplicate assets (identical returns)", [" = ".join(t) for t in twins.values() if t[1:]]),
+        ("Near twins (with their correlation over some stretch)", _near_twins(panel, scan)),
         ("Never fall, so may be rates (see `risk_free`)", [panel.assets[i] for i in rate_like]),
         ("Assets without any return", [panel.assets[i] for i in np.flatnonzero(scan.count == 0)]),
         ("Dates on which most live assets have no return", _thin_rows(panel, scan)),
@@ -145,6 +148,15 @@ def inspect(panel: Panel, options: ReadOptions) -> Findings:
         if entries:
             panel.notes.warn(f"{title}: {some(entries, 20)}.")
     return findings
+
+
+def _near_twins(panel: Panel, scan: _Scan) -> list[str]:
+    closest_first = sorted(near_twins(panel).items(), key=lambda twins: -abs(twins[1]))
+    return [
+        f"{panel.assets[one]} ≈ {panel.assets[other]} ({correlation:.4f})"
+        for (one, other), correlation in closest_first
+        if scan.hashes[one] != scan.hashes[other]
+    ]
 
 
 def _thin_rows(panel: Panel, scan: _Scan) -> list[str]:
@@ -182,6 +194,11 @@ def _describe(panel: Panel, scan: _Scan) -> None:
         f"Gaps: {gaps:,} missing return(s) inside the assets' histories; "
         f"{late.sum()} asset(s) start late and {early.sum()} end early."
     )
+    if gaps > scan.count.sum():
+        panel.notes.warn(
+            f"The table is mostly gaps: {gaps / (gaps + scan.count.sum()):.0%} of the returns "
+            "inside the assets' histories are missing, so those left may span several days."
+        )
 
 
 def _wrong_unit(scan: _Scan, options: ReadOptions, periods: float) -> str | None:
@@ -222,18 +239,23 @@ def _bad_moves(series: list[tuple[int, float]]) -> dict[int, str]:
                 break
     for row, value in series:
         if value < -1 or np.isinf(value):
-            reasons[row] = "below -100%" if value < 0 else "infinite, as after a price of zero"
+            reasons[row] = "below -100%" if value < 0 else "infinite"
     return reasons
 
 
 def _is_split(value: float, panel: Panel, row: int, column: int) -> bool:
     ratio = 1 + value if value > 0 else 1 / max(1 + value, 1e-9)
-    if np.abs(ratio / SPLITS - 1).min() >= SPLIT_TOLERANCE:
+    distance = np.abs(ratio / SPLITS - 1).min()
+    if distance >= MOST_SPLIT_TOLERANCE:
         return False
     first = max(row - 3, 0)
     around = np.delete(panel.rows(first, min(row + 4, len(panel.dates)))[:, column], row - first)
     around = np.abs(around[~np.isnan(around)])
-    return not len(around) or bool(abs(value) > SPLIT_PROMINENCE * np.median(around))
+    usual = np.median(around) if len(around) else 0.0
+    size = max(abs(value), ratio - 1) if ratio < 1.75 else abs(value)
+    return bool(
+        distance < max(LEAST_SPLIT_TOLERANCE, 3 * usual) and size > SPLIT_PROMINENCE * usual
+    )
 
 
 def enforce(panel: Panel, findings: Findings, options: ReadOptions) -> None:
@@ -247,7 +269,7 @@ def enforce(panel: Panel, findings: Findings, options: ReadOptions) -> None:
     lines = findings.describe(panel)
     if options.bad_returns == "refuse":
         names = [panel.assets[column] for column in sorted({column for _, column in findings.bad})]
-        listed = ", ".join(f'"{name}"' for name in names[:12])
+        listed = ", ".join(f'"{name}"' for name in names)
         raise DataError(
             f"{len(findings.bad)} return(s) in {len(names)} asset(s) cannot be right:\n  "
             + "\n  ".join(lines[:12])

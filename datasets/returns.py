@@ -1,12 +1,16 @@
 """From a file's values to simple returns in decimals."""
 
 from collections.abc import Iterator
+from typing import TYPE_CHECKING
 
 import numpy as np
 
-from rollfolio.datasets.errors import DataError
+from rollfolio.datasets.errors import DataError, some
 from rollfolio.datasets.options import ReadOptions
-from rollfolio.datasets.panel import Array, Dates, Notes
+from rollfolio.datasets.panel import Array, Dates, LastPrices, Notes
+
+if TYPE_CHECKING:
+    from rollfolio.datasets.reading.values import Values
 
 # Ken French's and CRSP's codes. In percent, CRSP's could be real returns.
 CODES = (-99.99, -999.0, -999.99, -9999.0, -99999.0)
@@ -23,23 +27,81 @@ def without_codes(values: Array, codes: tuple[float, ...], notes: Notes) -> Arra
 
 
 def as_returns(
-    blocks: Iterator[tuple[Dates, Array]], assets: list[str], options: ReadOptions, notes: Notes
+    read: "Values", options: ReadOptions, last_prices: LastPrices | None = None
 ) -> Iterator[tuple[Dates, Array, Array]]:
     """Dates, returns, and the risk-free column (with no width if there is none) of each block."""
-    last_price = np.full(len(assets), np.nan)
-    for dates, block in blocks:
-        codes = CODES if options.unit == "percent" else DECIMAL_CODES
+    assets, notes = read.names[: -1 if options.rate_column else None], read.notes
+    last_price, unusable = np.full(len(assets), np.nan), _UnusablePrices(assets, options)
+    codes, scale = (CODES, 100) if options.unit == "percent" else (DECIMAL_CODES, 1)
+    for (dates, block), adjustment in zip(read.blocks, read.adjustments, strict=False):
         block = without_codes(block, codes, notes)
         values, rates = block[:, : len(assets)], block[:, len(assets) :]
         if options.kind == "prices":
+            values = unusable.as_gaps(dates, values)
             _refuse_negative(values, dates, assets)
+            if last_prices is not None:
+                kept = np.searchsorted(dates, np.datetime64(options.end or "9999-12-31"), "right")
+                last_prices.update(assets, dates[:kept], values[:kept])
+            if adjustment.factors is not None:
+                values = values * adjustment.factors[:, : len(assets)]
             values, last_price = _price_changes(values, last_price)
         elif options.unit == "percent":
-            values = values / 100
+            values = values / scale
         if options.kind == "log_returns":
             with np.errstate(over="ignore"):
                 values = np.expm1(values)
+        if adjustment.delisting_returns is not None:
+            last = without_codes(adjustment.delisting_returns[:, : len(assets)], codes, notes)
+            values = _with_delistings(values, last / scale)
         yield dates, values, rates
+    unusable.report(notes)
+
+
+def _with_delistings(returns: Array, delistings: Array) -> Array:
+    """A return that equals the delisting return is that very one."""
+    compounded = np.where(returns == delistings, returns, (1 + returns) * (1 + delistings) - 1)
+    return np.where(
+        np.isnan(delistings), returns, np.where(np.isnan(returns), delistings, compounded)
+    )
+
+
+class _UnusablePrices:
+    """A price of zero or infinity is a gap. By default, a zero among prices is refused."""
+
+    def __init__(self, assets: list[str], options: ReadOptions) -> None:
+        self.assets, self.options = assets, options
+        self.found: dict[str, dict[str, str]] = {"zero": {}, "infinite": {}}
+        self.had_zero, self.goes_on = np.zeros(len(assets), dtype=bool), False
+
+    def as_gaps(self, dates: Dates, prices: Array) -> Array:
+        is_zero, is_infinite = prices == 0, np.isinf(prices)
+        if not (is_zero.any() or is_infinite.any() or self.had_zero.any()):
+            return prices
+        start, end = self.options.start or "0001-01-01", self.options.end or "9999-12-31"
+        in_range = ((dates >= np.datetime64(start)) & (dates <= np.datetime64(end)))[:, None]
+        for kind, cells in (("zero", is_zero & in_range), ("infinite", is_infinite & in_range)):
+            for column in np.flatnonzero(cells.any(axis=0)).tolist():
+                first = f"{self.assets[column]} on {dates[cells[:, column].argmax()]}"
+                self.found[kind].setdefault(self.assets[column], first)
+        after_zero = np.logical_or.accumulate(is_zero & in_range) | self.had_zero
+        self.goes_on |= bool((after_zero & in_range & (prices > 0)).any())
+        self.had_zero = after_zero[-1]
+        return np.where(is_zero | is_infinite, np.nan, prices)
+
+    def report(self, notes: Notes) -> None:
+        zero, infinite = (some(list(places.values())) for places in self.found.values())
+        if self.goes_on and self.options.bad_returns == "refuse":
+            raise DataError(
+                f"there is a price of zero for {zero}. If a zero price means that there is none, "
+                "set missing_values = [0]."
+            )
+        if zero:
+            notes.warn(
+                f"A price of zero was read as missing: {zero}. If a zero price means none, set "
+                "missing_values = [0]; for a total loss, see `delisting_return`."
+            )
+        if infinite:
+            notes.warn(f"An infinite price was read as missing: {infinite}.")
 
 
 def _price_changes(prices: Array, last_price: Array) -> tuple[Array, Array]:

@@ -10,6 +10,7 @@ from rollfolio.datasets.markets import market_from, simulate
 from rollfolio.datasets.named import dataset_named
 from rollfolio.datasets.options import ReadOptions
 from rollfolio.datasets.panel import Panel
+from rollfolio.datasets.reading.decoding import with_any_guess
 
 
 def open_source(
@@ -21,7 +22,10 @@ def open_source(
     if market is not None:
         return simulate(market_from(market), options, file)
     panel, findings = inspect_named_or_path(path, dataset, options, file)
-    quality.enforce(panel, findings, options)
+    try:
+        quality.enforce(panel, findings, options)
+    except DataError as error:
+        raise with_any_guess(error, panel.notes) from None
     return panel
 
 

@@ -7,15 +7,28 @@ if TYPE_CHECKING:
     from rollfolio.engine import events
     from rollfolio.engine.errors import ConfigError
     from rollfolio.engine.results.result import Result
-    from rollfolio.engine.runner.api import backtest
-    from rollfolio.engine.store.runs import load_run
+    from rollfolio.engine.runner.api import backtest, latest_weights
+    from rollfolio.engine.runner.comparing import Compared, compare
+    from rollfolio.engine.runner.saving import load_run
 
-__all__ = ["ConfigError", "Result", "backtest", "events", "load_run"]
+__all__ = [
+    "Compared",
+    "ConfigError",
+    "Result",
+    "backtest",
+    "compare",
+    "events",
+    "latest_weights",
+    "load_run",
+]
 _HOMES = {
+    "Compared": "runner.comparing",
     "ConfigError": "errors",
     "Result": "results.result",
     "backtest": "runner.api",
-    "load_run": "store.runs",
+    "compare": "runner.comparing",
+    "latest_weights": "runner.api",
+    "load_run": "runner.saving",
 }
 
 

@@ -24,6 +24,7 @@ __all__ = [
     "Filled",
     "Fit",
     "Fitted",
+    "LiquidityAssumed",
     "Listener",
     "Paid",
     "Rebalanced",
@@ -47,12 +48,14 @@ class Fit:
 
     `diagnostics` and `repairs` are the estimate's, and `seconds` is the time that it took. `edges`
     has the strongest partial correlations as (asset, asset, value), at the last rebalance only.
+    `tables` names those that it read.
     """
 
     diagnostics: Diagnostics
     repairs: list[str]
     seconds: float
     edges: list[Edge] = field(default_factory=list)
+    tables: list[str] = field(default_factory=list)
 
 
 @dataclass(frozen=True)
@@ -62,6 +65,7 @@ class Decision:
     `target` has a weight for each eligible asset. It is None to hold, and on a failure, which
     `failure` and `traceback` then describe. `predicted_variance` is per period. `errors` holds e_v,
     e_v_inverse, e_w and e_r where the market's truth is known, and `notes` the allocator's remarks.
+    `tables` names those that the allocator read.
     """
 
     target: Array | None = None
@@ -71,6 +75,7 @@ class Decision:
     notes: list[str] = field(default_factory=list)
     failure: str | None = None
     traceback: str = ""
+    tables: list[str] = field(default_factory=list)
 
 
 @dataclass(frozen=True, slots=True)
@@ -117,13 +122,16 @@ class Fitted(Event):
 class Decided(Event):
     """An allocator chose weights for `columns`, chose to hold, or failed.
 
-    `held` has the weights that it started from, with any orders in flight.
+    `held` has the weights that it started from, with any orders in flight. `forecast_variance` is
+    the predicted variance, corrected by the strategy's `record` of so many holding periods.
     """
 
     strategy: str
     columns: np.ndarray
     decision: Decision
     held: Array = field(default_factory=_no_weights)
+    forecast_variance: float = float("nan")
+    record: int = 0
 
 
 @dataclass(frozen=True, slots=True)
@@ -143,6 +151,7 @@ class Rebalanced(Event):
     predicted_variance: float
     weights: Array = field(default_factory=_no_weights)
     waiting: tuple[str, ...] = ()
+    forecast_variance: float = float("nan")
 
 
 @dataclass(frozen=True, slots=True)
@@ -162,6 +171,18 @@ class CapExceeded(Event):
 
     strategy: str
     excess: float
+
+
+@dataclass(frozen=True, slots=True)
+class LiquidityAssumed(Event):
+    """These traded `assets` have no known traded value.
+
+    With `has_fallback` they got the 5th percentile of the others'. Without, no asset has one.
+    """
+
+    strategy: str
+    assets: tuple[str, ...]
+    has_fallback: bool
 
 
 @dataclass(frozen=True, slots=True)
@@ -193,7 +214,7 @@ class Unfilled(Event):
 
 @dataclass(frozen=True, slots=True)
 class Paid(Event):
-    """A strategy's account of one out-of-sample bar."""
+    """A strategy's account of one out-of-sample bar. Market `impact` is a part of `cost`."""
 
     strategy: str
     gross: float
@@ -201,6 +222,7 @@ class Paid(Event):
     rf: float
     turnover: float
     cost: float
+    impact: float = 0.0
 
 
 @dataclass(frozen=True, slots=True)

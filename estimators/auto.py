@@ -1,24 +1,51 @@
 """The estimator for users who have no view. docs/league.md says how it was chosen."""
 
+from typing import Literal
+
+from pydantic import Field
+
 from rollfolio.estimators.base import Memory, RollingEstimator, register
 from rollfolio.estimators.blend import Blend
 from rollfolio.estimators.estimate import Array, Estimate
+from rollfolio.estimators.factor_space import FactorSpace
 from rollfolio.estimators.poet import Poet
 from rollfolio.estimators.qis import QIS
 from rollfolio.estimators.space import Space
+from rollfolio.estimators.stabilised import Stabilised
 from rollfolio.estimators.vol_scaled import VolScaled
 
-PARTS = (Space(), Poet(), QIS())
-RECIPE = Blend(estimators=tuple(VolScaled(estimator=part) for part in PARTS), combine="portfolios")
+FIRST = tuple(VolScaled(estimator=part) for part in (Space(), Poet(), QIS()))
+# A quick, heavily shrunk view of the market alone, and a slow one with more factors.
+SECOND = (
+    Stabilised(
+        estimator=FactorSpace(factors=1, penalty=0.6, ridge=0.25, tolerance=1e-4),
+        correlation_halflife=0.5,
+        volatility_halflife=0.1,
+    ),
+    Stabilised(estimator=FactorSpace(factors=3, tolerance=1e-4), volatility_halflife=0.3),
+)
+RECIPES = {
+    1: Blend(estimators=FIRST, combine="portfolios"),
+    2: Blend(estimators=SECOND, combine="portfolios"),
+}
 
 
 @register("auto")
 class Auto(RollingEstimator):
-    """The recommended estimator: volatility-scaled SPACE, POET and QIS, blended equally."""
+    """The recommended estimator: a blend whose GMV portfolio is the mean of its parts'.
+
+    Settings:
+        recipe: A recipe's numbers never change. 2, the newest and the one to use, is two
+            `Stabilised` `FactorSpace` models. 1 is volatility-scaled SPACE, POET and QIS.
+
+    Example: `Auto(recipe=2).fit(returns)`
+    """
+
+    recipe: Literal[1, 2] = Field(default=1, description="2 is the newest, and the one to use")
 
     def _compile_kernels(self) -> None:
-        for part in PARTS:
+        for part in (Space(), Poet()):
             part._compile_kernels()
 
     def _estimate(self, returns: Array, memory: Memory) -> Estimate:
-        return RECIPE.refit(returns, memory)
+        return RECIPES[self.recipe].refit(returns, memory)

@@ -7,8 +7,9 @@ from typing import Annotated, Any, ClassVar, cast
 import numpy as np
 from pydantic import BeforeValidator, PlainSerializer
 
+from rollfolio.estimators.context import FitContext
 from rollfolio.estimators.estimate import Array, Estimate, EstimationError, plain_text, reordered
-from rollfolio.estimators.labels import are_positions, labels_of, positions
+from rollfolio.estimators.labels import are_positions, asset_name, labels_of, positions
 from rollfolio.estimators.settings import Component, Registry
 
 
@@ -16,24 +17,28 @@ from rollfolio.estimators.settings import Component, Registry
 class Memory:
     """What one estimator carries from a window to the next.
 
-    `assets` names the current window's columns, and is set before each call. `state` is the
-    estimator's own.
+    `assets` names the current window's columns, and `context` is the rebalance's: both are set
+    before each call. `state` is the estimator's own.
     """
 
     assets: tuple[str, ...] = ()
     state: dict[str, Any] = field(default_factory=dict)
+    context: FitContext | None = None
 
     def part(self, key: str) -> "Memory":
         """A separate memory, for an estimator inside another."""
-        return Memory(self.assets, self.state.setdefault(key, {}))
+        return Memory(self.assets, self.state.setdefault(key, {}), self.context)
 
 
 class Estimator(Component):
     """Immutable settings that turn a window of excess returns into an `Estimate`.
 
     To write one, subclass it, declare the settings as pydantic fields and define `fit`. Every
-    estimator also takes a `label`, which is its name in the results.
+    estimator also takes a `label`, which is its name in the results. To read tables, set
+    `needs_context = True` and define `fit(returns, context)`.
     """
+
+    needs_context: ClassVar[bool] = False
 
     # traits.py says what these mean.
     _scored_on_sample_covariance: ClassVar[bool] = False
@@ -45,7 +50,19 @@ class Estimator(Component):
 
     def refit(self, returns: Array, memory: Memory) -> Estimate:
         """The same result as `fit`, reached faster with what earlier calls left in `memory`."""
-        return self.fit(returns)
+        if not self.needs_context:
+            return self.fit(returns)
+        return cast(Any, self).fit(returns, required_context(memory))  # type: ignore[no-any-return]
+
+    def to_sklearn(self) -> Any:
+        """A scikit-learn estimator with `covariance_`, `precision_` and `location_`.
+
+        Its parameters are this estimator's settings, so `clone` and `GridSearchCV` work, and
+        skfolio takes it as a `covariance_estimator`. It needs scikit-learn.
+        """
+        from rollfolio.estimators.as_sklearn import SklearnCovariance
+
+        return SklearnCovariance(self)
 
     def _compile_kernels(self) -> None:
         """Compile the kernels that `fit` needs, so that workers find them in the cache."""
@@ -54,20 +71,30 @@ class Estimator(Component):
 class RollingEstimator(Estimator):
     """An estimator whose `fit` is its rolling fit from an empty memory."""
 
-    def fit(self, returns: Array) -> Estimate:
+    def fit(self, returns: Array, context: FitContext | None = None) -> Estimate:
         assets = labels_of(returns, 1)
-        estimate = self._estimate(checked_window(returns), Memory(assets or ()))
+        if assets is None and context is not None:
+            assets = tuple(map(asset_name, context.assets))
+        estimate = self._estimate(checked_window(returns), Memory(assets or (), {}, context))
         estimate.assets = assets
         return estimate
 
     def refit(self, returns: Array, memory: Memory) -> Estimate:
         # A subclass that overrides `fit` alone must not be bypassed.
         if type(self).fit is not RollingEstimator.fit:
-            return self.fit(returns)
+            return super().refit(returns, memory)
         return self._estimate(checked_window(returns), memory)
 
     @abstractmethod
     def _estimate(self, returns: Array, memory: Memory) -> Estimate: ...
+
+
+def required_context(memory: Memory) -> FitContext:
+    """The context of the assets in `memory`, for an estimator that cannot do without one."""
+    if memory.context is None:
+        raise EstimationError("this estimator reads tables, so it needs fit(returns, context)")
+    is_named_alike = set(memory.assets) <= set(memory.context.assets)
+    return memory.context.narrowed(memory.assets if memory.assets and is_named_alike else None)
 
 
 def checked_window(returns: Any) -> Array:

@@ -1,47 +1,83 @@
 """A contract check for authors of estimators."""
 
-from collections.abc import Iterator
-from contextlib import contextmanager
+from collections.abc import Iterable, Iterator
+from contextlib import contextmanager, suppress
+from datetime import date
 from typing import Any
 
 import numpy as np
 
-from rollfolio.estimators.base import Estimator, Memory, checked_estimate, sample_returns
-from rollfolio.estimators.estimate import Estimate, EstimationError
-from rollfolio.estimators.settings import Component
+from rollfolio.estimators.base import (
+    Estimator,
+    Memory,
+    RollingEstimator,
+    checked_estimate,
+    inner_fit,
+    sample_returns,
+)
+from rollfolio.estimators.context import FitContext
+from rollfolio.estimators.estimate import Array, Estimate, EstimationError
+from rollfolio.estimators.labels import Names
+from rollfolio.estimators.settings import Component, tables_read, texts_in
+
+SAMPLE_DATE = date(2020, 1, 31)
 
 
 class ContractError(AssertionError):
     """An estimator or allocator breaks a rule that the engine relies on."""
 
 
-def check_estimator(estimator: Estimator | type[Estimator]) -> None:
-    """Raise `ContractError`, naming the rule, unless the `estimator` keeps the contract."""
+def check_estimator(estimator: Estimator | type[Estimator], tables: Iterable[str] = ()) -> None:
+    """Raise `ContractError`, naming the rule, unless the `estimator` keeps the contract.
+
+    It is given made-up tables: those that its settings or methods name, and those in `tables`.
+    """
     subject: Estimator = instance_of(estimator, Estimator)
     history = sample_returns(130, 20)
+
+    def fit(window: Array, memory: Memory | None = None) -> Estimate:
+        assets, known = sample_tables(subject, window, tables)
+        context = FitContext(SAMPLE_DATE, assets, window, 252.0, known)
+        if memory is not None:
+            memory.assets, memory.context = assets, context
+            return inner_fit(subject, window, memory)
+        takes_context = subject.needs_context or type(subject).fit is RollingEstimator.fit
+        arguments = (window, context) if takes_context else (window,)
+        return checked_estimate(subject.fit(*arguments), len(assets), assets)
+
     with keeping(subject, "must return an Estimate for a read-only 120 × 20 window"):
-        first = checked_estimate(subject.fit(history[:120]), 20)
-    with keeping(subject, "must fit more assets than periods, or raise EstimationError"):
-        _fit_wide_or_decline(subject)
+        first = fit(history[:120])
+    wide = "must fit more assets than periods, or raise EstimationError"
+    with keeping(subject, wide), suppress(EstimationError):
+        fit(sample_returns(30, 40))
     with keeping(subject, "must fit a window again"):
-        again = subject.fit(history[:120])
+        again = fit(history[:120])
     require(_agree(first, again, 1e-9), subject, "fit must depend on the window alone")
 
     memory = Memory()
     for start, assets in ((0, 20), (1, 20), (5, 20), (6, 17)):
         window = history[start : start + 120, :assets]
-        memory.assets = tuple(f"A{number:02}" for number in range(assets))
         with keeping(subject, "refit must follow a rolling window and a change of assets"):
-            rolled = checked_estimate(subject.refit(window, memory), assets, memory.assets)
-        require(_agree(rolled, subject.fit(window), 1e-3), subject, "refit must agree with fit")
+            rolled = fit(window, memory)
+        require(_agree(rolled, fit(window), 1e-3), subject, "refit must agree with fit")
 
 
-def _fit_wide_or_decline(estimator: Estimator) -> None:
-    try:
-        estimate = estimator.fit(sample_returns(30, 40))
-    except EstimationError:
-        return
-    checked_estimate(estimate, 40)
+def sample_tables(
+    subject: Component, window: Array, names: Iterable[str]
+) -> tuple[Names, dict[str, Any]]:
+    """Names for a window's assets, and a made-up table for each name that `subject` may ask for."""
+    import pandas as pd
+
+    (n, p), rng = window.shape, np.random.default_rng(0)
+    assets = tuple(f"A{number:02}" for number in range(p))
+    dates = pd.bdate_range(end=SAMPLE_DATE, periods=n)
+    values = pd.DataFrame(rng.uniform(0.5, 1.5, (n, p)) / p, dates, assets)
+    factors = pd.DataFrame(rng.normal(0, 0.01, (n, 2)), dates, ["first", "second"])
+    tables = dict.fromkeys([*texts_in(subject), *names], values)
+    uses = tables_read(subject)
+    return assets, tables | {
+        use.table: factors if use.role == "factors" else values for use in uses
+    }
 
 
 def _agree(one: Estimate, other: Estimate, tolerance: float) -> bool:

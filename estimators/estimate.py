@@ -2,14 +2,25 @@
 
 from collections.abc import Mapping
 from functools import cached_property
-from typing import Any
+from typing import TYPE_CHECKING, Any
 
 import numpy as np
 from numpy.typing import ArrayLike
 
 from rollfolio.estimators.labels import Names, along, are_positions, labels_of, positions
 from rollfolio.estimators.matrices import Array as Array
-from rollfolio.estimators.matrices import LowRank, Solver, dense, factorise, made_positive_definite
+from rollfolio.estimators.matrices import (
+    LowRank,
+    Solver,
+    dense,
+    factorise,
+    inverse_diagonal,
+    made_positive_definite,
+    rescaled,
+)
+
+if TYPE_CHECKING:
+    import pandas as pd
 
 Diagnostics = dict[str, float | int | bool | str]
 
@@ -70,6 +81,15 @@ class Estimate:
         """The covariance's inverse, as a read-only p × p array."""
         return self._as_array("precision")
 
+    @cached_property
+    def variances(self) -> Array:
+        """Each asset's variance per period, which is quicker than the whole covariance."""
+        if self.kind == "covariance":
+            return _read_only(np.array(self.matrix.diagonal()))
+        if not self.symmetric:
+            return self.covariance.diagonal()
+        return _read_only(inverse_diagonal(np.array(dense(self.matrix), order="C")))
+
     def solve(self, b: ArrayLike) -> Array:
         """precision @ b, for a vector or a matrix b, without forming an inverse."""
         return self._apply("precision", along(b, self.assets, "the operand"))
@@ -78,6 +98,20 @@ class Estimate:
         """The variance per period that this estimate predicts for a portfolio."""
         aligned = along(weights, self.assets, "the portfolio")
         return float(aligned @ self._apply("covariance", aligned))
+
+    def to_frame(self, which: str = "covariance") -> "pd.DataFrame":
+        """The "covariance", "precision", "correlation" or "mean", labelled by `assets`."""
+        import pandas as pd
+
+        labels = pd.RangeIndex(len(self.mean)) if self.assets is None else pd.Index(self.assets)
+        if which == "mean":
+            return pd.DataFrame({"mean": self.mean}, labels)
+        if which not in ("covariance", "precision", "correlation"):
+            raise ValueError(f"which must be covariance, precision, correlation or mean: {which!r}")
+        matrix = self.precision if which == "precision" else self.covariance
+        if which == "correlation":
+            matrix = rescaled(matrix, matrix.diagonal() ** -0.5)
+        return pd.DataFrame(matrix, labels, labels, copy=True)
 
     def __repr__(self) -> str:
         return f"<Estimate: {self.kind} of {len(self.mean)} assets, {self.diagnostics}>"

@@ -1,19 +1,31 @@
 """Factor models, with any estimator for what the factors leave."""
 
+from collections.abc import Iterator
 from typing import Any
 
 import numpy as np
 from pydantic import Field, NonNegativeInt
 
-from rollfolio.estimators.base import InnerEstimator, Memory, RollingEstimator, inner_fit, register
+from rollfolio.estimators.base import (
+    InnerEstimator,
+    Memory,
+    RollingEstimator,
+    inner_fit,
+    register,
+    required_context,
+)
 from rollfolio.estimators.components import principal_components
 from rollfolio.estimators.estimate import Array, Estimate, EstimationError, derived
 from rollfolio.estimators.ledoit_wolf import LedoitWolf
-from rollfolio.estimators.matrices import LowRank, dense, inverse_diagonal, rescaled
+from rollfolio.estimators.matrices import LowRank, dense, rescaled
 from rollfolio.estimators.moments import volatilities
+from rollfolio.estimators.settings import TableUse
 
 # An asset that the factors explain exactly would have infinite precision.
 SMALLEST_RESIDUAL_SHARE = 1e-8
+MOST_MISSING = 0.2
+
+Factors = NonNegativeInt | str
 
 
 @register("factor")
@@ -25,21 +37,30 @@ class Factor(RollingEstimator):
     variances. A sparse precision matrix stays sparse, by Woodbury's identity.
 
     Settings:
-        factors: The number of principal components of the standardised window.
+        factors: The number of principal components of the standardised window. Or the name of a
+            table of factor returns, on which each asset is regressed with an intercept.
         residuals: Any estimator, or its name; Ledoit–Wolf by default.
 
     Example: `Factor(factors=5, residuals=Nodewise()).fit(returns)`
     """
 
-    factors: NonNegativeInt = Field(default=3, description="principal components")
+    factors: Factors = Field(default=3, description="principal components, or a table's name")
     residuals: InnerEstimator = LedoitWolf()
+
+    def _tables_read(self) -> Iterator[TableUse]:
+        if isinstance(self.factors, str):
+            yield TableUse("factors", self.factors, "factors")
 
     def _estimate(self, returns: Array, memory: Memory) -> Estimate:
         mean = returns.mean(axis=0)
         standardised = returns - mean
         scale = volatilities(mean, (standardised**2).mean(axis=0), memory)
         standardised /= scale
-        loadings, left = self._split(standardised)
+        if isinstance(self.factors, str):
+            observed, repairs = _observed_factors(self.factors, memory)
+            loadings, left = _regression(standardised, observed)
+        else:
+            (loadings, left), repairs = _components(standardised, self.factors), []
         left.flags.writeable = False
         variances = (left**2).mean(axis=0)
         if variances.min() < SMALLEST_RESIDUAL_SHARE:
@@ -49,28 +70,46 @@ class Factor(RollingEstimator):
         inner = inner_fit(self.residuals, left, memory.part("residuals"))
         if not inner.symmetric:
             raise EstimationError("`residuals` must give a symmetric estimate")
-        spread = scale * np.sqrt(variances / _variances(inner))
+        spread = scale * np.sqrt(variances / inner.variances)
         estimate = derived(inner, mean, **_with_factors(inner, spread, loadings * scale[:, None]))
         estimate.diagnostics["factors"] = loadings.shape[1]
+        estimate.repairs += repairs
         return estimate
 
-    def _split(self, standardised: Array) -> tuple[Array, Array]:
-        """The loadings on factors of unit variance, and the residuals."""
-        n, p = standardised.shape
-        if self.factors > (most := min(n - 1, p) - 1):
-            raise EstimationError(
-                f"factors = {self.factors} leaves no residual with {p} assets and {n} periods: "
-                f"use at most {most}"
-            )
-        values, vectors = principal_components(standardised, self.factors)
-        return vectors * np.sqrt(values), standardised - standardised @ vectors @ vectors.T
+
+def _components(standardised: Array, count: int) -> tuple[Array, Array]:
+    """The loadings on factors of unit variance, and the residuals."""
+    n, p = standardised.shape
+    if count > (most := min(n - 1, p) - 1):
+        raise EstimationError(
+            f"factors = {count} leaves no residual with {p} assets and {n} periods: "
+            f"use at most {most}"
+        )
+    values, vectors = principal_components(standardised, count)
+    return vectors * np.sqrt(values), standardised - standardised @ vectors @ vectors.T
 
 
-def _variances(estimate: Estimate) -> Array:
-    if estimate.kind == "covariance":
-        return np.asarray(estimate.matrix.diagonal())
-    matrix = estimate.matrix
-    return inverse_diagonal(matrix.copy() if isinstance(matrix, np.ndarray) else dense(matrix))
+def _regression(standardised: Array, factors: Array) -> tuple[Array, Array]:
+    """The same, from an orthonormal basis of the centred factors, which may repeat each other."""
+    basis, sizes, _ = np.linalg.svd(factors - factors.mean(axis=0), full_matrices=False)
+    basis = basis[:, sizes > 1e-10 * sizes[0]]
+    explained = basis.T @ standardised
+    return explained.T / np.sqrt(len(basis)), standardised - basis @ explained
+
+
+def _observed_factors(table: str, memory: Memory) -> tuple[Array, list[str]]:
+    """The factors' returns over the window, and what was done about their gaps."""
+    history = required_context(memory).history(table)
+    missing = history.isna()
+    if missing.mean().max() > MOST_MISSING:
+        name = missing.mean().idxmax()
+        raise EstimationError(
+            f"table {table!r} lacks {name} on {missing[name].sum()} of the window's "
+            f"{len(history)} bars"
+        )
+    count = int(missing.sum().sum())
+    repairs = [f"{count} missing return(s) in table {table!r} taken as 0"] if count else []
+    return history.fillna(0.0).to_numpy(np.float64), repairs
 
 
 def _with_factors(residual: Estimate, spread: Array, loadings: Array) -> dict[str, Any]:

@@ -1,15 +1,17 @@
 """Immutable settings that a config can name, and the registries that hold them."""
 
 import difflib
+import inspect
 from collections.abc import Callable, Iterable, Iterator, Mapping
 from dataclasses import dataclass
-from typing import TYPE_CHECKING, Any, Generic, TypeVar
+from typing import TYPE_CHECKING, Any, Generic, Literal, TypeVar
 
 from pydantic import BaseModel, ConfigDict, Field, ValidationError, model_validator
 
 from rollfolio.estimators.wording import SettingsError
 
 Model = TypeVar("Model", bound=BaseModel)
+Class = TypeVar("Class", bound=type[Any])
 
 
 def suggestion(word: str, known: Iterable[str]) -> str:
@@ -63,8 +65,17 @@ class Slip:
         return f"{self.key} = {value} means {self.reading}. Did you mean {self.meant}?"
 
 
+@dataclass(frozen=True)
+class TableUse:
+    """A setting, `key`, names a `table`, which it takes as `role`."""
+
+    key: str
+    table: str
+    role: Literal["values", "signal", "portfolio", "factors"] = "values"
+
+
 class Component(Settings):
-    """An estimator or an allocator."""
+    """An estimator, an allocator or a forecast."""
 
     model_config = ConfigDict(arbitrary_types_allowed=True)
 
@@ -79,6 +90,9 @@ class Component(Settings):
         """Settings that are allowed, but were probably meant in another unit."""
         return iter(())
 
+    def _tables_read(self) -> Iterator[TableUse]:
+        return iter(())
+
     def _default_label(self) -> str:
         return str(vars(type(self)).get("_registered_name", type(self).__name__))
 
@@ -91,12 +105,12 @@ class Registry(Generic[Model]):
         self.base = base
         self.classes: dict[str, type[Model]] = {}
 
-    def register(self, name: str) -> Callable[[type[Model]], type[Model]]:
+    def register(self, name: str) -> Callable[[Class], Class]:
         """A class decorator that makes the class usable as `name` in any config."""
         if not isinstance(name, str):
             raise TypeError('register takes a name: write @register("my-name")')
 
-        def decorate(cls: type[Model]) -> type[Model]:
+        def decorate(cls: Class) -> Class:
             if not issubclass(cls, self.base):
                 raise TypeError(f"{cls.__name__} must subclass {self.base.__name__}")
             taken = self.classes.get(name, cls)
@@ -136,3 +150,38 @@ def likely_slips(component: Component, periods_per_year: float) -> Iterator[Slip
     for part in parts_of(component):
         if isinstance(part, Component):
             yield from part._likely_slips(periods_per_year)
+
+
+def flattened_grid(grid: Any, name: str, prefix: str = "") -> dict[str, list[Any]]:
+    """Nested tables of lists, as the lists by dotted key. `name` is the setting that holds them."""
+    if prefix and isinstance(grid, Iterable) and not isinstance(grid, str | Mapping):
+        values = [value.item() if hasattr(value, "item") else value for value in grid]
+        if values:
+            return {prefix.removesuffix("."): values}
+    if not isinstance(grid, Mapping):
+        raise ValueError(
+            f"`{name}` takes lists of values, as in {name} = {{ penalty = [0.8, 1, 1.5] }}"
+        )
+    parts = (flattened_grid(value, name, f"{prefix}{key}.") for key, value in grid.items())
+    return {key: values for part in parts for key, values in part.items()}
+
+
+def combination_label(chosen: Mapping[str, Any]) -> str:
+    """Some settings as a config would spell them, to tell one combination from the others."""
+    shown = {key: str(v).lower() if isinstance(v, bool) else v for key, v in chosen.items()}
+    return ", ".join(f"{key}={value}" for key, value in shown.items())
+
+
+def tables_read(component: Component) -> Iterator[TableUse]:
+    """The tables that the settings of a component, and of those inside it, name."""
+    for part in parts_of(component):
+        if isinstance(part, Component):
+            yield from part._tables_read()
+
+
+def texts_in(subject: Component) -> Iterator[str]:
+    """A plugin may name a table in any of its settings, or in the code of its own methods."""
+    for part in parts_of(subject):
+        yield from (value for _, value in part if isinstance(value, str))
+        for method in filter(inspect.isfunction, vars(type(part)).values()):
+            yield from (text for text in method.__code__.co_consts if isinstance(text, str))

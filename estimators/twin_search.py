@@ -9,6 +9,7 @@ from rollfolio.estimators.matrices import Array
 # A random sketch of this many rows overstates a squared distance by more than SKETCH_SLACK times
 # less than once in 1e12.
 SKETCH_ROWS, SKETCH_SLACK = 16, 6
+SKETCH_SEED = 8_675_309_271  # one that no simulated returns are likely to share
 TILE = 512
 
 
@@ -58,5 +59,7 @@ def _suspects(returns: Array, least: float) -> np.ndarray:
 @lru_cache(maxsize=8)
 def _sketcher(periods: int) -> Array:
     """A unit row that takes the mean, then random rows that ignore it."""
-    rows = np.random.default_rng(0).standard_normal((SKETCH_ROWS, periods)) / np.sqrt(SKETCH_ROWS)
+    rows = np.random.default_rng(SKETCH_SEED).standard_normal((SKETCH_ROWS, periods)) / np.sqrt(
+        SKETCH_ROWS
+    )
     return np.vstack([np.full(periods, periods**-0.5), rows - rows.mean(axis=1, keepdims=True)])

@@ -3,8 +3,19 @@
 from rollfolio.strategies.base import AllocationError, Allocator, Context, InfeasibleError, register
 from rollfolio.strategies.checks import check_allocator
 from rollfolio.strategies.equal_weight import EqualWeight
-from rollfolio.strategies.mean_variance import GMV, Markowitz, MaxSharpe
+from rollfolio.strategies.forecasts import (
+    BayesStein,
+    BlackLitterman,
+    Forecast,
+    FromTable,
+    Momentum,
+    SampleMean,
+    register_forecast,
+)
+from rollfolio.strategies.given import Given
+from rollfolio.strategies.mean_variance import GMV, Markowitz, MaxSharpe, MeanVariance
 from rollfolio.strategies.risk_based import HRP, InverseVariance, RiskParity
+from rollfolio.strategies.skfolio_adapter import Skfolio
 from rollfolio.strategies.strategy import Strategy
 
 __all__ = [
@@ -12,14 +23,24 @@ __all__ = [
     "HRP",
     "AllocationError",
     "Allocator",
+    "BayesStein",
+    "BlackLitterman",
     "Context",
     "EqualWeight",
+    "Forecast",
+    "FromTable",
+    "Given",
     "InfeasibleError",
     "InverseVariance",
     "Markowitz",
     "MaxSharpe",
+    "MeanVariance",
+    "Momentum",
     "RiskParity",
+    "SampleMean",
+    "Skfolio",
     "Strategy",
     "check_allocator",
     "register",
+    "register_forecast",
 ]

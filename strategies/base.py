@@ -2,14 +2,16 @@
 
 import math
 from abc import abstractmethod
-from collections.abc import Iterable
+from collections.abc import Mapping
+from dataclasses import dataclass
 from datetime import date
 from typing import Any, ClassVar
 
 import numpy as np
 
+from rollfolio.estimators.context import FitContext, KnownTables
 from rollfolio.estimators.estimate import Array, Estimate
-from rollfolio.estimators.labels import along, asset_name, labels_of, listed, positions
+from rollfolio.estimators.labels import along, asset_name, labels_of, listed
 from rollfolio.estimators.settings import Component, Registry
 
 
@@ -21,13 +23,14 @@ class InfeasibleError(AllocationError):
     """No portfolio meets the allocator's requirements on this date."""
 
 
-class Context:
-    """What an allocator may know at a rebalance, besides the estimate.
+class Context(FitContext):
+    """What an allocator or a forecast may know at a rebalance, besides the estimate.
 
     `returns` is the read-only window of excess returns up to `date`, with a column for each of
     `assets`, and `periods_per_year` rows a year. `held` has the weights now held, and `sold` is the
-    turnover that assets which are no longer eligible will take.
-    Text appended to `notes` is recorded and shown in the report.
+    turnover that assets which are no longer eligible will take. Text appended to `notes` is
+    recorded and shown in the report. To make one yourself, give `tables` as a mapping from each
+    name to a DataFrame by date, or to its values by asset.
     """
 
     def __init__(
@@ -38,17 +41,14 @@ class Context:
         periods_per_year: float,
         held: Array | None = None,
         sold: float = 0.0,
+        tables: KnownTables | Mapping[str, Any] | None = None,
     ) -> None:
-        self.date = date
-        self.assets = assets
-        self.returns = (
-            returns if isinstance(returns, np.ndarray) else _columns_along(returns, assets)
-        )
-        self.periods_per_year = periods_per_year
+        super().__init__(date, assets, returns, periods_per_year, tables)
         self.sold = sold
         self.notes: list[str] = []
-        is_array = held is None or isinstance(held, np.ndarray)
-        self._held = held if is_array else along(held, _names(assets), "held")
+        if held is not None and not isinstance(held, np.ndarray):
+            held = along(held, tuple(map(asset_name, assets)), "held")
+        self._held = held
 
     @property
     def held(self) -> Array:
@@ -58,15 +58,12 @@ class Context:
         return self._held
 
 
-def _names(assets: Iterable[Any]) -> tuple[str, ...]:
-    return tuple(map(asset_name, assets))
+@dataclass(frozen=True)
+class TradingLimits:
+    """What must hold on the trades themselves, however prices move or weights are scaled."""
 
-
-def _columns_along(returns: Any, assets: Iterable[Any]) -> Any:
-    labels = labels_of(returns, 1)
-    if labels is None:
-        return returns
-    return returns.iloc[:, np.argsort(positions(labels, _names(assets), "returns"))]
+    cap: float | None = None
+    band: float = 0.0
 
 
 class Allocator(Component):
@@ -81,6 +78,8 @@ class Allocator(Component):
     needs_held: ClassVar[bool] = False
     # Set to False if `estimate.mean` is not used: studies then draw returns with zero mean.
     uses_mean: ClassVar[bool] = True
+    # Set to False to work without an estimator, whose estimate is then None.
+    needs_estimate: ClassVar[bool] = True
 
     @abstractmethod
     def allocate(self, estimate: Estimate, context: Context) -> Array:
@@ -89,37 +88,41 @@ class Allocator(Component):
     def _needs_held(self) -> bool:
         return self.needs_held
 
-    def _turnover_cap(self) -> float | None:
-        return None
+    def _trading_limits(self) -> "TradingLimits":
+        return TradingLimits()
+
+    def _assets_named(self) -> dict[str, list[str]]:
+        return {}
 
     def _holds_if_infeasible(self) -> bool:
         return False
 
 
-def checked_weights(weights: Any, context: Context) -> Array:
+def checked_weights(weights: Any, context: Context, method: str = "allocate") -> Array:
     """`weights` as a new float array, or an error that says how they break the contract."""
     array = np.array(
-        weights if isinstance(weights, np.ndarray) else _by_name(weights, context), np.float64
+        weights if isinstance(weights, np.ndarray) else _by_name(weights, context, method),
+        np.float64,
     )
     if array.shape != (len(context.assets),):
         raise AllocationError(
-            f"allocate returned shape {array.shape}; it must be ({len(context.assets)},)"
+            f"{method} returned shape {array.shape}; it must be ({len(context.assets)},)"
         )
     if not math.isfinite(array.dot(array)):
         names = [context.assets[i] for i in np.flatnonzero(~np.isfinite(array))[:5]]
-        raise AllocationError(f"allocate returned NaN or infinite weights for {', '.join(names)}")
+        raise AllocationError(f"{method} returned NaN or infinite values for {', '.join(names)}")
     return array
 
 
-def _by_name(weights: Any, context: Context) -> Array:
+def _by_name(weights: Any, context: Context, method: str) -> Array:
     try:
-        aligned = along(weights, context.assets, "what allocate returned")
+        aligned = along(weights, context.assets, f"what {method} returned")
     except ValueError as error:
         raise AllocationError(str(error)) from None
     labels = labels_of(weights)
     if labels is not None and len(labels) < len(context.assets):
         absent = (asset for asset in context.assets if asset not in labels)
-        context.notes.append(f"not among the weights returned, so given 0: {listed(absent)}")
+        context.notes.append(f"not in what {method} returned, so given 0: {listed(absent)}")
     return aligned
 
 

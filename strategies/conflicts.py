@@ -30,7 +30,7 @@ def conflict(program: Program, bound_names: tuple[str, str]) -> list[str]:
             program = relaxed
         else:
             needed.append(name)
-    return needed
+    return list(dict.fromkeys(needed))
 
 
 def _relaxations(

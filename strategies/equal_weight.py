@@ -18,6 +18,7 @@ class EqualWeight(Allocator):
     """
 
     uses_mean: ClassVar[bool] = False
+    needs_estimate: ClassVar[bool] = False
 
     def allocate(self, estimate: Estimate | None, context: Context) -> Array:
         return np.full(len(context.assets), 1 / len(context.assets))

@@ -4,7 +4,7 @@ from collections.abc import Iterator
 from typing import ClassVar, Self
 
 import numpy as np
-from pydantic import Field, model_validator
+from pydantic import Field, PositiveFloat, model_validator
 
 from rollfolio.estimators.estimate import Array, Estimate
 from rollfolio.estimators.settings import Slip
@@ -15,6 +15,7 @@ from rollfolio.strategies.constrained import (
     dense_covariance,
     with_constraints_explained,
 )
+from rollfolio.strategies.forecasts import InnerForecast, SampleMean, checked_forecast
 from rollfolio.strategies.program import Program, Row
 from rollfolio.strategies.solver import minimise
 
@@ -34,7 +35,7 @@ class GMV(ConstrainedAllocator):
 
     def _closed_form(self, estimate: Estimate, context: Context) -> Array:
         a = estimate.solve(np.ones(len(estimate.mean)))
-        return a / float(a.sum())
+        return self.budget * a / float(a.sum())
 
 
 @register("markowitz")
@@ -50,10 +51,12 @@ class Markowitz(ConstrainedAllocator):
     Settings, of which one is needed:
         target: t, as a decimal per period.
         annual_target: t, as a decimal a year, which is compounded: 0.10 is 10%.
+    Its other setting, `forecast`, gives μ. It is the window's mean by default.
     """
 
     target: float | None = Field(default=None, description="excess return per period")
     annual_target: float | None = Field(default=None, gt=-1, description="a year, compounded")
+    forecast: InnerForecast = SampleMean()
 
     @model_validator(mode="after")
     def _one_target(self) -> Self:
@@ -78,21 +81,46 @@ class Markowitz(ConstrainedAllocator):
         return float((1 + self.annual_target) ** (1 / context.periods_per_year) - 1)
 
     def _closed_form(self, estimate: Estimate, context: Context) -> Array:
-        mean, target = estimate.mean, self._target(context)
+        mean, target = checked_forecast(self.forecast, estimate, context), self._target(context)
         a, b = estimate.solve(np.column_stack([np.ones(len(mean)), mean])).T
         A, B, C = b.sum(), mean @ b, a.sum()
         if abs(B * C - A**2) > 1e-12 * abs(B * C):
-            return np.asarray(((B - target * A) * a + (target * C - A) * b) / (B * C - A**2))
-        if np.isclose(target, A / C, rtol=1e-9, atol=1e-15):
-            return np.asarray(a / C)
+            of_a, of_b = self.budget * B - target * A, target * C - self.budget * A
+            return np.asarray((of_a * a + of_b * b) / (B * C - A**2))
+        if np.isclose(target, self.budget * A / C, rtol=1e-9, atol=1e-15):
+            return np.asarray(self.budget * a / C)
         raise InfeasibleError(
             f"the Markowitz target {target:.6g} has no solution: every asset has the same mean "
             f"return, {A / C:.6g}, and so has every portfolio"
         )
 
     def _rows(self, estimate: Estimate, context: Context) -> list[Row]:
-        target = self._target(context)
-        return [Row(f"the target return {target:.6g}", estimate.mean, target, target)]
+        mean, target = checked_forecast(self.forecast, estimate, context), self._target(context)
+        return [Row(f"the target return {target:.6g}", mean, target, target)]
+
+
+@register("mean-variance")
+@with_constraints_explained
+class MeanVariance(ConstrainedAllocator):
+    """Maximises μ′w − ½ risk_aversion · w′Σw, both annual (Markowitz, 1952).
+
+    Example: `MeanVariance(risk_aversion=10, budget=0, forecast=Momentum())`
+
+    Settings:
+        risk_aversion: More takes less risk. A stock index's is about 2.5.
+        forecast: What gives μ, or its name. It is the window's mean by default.
+    """
+
+    risk_aversion: PositiveFloat = 5.0
+    forecast: InnerForecast = SampleMean()
+
+    def _reward(self, estimate: Estimate, context: Context) -> Array:
+        return 2 * checked_forecast(self.forecast, estimate, context) / self.risk_aversion
+
+    def _closed_form(self, estimate: Estimate, context: Context) -> Array:
+        reward = self._reward(estimate, context)
+        a, b = estimate.solve(np.column_stack([np.ones(len(reward)), reward / 2])).T
+        return np.asarray(b + (self.budget - b.sum()) * a / a.sum())
 
 
 @register("max-sharpe")
@@ -103,13 +131,15 @@ class MaxSharpe(InfeasibleAware):
 
     Settings:
         long_only: Whether short positions are forbidden.
+        forecast: What gives μ, or its name. It is the window's mean by default.
         on_infeasible: "fail", or "hold" to keep the holdings on a date without such a portfolio.
     """
 
     long_only: bool = False
+    forecast: InnerForecast = SampleMean()
 
     def allocate(self, estimate: Estimate, context: Context) -> Array:
-        mean = estimate.mean
+        mean = checked_forecast(self.forecast, estimate, context)
         if not self.long_only:
             direction = estimate.solve(mean)
         elif mean.max() > 0:

@@ -14,10 +14,15 @@ class Row:
     least: float
     most: float
 
+    def relative_to(self, index: Array) -> "Row":
+        """The same bounds, on the difference from these weights."""
+        own = float(self.coefficients @ index)
+        return Row(self.name, self.coefficients, self.least + own, self.most + own)
+
 
 @dataclass(frozen=True)
 class Program:
-    """Minimise w′Σw + trade_cost · ‖w − held‖₁ within rows, bounds and the two L1 limits."""
+    """Minimise w′Σw − reward′w + trade_cost · ‖w − held‖₁ within rows, bounds and two L1 limits."""
 
     rows: list[Row]
     lower: Array
@@ -27,3 +32,9 @@ class Program:
     sold: float = 0.0
     max_turnover: float | None = None
     trade_cost: float = 0.0
+    reward: Array | None = None
+
+    @property
+    def budget(self) -> Row:
+        """The first row, which sets the portfolio's size."""
+        return self.rows[0]

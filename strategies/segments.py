@@ -48,6 +48,7 @@ class Segments:
         p = len(program.lower)
         origin = np.zeros(p) if program.held is None else program.held
         self.anchor: Array = np.clip(origin, program.lower, program.upper)
+        self._has_room = bool((program.lower <= program.upper).all())
         pieces = _pieces(program, self.anchor)
         floor = np.concatenate([piece.floor for piece in pieces])
         cap = np.concatenate([piece.cap for piece in pieces])
@@ -94,6 +95,8 @@ class Segments:
         from scipy.optimize import linprog
 
         nothing = np.zeros(len(self.sign))
+        if not self._has_room:
+            return None
         if self.satisfied_by(nothing):
             return nothing
         if not len(nothing):

@@ -33,6 +33,8 @@ class _Solution:
 
 def minimise(covariance: Array, program: Program) -> Array:
     """The optimal weights. Raises `InfeasibleError` if there are none."""
+    if (program.lower > program.upper).any():
+        raise InfeasibleError("the bounds conflict")
     solver = _WorkingSetSolver(covariance, program)
     while True:
         solution = solver.solve_on_working_set()
@@ -61,15 +63,18 @@ class _WorkingSetSolver:
 
     def _slopes(self, weights: Array) -> Array:
         """The objective's derivative along each segment."""
-        risk = 2 * (self.covariance @ weights)[self.segments.asset] * self.segments.sign
-        return np.asarray(self.scale * (risk + self.program.trade_cost))
+        by_weight = 2 * (self.covariance @ weights)
+        if self.program.reward is not None:
+            by_weight -= self.program.reward
+        by_segment = by_weight[self.segments.asset] * self.segments.sign
+        return np.asarray(self.scale * (by_segment + self.program.trade_cost))
 
     def _first_working_set(self) -> np.ndarray:
         """The assets that move least with the average one, and the best ways to sell."""
         segments, p = self.segments, len(self.covariance)
         working = segments.floor < 0
         guess = self.slopes_at_anchor if segments.anchor.any() else self._slopes(np.full(p, 1 / p))
-        to_invest = 1.25 * (1 - segments.anchor.sum())
+        to_invest = 1.25 * (self.program.budget.least - segments.anchor.sum())
         for side in (1, -1):
             candidates = np.flatnonzero(segments.sign == side)
             ranked = candidates[np.argsort(guess[candidates])]

@@ -3,7 +3,7 @@
 These are functions, so that a plugin's own attributes cannot collide with them.
 """
 
-from rollfolio.strategies.base import Allocator
+from rollfolio.strategies.base import Allocator, TradingLimits
 
 
 def reads_holdings(allocator: Allocator) -> bool:
@@ -16,6 +16,11 @@ def holds_if_infeasible(allocator: Allocator) -> bool:
     return allocator._holds_if_infeasible()
 
 
-def turnover_cap(allocator: Allocator) -> float | None:
-    """The most that one of its rebalances may trade, however prices move before the trade."""
-    return allocator._turnover_cap()
+def trading_limits(allocator: Allocator) -> TradingLimits:
+    """Its turnover cap and its no-trade band."""
+    return allocator._trading_limits()
+
+
+def assets_named(allocator: Allocator) -> dict[str, list[str]]:
+    """The assets that its settings name, by setting, so that a misspelt one can be pointed out."""
+    return allocator._assets_named()

@@ -9,3 +9,15 @@ pytest.register_assert_rewrite("helpers")
 @pytest.fixture(autouse=True)
 def private_cache(tmp_path, monkeypatch):
     monkeypatch.setenv("ROLLFOLIO_CACHE", str(tmp_path / "cache"))
+
+
+@pytest.fixture
+def no_pages(monkeypatch):
+    """Store runs without their report and tear-sheets, which take seconds."""
+    from rollfolio.engine.runner import run_to_folder, saving
+
+    def publish(result, folder, *others):
+        saving.save_tables(result, folder.incoming)
+        folder.publish(result.manifest)
+
+    monkeypatch.setattr(run_to_folder, "publish_with_report", publish)

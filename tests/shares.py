@@ -31,6 +31,7 @@ def in_shares(
     charge_first_trade=False,
     delisting_return=None,
     max_gap_days=14,
+    impact=lambda date, asset, amount: 0.0,
 ):
     """Net return and turnover per bar, and turnover per decision, from their target weights."""
     dates, assets = list(returns.index), list(returns)
@@ -69,7 +70,7 @@ def in_shares(
                 shares[asset] = wanted and wanted / price[asset]
                 has_bought |= wanted != 0
                 if not is_free:
-                    bill += fee[asset] * abs(bought)
+                    bill += fee[asset] * abs(bought) + (bought and impact(date, asset, abs(bought)))
                     turnover += abs(bought) / value
                     by_decision[decided] += abs(bought) / value
         for asset in assets:

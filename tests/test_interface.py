@@ -18,6 +18,7 @@ from rollfolio.engine.config import schema
 from rollfolio.engine.config.loading import bundled
 from rollfolio.estimators.base import ESTIMATORS
 from rollfolio.strategies.base import ALLOCATORS
+from rollfolio.strategies.forecasts import FORECASTS
 
 MODULES = ["datasets", "estimators", "strategies", "engine", "engine.events"]
 SOURCE = ["datasets", "estimators", "strategies", "engine"]
@@ -46,7 +47,11 @@ def interface():
     yield "[backtest]", schema.BacktestOptions.model_fields
     yield "[study]", schema.StudyOptions.model_fields
     yield "[report]", schema.ReportOptions.model_fields
-    registries = {"estimators": ESTIMATORS.classes, "allocators": ALLOCATORS.classes}
+    registries = {
+        "estimators": ESTIMATORS.classes,
+        "allocators": ALLOCATORS.classes,
+        "forecasts": FORECASTS.classes,
+    }
     for kind, classes in (registries | {"markets": MARKETS}).items():
         built_in = (name for name, cls in classes.items() if cls.__module__.startswith("rollfolio"))
         yield kind, sorted(built_in)

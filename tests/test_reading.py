@@ -285,7 +285,7 @@ def test_only_one_reading_gives_a_regular_calendar(spelling, tmp_path):
             {"assets": ["A", "a"]},
         ),
         (
-            "date,A,date,B\n2024-01-02,1,2024-01-03,2\n2024-01-03,1,2024-01-04,2\n",
+            "date,A,B,date\n2024-01-02,1,2,2024-01-03\n2024-01-03,1,2,2024-01-04\n",
             "each have their own",
             None,
         ),

@@ -56,7 +56,7 @@ def test_the_report_works_offline_in_a_browser(run):
         assert page.locator("h1").inner_text() == "<u>name" and page.locator("b, i, u").count() == 0
         assert "factors = 50 leaves no remainder" in page.locator(".warning").inner_text()
         curves = page.locator("[data-figure=wealth] .scatterlayer .trace")
-        assert page.locator(".chart .plot-container").count() == 6 and curves.count() == 3
+        assert page.locator(".chart .plot-container").count() == 8 and curves.count() == 3
         page.evaluate("Plotly.relayout(document.querySelector('.chart'), {showlegend: true})")
         assert f"{FORMULA}+gmv" in page.locator(".legendtext").all_text_contents()
         page.locator(".switches input").first.uncheck()

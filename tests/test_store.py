@@ -179,7 +179,7 @@ def test_a_stale_result_is_never_served(project, file, old, new):
     run_and_count(project)
     before = load_run(project / "run").summary["variance"][0]
     (project / file).write_text((project / file).read_text().replace(old, new, 1))
-    assert run_and_count(project) == FITS
+    assert run_and_count(project) == (32 if file == "returns.csv" else FITS)  # what saw it
     assert load_run(project / "run").summary["variance"][0] != before
 
 
@@ -189,9 +189,9 @@ def test_failures_are_tried_again_and_damaged_work_is_redone(project):
     assert "a passing fault" in done.stderr and 'counted.py", line' in done.stderr
     (project / "fault").unlink()
     assert run_and_count(project) == FITS
-    for file in (project / "run" / "work").glob("*-3.npz"):
+    for file in (project / "run" / "work").glob("*.npz"):
         file.write_bytes(file.read_bytes()[:500])
-    assert run_and_count(project) == 32
+    assert run_and_count(project) == FITS
     assert_as_undisturbed(project)
 
 
@@ -266,7 +266,10 @@ def test_a_dask_cluster_that_loses_a_worker_gives_the_local_results(project, tmp
 def stored(folder, returns=None, strategy=None, **terms):
     """A run into a folder, in this process and without pages."""
     strategy = strategy or Strategy(LedoitWolf(), GMV(max_turnover=0.05))
-    with mock.patch("rollfolio.engine.reports.pages.write_run_report"):
+    with (
+        mock.patch("rollfolio.engine.reports.pages.write_run_report"),
+        mock.patch("rollfolio.engine.reports.tearsheets.write_tearsheets", return_value=[]),
+    ):
         return backtest(
             ragged(1) if returns is None else returns,
             strategy,
@@ -350,14 +353,14 @@ def test_a_rerun_that_stops_at_any_file_leaves_one_whole_set_of_results(step, tm
 
     def until_killed(source, target):
         # Nothing more is written after a kill, not even a status.
-        if next(calls) > step + step // 7 * 2:
+        if next(calls) > step + step // 8 * 2:
             raise OSError(errno.ENOSPC, "No space left on device")
         replace(source, target)
 
     with mock.patch("os.replace", until_killed), pytest.raises(OSError, match="No space"):
         stored(tmp_path / "run", rebalance=40)
     found = load_run(tmp_path / "run")
-    assert (len(found.edges) == 0) == (step >= 7)
+    assert (len(found.edges) == 0) == (step >= 8)
     for table, wanted in zip(
         ("summary", "returns", "weights"), expected[len(found.edges)], strict=True
     ):
@@ -412,6 +415,7 @@ def test_no_output_overwrites_an_input(project):
             "is an input"
             in cli(project, "weights", "config.toml", "--out", name, *flags, status=2).stderr
         )
+    run.returns.to_parquet(project / "run" / "returns.parquet")
     (project / "run" / "report.html").touch()
     assert (
         "is an input" in cli(project, "compare", "run", "--out", "run/report.html", status=2).stderr

@@ -112,7 +112,7 @@ def expected_rows(net, rf, other, periods):
 
 
 def sheet(tmp_path, own, benchmark=None):
-    page = {"title": "a", "source": "", "synthetic": False}
+    page = {"title": "a", "against": "b", "source": "", "synthetic": False}
     tearsheets.write_sheet(tmp_path / "a.html", page, own, benchmark)
     return (tmp_path / "a.html").read_text("utf-8")
 

@@ -1,11 +1,12 @@
 """A table's batches as (date, asset, value) cells."""
 
+import re
 from collections.abc import Iterator
+from itertools import product
 from typing import Any
 
 import numpy as np
 import pyarrow as pa
-import pyarrow.compute as pc
 
 from rollfolio.datasets import limits
 from rollfolio.datasets.errors import DataError, some
@@ -31,31 +32,33 @@ class CellReader:
 
     def read(self, table: Table, layout: Layout) -> Iterator[np.ndarray]:
         options = self.options
-        numbers = NumberReader(
-            options.decimal,
-            table.separator,
-            percent_sign=1.0 if options.unit == "percent" else 0.01,
-            missing_values=options.missing_values,
-            scale_free=options.kind == "prices",
-        )
+        numbers = self._number_reader(table, options.unit == "percent")
+        rates = self._number_reader(table, options.rate_is_in_percent)
         ids = {c: self.assets.setdefault(a, len(self.assets)) for c, a in layout.series.items()}
         limits.check_shape(1, len(self.assets))
         # A column that is not asked for may hold anything.
         wanted = {c: number for c, number in ids.items() if self._wants(layout.series[c])}
         long = [] if layout.asset is None or layout.value is None else [layout.asset, layout.value]
+        is_rate = [self._is_rate(layout.series[column]) for column in wanted]
         for batch in table.read([layout.date, *long, *wanted]):
             dates = _numbered(self._days(batch[0], table, layout), self.dates)
             series = batch[1 + len(long) :]
             parts = []
             if long:
-                parts.append(([batch[2]], _numbered(batch[1], self.assets)))
-            for text in (False, True):
-                alike = [k for k, column in enumerate(series) if is_text(column) == text]
+                parts.append(([batch[2]], _numbered(batch[1], self.assets), numbers))
+            for text, of_rates in product((False, True), repeat=2):
+                alike = [
+                    k
+                    for k, column in enumerate(series)
+                    if is_text(column) == text and is_rate[k] == of_rates
+                ]
                 assets = np.repeat(np.array(list(wanted.values()), np.int32)[alike], len(dates))
-                parts += [([series[k] for k in alike], assets)] if alike else []
+                reader = rates if of_rates else numbers
+                parts += [([series[k] for k in alike], assets, reader)] if alike else []
             limits.check_shape(len(self.dates), len(self.assets))
-            for columns, assets in parts:
-                yield self._cells(columns, np.tile(dates, len(columns)), assets, numbers, layout)
+            for columns, assets, reader in parts:
+                reader.mark = reader.mark or numbers.mark
+                yield self._cells(columns, np.tile(dates, len(columns)), assets, reader, layout)
         if numbers.mixes_percent:
             self.notes.warn(
                 'Only some cells have a % sign. If all are percent, set unit = "percent".'
@@ -65,11 +68,19 @@ class CellReader:
         if codes := [f"{code!r}" for code in numbers.codes if code]:
             self.notes.fact(f"Read as missing: {some(codes)}.")
 
+    def _number_reader(self, table: Table, is_percent: bool) -> NumberReader:
+        options, percent_sign = self.options, 1.0 if is_percent else 0.01
+        is_scale_free = options.kind == "prices"
+        return NumberReader(
+            options.decimal, table.separator, percent_sign, options.missing_values, is_scale_free
+        )
+
+    def _is_rate(self, asset: str) -> bool:
+        return asset.casefold() == (self.options.rate_column or "").casefold()
+
     def _wants(self, asset: str) -> bool:
-        options = self.options
-        chosen = options.assets is None or asset in options.assets
-        is_rate = asset.casefold() == (options.rate_column or "").casefold()
-        return is_rate or (chosen and asset not in options.exclude)
+        chosen = self.options.assets is None or asset in self.options.assets
+        return self._is_rate(asset) or (chosen and asset not in self.options.exclude)
 
     def _days(self, column: Any, table: Table, layout: Layout) -> Any:
         if not pa.types.is_timestamp(column.type) and not pa.types.is_date(column.type):
@@ -79,7 +90,7 @@ class CellReader:
             zone = self.options.timezone or table.timezones.get(layout.date)
             if zone is None:
                 self.notes.warn("Times with a zone were dated in UTC; `timezone` overrides that.")
-            column = pc.local_timestamp(column.cast(pa.timestamp(column.type.unit, zone or "UTC")))
+            column = _local_times(column, zone or "UTC")
         return column.cast(pa.date32(), safe=False)
 
     def _cells(
@@ -92,6 +103,9 @@ class CellReader:
 
         kind = pa.string() if is_text(columns[0]) else pa.float64()
         joined = pa.concat_arrays([column.cast(kind, safe=False) for column in columns])
+        field = vocabulary.key(layout.value_name)
+        if field in vocabulary.ADJUSTMENTS["splits"] and is_text(joined):
+            joined = _split_ratios(joined)
         try:
             values: Array = numbers.read(joined)
         except UnreadableCell as cell:
@@ -99,16 +113,35 @@ class CellReader:
                 f"{str(cell)!r} ({where(cell.position)}) is not a number with the decimal mark "
                 f"{numbers.mark or '.'!r}. Mend it, add it to `missing_values`, or set `decimal`."
             ) from None
+        if field in vocabulary.HABITS["signed_prices"] and (values == 0).any():
+            self.notes.fact("A CRSP price of 0 is no price: it was read as missing.")
+            values = np.where(values == 0, np.nan, values)
         present = ~np.isnan(values)
         if (orphans := present & ((dates == NO_LABEL) | (assets == NO_LABEL))).any():
             position = int(orphans.argmax())
             raise DataError(f"the value {values[position]:g} cannot be placed: {where(position)}")
-        if vocabulary.key(layout.value_name).endswith("prc") and (values < 0).any():
+        if field.endswith("prc") and (values < 0).any():
             self.notes.fact("Negative CRSP prices are bid-ask midpoints: their sign was dropped.")
             values = np.abs(values)
         cells = np.empty(len(values), CELL)
         cells["date"], cells["asset"], cells["value"] = dates, assets, values
         return cells if present.all() else cells[present]
+
+
+def _local_times(column: Any, zone: str) -> Any:
+    """Through pandas, as Arrow's own conversion needs a database that Windows lacks."""
+    import pandas as pd
+
+    instants = column.cast(pa.timestamp(column.type.unit)).to_numpy(zero_copy_only=False)
+    return pa.array(pd.DatetimeIndex(instants, tz="UTC").tz_convert(zone).tz_localize(None))
+
+
+def _split_ratios(column: Any) -> Any:
+    """Text such as 3:2 or 3-for-2, as a number."""
+    pattern = r"(?i)\s*([\d.]+)\s*(?::|/|-?for-?)\s*([\d.]+)\s*"
+    found = ((cell, re.fullmatch(pattern, cell or "")) for cell in column.to_pylist())
+    cells = [f"{float(m[1]) / (float(m[2]) or np.inf):.15e}" if m else cell for cell, m in found]
+    return pa.array(cells, pa.string())
 
 
 def _numbered(column: Any, known: dict[str, int]) -> np.ndarray:

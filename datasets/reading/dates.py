@@ -12,8 +12,9 @@ import numpy as np
 from rollfolio.datasets.errors import DataError
 from rollfolio.datasets.frequency import is_regular
 from rollfolio.datasets.panel import Dates, Notes
+from rollfolio.datasets.reading.centuries import with_centuries
 
-ORDERS = {"mdy": "%m/%d/%Y", "dmy": "%d/%m/%Y", "ymd": "%y/%m/%d"}
+ORDERS = ("mdy", "dmy", "ymd")
 ORDER_NAMES = {"mdy": "month first", "dmy": "day first", "ymd": "year first"}
 # How month names begin in English, German, French, Spanish, Italian, Portuguese and Dutch.
 MONTHS = (
@@ -22,6 +23,7 @@ MONTHS = (
 )  # fmt: skip
 TIME = re.compile(r"(?:[t ,]+|(?<=\d{4}):)\d{1,2}:\d\d.*$|(?<=\d{8})t\d{4}.*$|(?<=-\d\d)z$")
 WEEKDAY = re.compile(r"^(?:mon|tue|wed|thu|fri|sat|sun)[a-z]*\.?,? ")
+ALMOST_A_CENTURY = 99 * 365
 SHAPE = re.compile(r"[\w\s,./'-]+")
 
 
@@ -81,7 +83,7 @@ def readings(text: str, date_format: str | None = None) -> tuple[date | None, ..
 def _make(
     year: str | int, month: str | int, day: str | int | None = None, months: int = 1
 ) -> date | None:
-    """A period without a day stands for its last. A two-digit year is never in the future."""
+    """A period without a day stands for its last. `centuries.py` settles two-digit years."""
     number = int(year)
     if len(str(year)) == 2:
         number += 2000 if 2000 + number <= date.today().year + 1 else 1900
@@ -123,12 +125,27 @@ def _formatted(text: str, date_format: str) -> date | None:
     try:
         parsed = datetime.strptime(text, date_format)
     except (ValueError, re.error):
-        return None
+        without_time = TIME.sub("", text.lower())
+        return None if without_time == text.lower() else _formatted(without_time, date_format)
     if re.search("%[djxc]", date_format):
         return parsed.date()
     if re.search("%[mbB]", date_format):
         return _make(parsed.year, parsed.month)
     return _make(parsed.year, 12, months=12)
+
+
+def _has_short_year(text: str, date_format: str | None) -> bool:
+    if date_format:
+        return "%y" in date_format
+    return not re.search(r"\d{4}", TIME.sub("", text.lower()))
+
+
+def _format_of(text: str, order: str) -> str:
+    """The `date_format` that reads this very spelling in this order."""
+    plain = TIME.sub("", text.strip().lower())
+    codes = iter(f"%{part}" for part in order)
+    spelled = re.sub(r"\d+", lambda number: next(codes), plain, count=3)
+    return spelled if _has_short_year(text, None) else spelled.replace("%y", "%Y")
 
 
 def parse_dates(texts: Sequence[str], column: str, date_format: str | None, notes: Notes) -> Dates:
@@ -138,8 +155,9 @@ def parse_dates(texts: Sequence[str], column: str, date_format: str | None, note
         if not any(options):
             cure = f"does not match {date_format!r}" if date_format else "is not a date"
             raise DataError(f"{text!r} in column {column!r} {cure}. Mend it, or set `date_format`.")
+    is_short = np.array([_has_short_year(text, date_format) for text in texts], dtype=bool)
     candidates = {
-        order: np.array([options[k] for options in table], dtype="datetime64[D]")
+        order: with_centuries([options[k] for options in table], is_short)
         for k, order in enumerate(ORDERS)
         if all(options[k] for options in table)
     }
@@ -151,7 +169,8 @@ def parse_dates(texts: Sequence[str], column: str, date_format: str | None, note
             raise DataError(
                 f"the dates in column {column!r} are ambiguous: {texts[row]!r} is "
                 f"{candidates[one][row]} or {candidates[other][row]}. "
-                f'Set `date_format`, such as "{ORDERS[one]}" or "{ORDERS[other]}".'
+                f'Set date_format = "{_format_of(texts[row], one)}" or '
+                f'date_format = "{_format_of(texts[row], other)}".'
             )
         candidates = regular
         notes.fact("Dates read more than one way; only one reading gives a regular calendar.")
@@ -164,4 +183,9 @@ def parse_dates(texts: Sequence[str], column: str, date_format: str | None, note
     if texts:
         spelling = f" ({ORDER_NAMES[order]})" if any(len(set(row)) > 1 for row in table) else ""
         notes.fact(f"Dates: column {column!r}, where {texts[-1]!r} is {dates[-1]}{spelling}.")
+    if is_short.any() and dates[is_short].max() < np.datetime64(date.today()) - ALMOST_A_CENTURY:
+        notes.warn(
+            f"Two-digit years were read as {dates.min()} to {dates.max()}, since a century later "
+            "some would be in the future. If that is meant, write the years in full."
+        )
     return dates

@@ -1,5 +1,6 @@
 """Finding the table among the rows of a text file or a sheet: past titles, up to footers."""
 
+import re
 from collections import Counter
 from collections.abc import Iterable, Iterator
 from dataclasses import dataclass
@@ -26,6 +27,7 @@ class Start:
     date_column: int
     headers: list[Row]
     dated_rows: int
+    data_above: list[int]  # the lines before it that look like data
 
     @property
     def width(self) -> int:
@@ -51,19 +53,10 @@ def find_start(head: list[Row], options: FileOptions) -> Start | None:
         if number in dated and others and (goes_on or has_numbers):
             above = [head[n] for n in filled[max(0, position - HEADER_ROWS) : position]]
             body = [head[n] for n in sorted(dated) if n >= number]
-            return Start(number, column, _headers(above, body, column), len(body))
+            strays = [n + 1 for n in filled[:position] if _looks_like_data(head[n])]
+            above = [row for row in above if not _looks_like_data(row) or len(row) > 1]
+            return Start(number, column, _headers(above, body, column), len(body), strays)
     return None
-
-
-def is_transposed(head: list[Row], options: FileOptions) -> bool:
-    """Whether the dates run across the page."""
-    for row in head[:20]:
-        cells = [cell for cell in row[1:] if cell.strip()][:50]
-        if len(cells) >= 3 and all(
-            is_date(cell, options.date_format) and not is_bare_number(cell) for cell in cells
-        ):
-            return not _is_dated(row, 0, options)
-    return False
 
 
 def _date_column(head: list[Row], options: FileOptions) -> int | None:
@@ -106,7 +99,8 @@ def body(
     column, width = start.date_column, start.width
     seen: set[str] = set()
     between: list[tuple[int, Row]] = []
-    skipped, short = [], []
+    skipped: list[tuple[int, Row]] = []
+    short = []
     for number, row in enumerate(rows, start.row + 1):
         known = column < len(row) and row[column] in seen
         if not known and not _is_dated(row, column, options):
@@ -122,7 +116,7 @@ def body(
             for line, stray in between:
                 if any(map(looks_numeric, stray[1:])) and not _names_columns(stray, start):
                     raise _undated(stray, column, f"on line {line}")
-            skipped += [line for line, _ in between]
+            skipped += between
             between = []
         seen.add(row[column])
         if len(row) > width and _is_filled(row[width:]):
@@ -138,10 +132,37 @@ def body(
             raise _undated(stray, column, f"on line {line}")
         if any(map(looks_numeric, stray[1:])) and not _names_columns(stray, start):
             notes.warn(f"{name}: line {line} has numbers but no date, and was taken for a footer.")
-    if skipped := skipped + [line for line, _ in between]:
-        notes.fact(f"{name}: text on line(s) {some(skipped)} was passed over.")
+    _report_skipped(skipped + between, start, notes, name)
     if short:
         notes.warn(f"{name}: line(s) {some(short)} end early; their last cells count as missing.")
+
+
+def _report_skipped(skipped: list[tuple[int, Row]], start: Start, notes: Notes, name: str) -> None:
+    if skipped:
+        notes.fact(
+            f"{name}: text on line(s) {some([line for line, _ in skipped])} was passed over."
+        )
+    strays = start.data_above + [line for line, row in skipped if _looks_like_data(row)]
+    if strays:
+        notes.warn(
+            f"{name}: line {some(strays)} looks like data, with a date and a number, but does not "
+            "fit the table, and was passed over. Check its separators."
+        )
+
+
+def _looks_like_data(row: Row) -> bool:
+    """Whether it has a date and a number, and little else, under any separator."""
+    parts = [part for part in re.split(r"[,;|\s]+", " ".join(row).replace('"', "")) if part]
+    dated = [
+        part for part in parts[:3] if is_date(part) and len(part) > 5 and not _is_decimal(part)
+    ]
+    numbers = [part for part in parts if looks_numeric(part) and part not in dated[:1]]
+    is_mostly_figures = len(numbers) + 1 >= len(parts) / 2 and not all(map(is_date, parts))
+    return bool(dated and numbers) and is_mostly_figures
+
+
+def _is_decimal(part: str) -> bool:
+    return part.count(".") == 1
 
 
 def _begins_another_table(between: list[Row], date: str, seen: set[str], start: Start) -> bool:

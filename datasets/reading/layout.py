@@ -8,10 +8,12 @@ from typing import Any
 import pyarrow as pa
 
 from rollfolio.datasets.errors import DataError, nearest, some
-from rollfolio.datasets.options import ReadOptions
+from rollfolio.datasets.options import QuoteReading, ReadOptions, TableReading
 from rollfolio.datasets.panel import Notes
 from rollfolio.datasets.reading import vocabulary as words
+from rollfolio.datasets.reading.adjustments import adjusting_columns
 from rollfolio.datasets.reading.dates import is_bare_number, is_date
+from rollfolio.datasets.reading.fields import are_fields, refuse_price_bars
 from rollfolio.datasets.reading.numbers import is_missing, is_text, looks_numeric
 from rollfolio.datasets.reading.table import Table
 
@@ -26,6 +28,8 @@ class Layout:
     asset: int | None = None
     value: int | None = None
     value_name: str = ""
+    # Where the columns that adjust the values are, by their role.
+    adjusters: dict[str, "Layout"] = field(default_factory=dict)
 
 
 def find_layout(table: Table, options: ReadOptions, notes: Notes) -> Layout:
@@ -42,21 +46,27 @@ def find_layout(table: Table, options: ReadOptions, notes: Notes) -> Layout:
         layout.value_name = offered[_value_column(offered, range(len(offered)), options)]
         layout.series = {c: assets[c] for c in assets if fields[c] == layout.value_name}
         notes.fact(f"Layout: several fields per asset; {layout.value_name!r} was read.")
+        for role, found in adjusting_columns(offered, layout.value_name, options).items():
+            own = {c: assets[c] for c in assets if fields[c] == offered[found]}
+            layout.adjusters[role] = Layout(date, layout.date_name, own, value_name=offered[found])
         return layout
 
     kinds = {column: _kind(table.sample[column]) for column in columns}
-    layout.asset = _asset_column(table, names, kinds, date, options)
+    if not table.is_turned:
+        layout.asset = _asset_column(table, names, kinds, date, options)
     rate = _named(names, options.rate_column) if options.rate_column else None
     numeric = [
         column
         for column in columns
         if kinds[column] != "text" and column not in (layout.asset, rate, *table.incidental)
     ]
-    one_asset = options.value_column or _are_fields([names[column] for column in numeric])
+    one_asset = options.value_column or are_fields([names[column] for column in numeric])
     if layout.asset is None and not one_asset:
         if not options.date_column:
             _refuse_other_dates(table, names, kinds, layout.date_name)
         layout.series = _wide_series(table, names, kinds, notes)
+        if options.assets is None and not isinstance(options, TableReading):
+            refuse_price_bars(table, layout.series, date, options)
         notes.fact("Layout: wide, a column per asset.")
         _name_assets_of_log_returns(layout, options, notes)
         return layout
@@ -65,12 +75,19 @@ def find_layout(table: Table, options: ReadOptions, notes: Notes) -> Layout:
     layout.value_name = names[value]
     layout.series = {} if rate is None else {rate: names[rate]}
     if layout.asset is None:
-        layout.series[value] = PurePath(table.name).stem
-        notes.fact(f"Layout: one asset per file, named by the file; {names[value]!r} was read.")
+        layout.series[value] = table.title or PurePath(table.name).stem
+        named = "named above its columns" if table.title else "per file, named by the file"
+        notes.fact(f"Layout: one asset {named}; {names[value]!r} was read.")
     else:
         layout.value = value
         notes.fact(
             f"Layout: long, assets in {names[layout.asset]!r} and values in {names[value]!r}."
+        )
+    for role, found in adjusting_columns(names, names[value], options).items():
+        series = {found: layout.series[value]} if layout.asset is None else {}
+        own_value = None if layout.asset is None else found
+        layout.adjusters[role] = Layout(
+            date, layout.date_name, series, layout.asset, own_value, names[found]
         )
     return layout
 
@@ -87,15 +104,6 @@ def _name_assets_of_log_returns(layout: Layout, options: ReadOptions, notes: Not
         notes.warn(f"Only some columns are named as log returns, and all are read alike: {named}.")
 
 
-def _are_fields(names: list[str]) -> bool:
-    """Whether these columns describe one asset. LOW, OPEN and Value can also name assets."""
-    keys = {words.key(name) for name in names if name}
-    if len(keys) == 1:
-        return keys <= {*words.RETURNS, *words.LOG_RETURNS, *words.PRICES, *words.NEUTRAL}
-    has_value = bool(keys & {*words.RETURNS, *words.LOG_RETURNS, *words.PRICES})
-    return has_value and (keys <= words.FIELDS or bool(keys & {"close", "volume", *words.ADJUSTED}))
-
-
 def _refuse_other_dates(table: Table, names: list[str], kinds: dict[int, str], first: str) -> None:
     for column, kind in kinds.items():
         if (words.key(first), words.key(names[column])) == ("year", "month"):
@@ -105,8 +113,8 @@ def _refuse_other_dates(table: Table, names: list[str], kinds: dict[int, str], f
         cells = _cells(table.sample[column]) if kind == "text" else []
         if cells and column not in table.incidental and all(map(is_date, cells)):
             raise DataError(
-                f"column {column + 1} holds dates too, so the assets may each have their own. "
-                "Line them up, or name the dates that hold for all with `date_column`."
+                f"column {column + 1} holds dates too, so the assets may each have their own. Put "
+                "each asset's dates just before its values, or remove the dates that do not count."
             )
 
 
@@ -234,8 +242,11 @@ def _asset_column(
     for word in words.ASSET:
         if word in keys and identifies(keys[word]):
             return keys[word]
-    texts = [column for column, kind in kinds.items() if kind == "text"]
-    texts = [column for column in texts if words.key(names[column]) not in words.FIELDS]
+    for word in words.LOCAL_ASSET:
+        if word in keys and valued and _varies(table, keys[word]):
+            return keys[word]
+    others = words.FIELDS.union(words.LOCAL_ASSET, words.HABITS["delisting_flags"])
+    texts = [c for c, kind in kinds.items() if kind == "text" and words.key(names[c]) not in others]
     if not texts or not (repeating or valued):
         return None
     if len(texts) > 1:
@@ -244,15 +255,31 @@ def _asset_column(
     return texts[0]
 
 
+def _varies(table: Table, column: int) -> bool:
+    seen = set()
+    for (cells,) in table.read([column]):
+        seen.update(cells.unique().drop_null().to_pylist())
+        if len(seen) > 1:
+            return True
+    return False
+
+
 def _value_column(names: list[str], candidates: Any, options: ReadOptions) -> int:
     if options.value_column:
         return _required(names, options.value_column, "value_column")
     offered = [names[column] for column in candidates]
     prices = options.kind == "prices"
+    if isinstance(options, TableReading):
+        found = words.first_named(offered, words.VALUES["of_tables"] + words.NEUTRAL)
+        if found is None and len(offered) != 1:
+            raise DataError(f"choose the values with `value_column`, from: {some(offered)}")
+        return int(candidates[found or 0])
     returns = words.RETURNS + words.LOG_RETURNS
     if options.kind == "log_returns":
         returns = words.LOG_RETURNS + words.RETURNS
     wanted, other = (words.PRICES, returns) if prices else (returns, words.PRICES)
+    if isinstance(options, QuoteReading):
+        wanted = words.VALUES["closes"] + words.ADJUSTED
     if (found := words.first_named(offered, wanted + words.NEUTRAL)) is not None:
         return int(candidates[found])
     if (found := words.first_named(offered, other)) is not None:

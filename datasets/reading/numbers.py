@@ -66,8 +66,9 @@ class NumberReader:
             values = _floats(column.cast(pa.float64(), safe=False))
         else:
             values = self._from_text(column.cast(pa.string()))
-        for code in filter(looks_numeric, self.missing_values):
-            values = np.where(values == float(code), np.nan, values)
+        for code in self.missing_values:
+            if re.fullmatch(GRAMMARS["."], code):
+                values = np.where(values == float(code.replace(",", "")), np.nan, values)
         return values
 
     def _from_text(self, column: Any) -> Array:

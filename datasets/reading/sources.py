@@ -2,6 +2,7 @@
 
 import ast
 import glob
+import json
 import os
 import re
 from collections.abc import Iterator
@@ -10,12 +11,13 @@ from typing import Any
 from urllib.parse import unquote
 
 import duckdb
+import numpy as np
 import pyarrow as pa
 import pyarrow.parquet as pq
 
 from rollfolio.datasets.errors import DataError, nearest, some
 from rollfolio.datasets.frequency import CALENDAR_PERIODS
-from rollfolio.datasets.reading import decoding, text
+from rollfolio.datasets.reading import arrangements, binary, decoding, text
 from rollfolio.datasets.reading.table import (
     Session,
     Table,
@@ -27,7 +29,7 @@ from rollfolio.datasets.reading.table import (
 
 def open_tables(source: Any, session: Session) -> Iterator[Table]:
     if not isinstance(source, str | os.PathLike):
-        yield _from_memory(source)
+        yield from _each_on_its_own_dates(_from_memory(source), session)
         return
     files, root = _files(Path(source).expanduser(), session)
     for path in files:
@@ -50,7 +52,7 @@ def _files(path: Path, session: Session) -> tuple[list[Path], Path]:
         if not found:
             hint = nearest(path.name, os.listdir(root)) if root == path.parent else ""  # noqa: PTH208
             raise DataError(f"file not found: {path}. {hint if hint.startswith('Did') else ''}")
-    files = [file for file in found if decoding.is_data_file(file.relative_to(root).as_posix())]
+    files = [root / n for n in decoding.data_files(f.relative_to(root).as_posix() for f in found)]
     if not files:
         raise DataError(f"{path} holds no CSV, spreadsheet or Parquet file")
     session.notes.fact(f"{len(files)} file(s) under {root.name or root}.")
@@ -75,17 +77,42 @@ def _open_file(
     if form != "spreadsheet" and options.sheet is not None:
         raise DataError(f"`sheet` is for spreadsheets, and {name} is not one")
     try:
-        if form == "parquet":
-            table = _open_parquet(path, name, session)
-        elif form == "duckdb":
-            table = _open_database(path, name, session)
-        elif form == "spreadsheet":
-            table = text.open_spreadsheet(path, name, session)
+        if form == "spreadsheet":
+            tables = text.open_spreadsheet(path, name, session)
+        elif form == "text":
+            tables = text.open_text(path, name, session)
         else:
-            table = text.open_text(path, name, session)
+            tables = _each_on_its_own_dates(_open_typed(path, name, form, session), session)
     except (DataError, duckdb.Error, pa.ArrowException) as error:
         raise DataError(f"{name}: {error}") from None
-    yield _with_constants(table, constants)
+    yield from (_with_constants(table, constants) for table in tables)
+
+
+def _open_typed(path: Path, name: str, form: str, session: Session) -> Table:
+    if form == "parquet":
+        return _open_parquet(path, name, session)
+    if form == "duckdb":
+        return _open_database(path, name, session)
+    session.notes.fact(f"{form}.")
+    return _from_memory(binary.read_frame(path, form), name)
+
+
+def _each_on_its_own_dates(table: Table, session: Session) -> list[Table]:
+    """Series that stand side by side are told apart as they are in a sheet."""
+    columns = [column for column in range(len(table.sample)) if column not in table.incidental]
+    if sum(not pa.types.is_floating(table.sample[column].type) for column in columns) < 2:
+        return [table]
+
+    def as_rows(arrays: list[Any]) -> list[list[str]]:
+        cells = zip(*(array.to_pylist() for array in arrays), strict=True)
+        return [["" if cell is None else str(cell) for cell in row] for row in cells]
+
+    headers = [[row[column] for column in columns] for row in table.headers]
+    head = as_rows([table.sample[column][: arrangements.SAMPLED_ROWS] for column in columns])
+    if not arrangements.date_columns(headers + head, session.options):
+        return [table]
+    body = [row for batch in table.read(columns) for row in as_rows(batch)]
+    return text.from_rows(headers + body, table.name, session)
 
 
 def _open_parquet(path: Path, name: str, session: Session) -> Table:
@@ -99,7 +126,33 @@ def _open_parquet(path: Path, name: str, session: Session) -> Table:
             table.incidental.add(number)
         if zone := getattr(column.type, "tz", None):
             table.timezones[number] = zone
+        if frequency := _period_frequency(column):
+            _convert_periods(table, number, frequency)
     return table
+
+
+def _period_frequency(column: Any) -> str | None:
+    """pandas stores a period as a number, and its frequency beside the column."""
+    marks = column.metadata or {}
+    if marks.get(b"ARROW:extension:name") == b"pandas.period":
+        return str(json.loads(marks[b"ARROW:extension:metadata"])["freq"])
+    return getattr(column.type, "freq", None)
+
+
+def _convert_periods(table: Table, number: int, frequency: str) -> None:
+    import pandas as pd
+
+    def as_dates(array: Any) -> Any:
+        ordinals = getattr(array, "storage", array).fill_null(np.iinfo(np.int64).min).to_numpy()
+        years = re.sub(r"^A(?=-|$)", "Y", frequency)  # as older versions spelled them
+        return _as_arrow(pd.PeriodIndex.from_ordinals(ordinals, freq=years))
+
+    def read(columns: Any) -> Iterator[list[Any]]:
+        for batch in stored(columns):
+            yield [as_dates(a) if c == number else a for c, a in zip(columns, batch, strict=True)]
+
+    stored, table.read = table.read, read
+    table.sample[number] = as_dates(table.sample[number])
 
 
 def _levels(name: str) -> tuple[str, ...]:
@@ -143,7 +196,7 @@ def _open_database(path: Path, name: str, session: Session) -> Table:
     return from_relation(name, relation, [list(relation.columns)])
 
 
-def _from_memory(source: Any) -> Table:
+def _from_memory(source: Any, table_name: str = "table") -> Table:
     import pandas as pd
 
     if isinstance(source, pd.Series):
@@ -163,8 +216,11 @@ def _from_memory(source: Any) -> Table:
             f"expected a path, a DataFrame or an Arrow table, not {type(source).__name__}"
         )
     levels = [tuple(map(str, name if isinstance(name, tuple) else [name])) for name in names]
-    table = from_arrays("table", arrays, _header_rows(levels))
+    table = from_arrays(table_name, arrays, _header_rows(levels))
     table.incidental.update(range(len(index)))
+    for number, column in enumerate(() if isinstance(source, pd.DataFrame) else arrow.schema):
+        if frequency := _period_frequency(column):
+            _convert_periods(table, number, frequency)
     table.timezones = {k: a.type.tz for k, a in enumerate(arrays) if getattr(a.type, "tz", None)}
     return table
 

@@ -5,7 +5,7 @@ from dataclasses import dataclass, field
 from pathlib import Path
 from typing import Any
 
-from rollfolio.datasets.options import FileOptions
+from rollfolio.datasets.options import ReadOptions
 from rollfolio.datasets.panel import Notes
 
 SAMPLE_ROWS = 300
@@ -25,13 +25,15 @@ class Table:
     # Columns that are bookkeeping unless they hold the date or the asset: indexes, partitions.
     incidental: set[int] = field(default_factory=set)
     timezones: dict[int, str] = field(default_factory=dict)
+    title: str | None = None  # the asset that is named above its columns
+    is_turned: bool = False  # its dates ran across the page
 
 
 @dataclass
 class Session:
     """What all the files of one source share while it is read."""
 
-    options: FileOptions
+    options: ReadOptions
     scratch: Path
     notes: Notes
     careful: bool = False  # go through every line of a large text file, however slowly

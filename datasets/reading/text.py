@@ -2,16 +2,15 @@
 
 import csv
 from collections.abc import Iterable, Iterator
-from datetime import date
-from itertools import islice, zip_longest
+from itertools import islice
 from pathlib import Path
-from typing import Any
 
 from rollfolio.datasets import limits
-from rollfolio.datasets.errors import DataError, nearest
-from rollfolio.datasets.options import FileOptions
-from rollfolio.datasets.reading import grid
+from rollfolio.datasets.errors import DataError
+from rollfolio.datasets.options import ReadOptions
+from rollfolio.datasets.reading import arrangements, grid
 from rollfolio.datasets.reading.decoding import detect_encoding, scratch_file
+from rollfolio.datasets.reading.spreadsheets import sheets
 from rollfolio.datasets.reading.table import Session, Table, from_relation, literal_path
 
 # Commas and spaces also occur inside dates and numbers, so they are tried last.
@@ -38,7 +37,7 @@ def text_rows(path: Path, encoding: str, separator: str) -> Iterator[grid.Row]:
         raise DataError(f"this is not readable as delimited text: {error}") from None
 
 
-def open_text(path: Path, name: str, session: Session) -> Table:
+def open_text(path: Path, name: str, session: Session) -> list[Table]:
     options = session.options
     encoding = options.encoding or detect_encoding(path, session.notes)
     found: list[tuple[grid.Start, str]] = []
@@ -48,8 +47,10 @@ def open_text(path: Path, name: str, session: Session) -> Table:
             break
         head = list(islice(text_rows(path, encoding, separator), grid.HEAD_ROWS))
         try:
-            if grid.is_transposed(head, options):
-                return _from_rows(list(text_rows(path, encoding, separator)), name, session)
+            if _is_rearranged(head, options):
+                return from_rows(
+                    list(text_rows(path, encoding, separator)), name, session, separator
+                )
             if start := grid.find_start(head, options):
                 found.append((start, separator))
                 if 2 * start.dated_rows > len(head):
@@ -69,33 +70,22 @@ def open_text(path: Path, name: str, session: Session) -> Table:
         rows = islice(text_rows(path, encoding, separator), start.row, None)
         table = _tidied(rows, name, start, session)
     table.separator = separator
-    return table
+    return [table]
 
 
-def sheets(path: Path, options: FileOptions) -> Iterator[tuple[str, list[grid.Row]]]:
-    """The chosen sheet, or else every sheet, with its name."""
-    from python_calamine import CalamineError, CalamineWorkbook
-
-    try:
-        with path.open("rb") as file:
-            workbook = CalamineWorkbook.from_filelike(file)
-        names, chosen = workbook.sheet_names, options.sheet
-        if isinstance(chosen, int) and 0 <= chosen < len(names):
-            chosen = names[chosen]
-        if chosen is not None and str(chosen) not in names:
-            raise DataError(f"there is no sheet {chosen!r}. {nearest(str(chosen), names)}")
-        for sheet in names if chosen is None else [str(chosen)]:
-            cells = workbook.get_sheet_by_name(sheet).to_python()
-            yield sheet, [[_cell_text(cell) for cell in row] for row in cells]
-    except CalamineError as error:
-        raise DataError(f"the spreadsheet cannot be opened: {error}") from None
+def _is_rearranged(head: list[grid.Row], options: ReadOptions) -> bool:
+    return bool(
+        arrangements.dates_across(head, options) or arrangements.date_columns(head, options)
+    )
 
 
-def open_spreadsheet(path: Path, name: str, session: Session) -> Table:
+def open_spreadsheet(path: Path, name: str, session: Session) -> list[Table]:
     options, usable = session.options, {}
-    for sheet, rows in sheets(path, options):
+    for sheet, rows in sheets(
+        path, options, options.unit == "percent" or options.rate_is_in_percent
+    ):
         head = rows[: grid.HEAD_ROWS]
-        if grid.is_transposed(head, options) or grid.find_start(head, options):
+        if _is_rearranged(head, options) or grid.find_start(head, options):
             usable[sheet] = rows
     if not usable:
         raise DataError(NO_TABLE)
@@ -103,25 +93,31 @@ def open_spreadsheet(path: Path, name: str, session: Session) -> Table:
         raise DataError(f"several sheets hold a table: {', '.join(usable)}. Choose with `sheet`.")
     sheet, rows = usable.popitem()
     session.notes.fact(f"Spreadsheet, sheet {sheet!r}.")
-    return _from_rows(rows, name, session)
+    return from_rows(rows, name, session)
 
 
-def _cell_text(cell: Any) -> str:
-    if isinstance(cell, float):
-        # In exponent form, a number can be mistaken for no other decimal convention.
-        return str(int(cell)) if cell.is_integer() else f"{cell:.16e}"
-    return cell.isoformat() if isinstance(cell, date) else str(cell)
-
-
-def _from_rows(rows: list[grid.Row], name: str, session: Session) -> Table:
-    options = session.options
-    if grid.is_transposed(rows, options):
-        first = next(n for n, row in enumerate(rows) if grid.is_transposed([row], options))
-        rows = [list(column) for column in zip_longest(*rows[first:], fillvalue="")]
-        session.notes.fact("The dates run across the page.")
-    if (start := grid.find_start(rows[: grid.HEAD_ROWS], options)) is None:
-        raise DataError(NO_TABLE)
-    return _tidied(rows[start.row :], name, start, session)
+def from_rows(
+    rows: list[grid.Row], name: str, session: Session, separator: str | None = None
+) -> list[Table]:
+    """One table; or, where each asset has its own column of dates, one for each."""
+    options, head = session.options, rows[: grid.HEAD_ROWS]
+    across = arrangements.dates_across(head, options)
+    starts = [] if across else arrangements.date_columns(head, options)
+    if starts:
+        parts = arrangements.side_by_side(rows, starts, options)
+        session.notes.fact(f"{len(parts)} series side by side, each read on its own dates.")
+    else:
+        plain = arrangements.turned(rows, across, options, session.notes) if across else rows
+        parts = [arrangements.Series(plain, None)]
+    tables = []
+    for part in parts:
+        start = grid.find_start(part.rows[: grid.HEAD_ROWS], options)
+        if start is None:
+            raise DataError(NO_TABLE)
+        table = _tidied(part.rows[start.row :], name, start, session)
+        table.title, table.is_turned, table.separator = part.title, bool(across), separator
+        tables.append(table)
+    return tables
 
 
 def _tidied(rows: Iterable[grid.Row], name: str, start: grid.Start, session: Session) -> Table:

@@ -3,7 +3,8 @@
 import tempfile
 from collections.abc import Iterator
 from contextlib import contextmanager
-from dataclasses import dataclass
+from dataclasses import dataclass, field
+from itertools import repeat
 from pathlib import Path
 from typing import Any
 
@@ -14,13 +15,15 @@ import pyarrow as pa
 from rollfolio.datasets.errors import DataError, nearest
 from rollfolio.datasets.options import ReadOptions
 from rollfolio.datasets.panel import Array, Dates, Notes
+from rollfolio.datasets.reading.adjustments import Adjustment, adjusted
 from rollfolio.datasets.reading.cells import CellReader
 from rollfolio.datasets.reading.dates import is_date, parse_dates, period_months
-from rollfolio.datasets.reading.layout import find_layout
+from rollfolio.datasets.reading.decoding import with_any_guess
+from rollfolio.datasets.reading.layout import Layout, find_layout
 from rollfolio.datasets.reading.pivot import DROPPED, pivot
 from rollfolio.datasets.reading.sources import open_tables
-from rollfolio.datasets.reading.table import Session
-from rollfolio.datasets.reading.vocabulary import is_log_return
+from rollfolio.datasets.reading.table import Session, Table
+from rollfolio.datasets.reading.vocabulary import ADJUSTED, HABITS, is_log_return, key
 
 
 @dataclass
@@ -32,6 +35,8 @@ class Values:
     notes: Notes
     are_log_returns: bool = False  # by the name of their column
     period_months: int | None = None  # where each date was written as a month, quarter or year
+    are_adjusted: bool = False  # prices, by their column's name
+    adjustments: Iterator[Adjustment] = field(default_factory=lambda: repeat(Adjustment()))
 
 
 @contextmanager
@@ -39,18 +44,25 @@ def read_values(source: Any, options: ReadOptions) -> Iterator[Values]:
     with tempfile.TemporaryDirectory(prefix="rollfolio-") as folder:
         session = Session(options, Path(folder), Notes())
         try:
-            values = _read(source, options, session)
-        except DataError:
-            if not session.hurried:
-                raise
-            values = _read(source, options, Session(options, Path(folder), Notes(), careful=True))
-        yield values
+            try:
+                values = _read(source, options, session)
+            except DataError:
+                if not session.hurried:
+                    raise
+                session = Session(options, Path(folder), Notes(), careful=True)
+                values = _read(source, options, session)
+            yield values
+        except DataError as error:
+            raise with_any_guess(error, session.notes) from None
 
 
 def _read(source: Any, options: ReadOptions, session: Session) -> Values:
     notes, spool = session.notes, session.scratch / "cells"
     reader = CellReader(options, notes)
     long, date_name = False, "date"
+    are_adjusted, headings = False, dict[str, str]()
+    for stale in session.scratch.glob("cells-*"):
+        stale.unlink()
     named_as_logs: dict[bool, str] = {}
     try:
         with spool.open("wb") as output:
@@ -59,8 +71,10 @@ def _read(source: Any, options: ReadOptions, session: Session) -> Values:
                     layout = find_layout(table, options, notes)
                     long, date_name = long or layout.asset is not None, layout.date_name
                     named_as_logs[is_log_return(layout.value_name)] = table.name
+                    are_adjusted |= key(layout.value_name) in ADJUSTED
                     for cells in reader.read(table, layout):
                         output.write(cells.data)
+                    headings |= _spool_adjusters(reader, table, layout, spool)
                 except (DataError, duckdb.Error, pa.ArrowException) as error:
                     raise DataError(f"{table.name}: {error}") from None
     except PermissionError as error:
@@ -84,7 +98,34 @@ def _read(source: Any, options: ReadOptions, session: Session) -> Values:
     columns = np.full(len(reader.assets), DROPPED)
     columns[[reader.assets[name] for name in names]] = np.arange(len(names))
     blocks = pivot(spool, rows, columns, dates, names, notes)
-    return Values(names, blocks, notes, True in named_as_logs, period_months(texts, date_format))
+    months = period_months(texts, date_format)
+    values = Values(names, blocks, notes, True in named_as_logs, months, are_adjusted)
+    if headings:
+        files = {role: spool.with_name(f"cells-{role}") for role in headings}
+        others = {role: pivot(f, rows, columns, dates, names, notes) for role, f in files.items()}
+        values.blocks, values.adjustments = adjusted(
+            blocks, others, headings, names, options, notes, session.scratch
+        )
+    return values
+
+
+def _spool_adjusters(
+    reader: CellReader, table: Table, layout: Layout, spool: Path
+) -> dict[str, str]:
+    """Each adjusting column's cells go to a file of their own. Returns the columns' names."""
+    for role, own in layout.adjusters.items():
+        with spool.with_name(f"cells-{role}").open("ab") as output:
+            for cells in reader.read(table, own):
+                output.write(cells.data)
+    if (
+        "delisting_returns" in layout.adjusters
+        and key(layout.value_name) in HABITS["with_delistings"]
+    ):
+        reader.notes.warn(
+            f"CRSP's {layout.value_name} may include the delisting returns, which were compounded "
+            'into it. If it does, set adjustments = "ignore".'
+        )
+    return {role: own.value_name for role, own in layout.adjusters.items()}
 
 
 def chosen_names(available: list[str], options: ReadOptions) -> list[str]:

@@ -1,52 +1,44 @@
-"""What vendors call their columns. Each list is in order of preference."""
+"""The words of vocabulary.toml, and how a column's name is matched to them."""
 
 import re
+import tomllib
 import unicodedata
 from collections import defaultdict
 from collections.abc import Iterable, Sequence
+from functools import lru_cache
+from pathlib import Path
 
-DATE = (
-    "date dates datetime timestamp tradedate tradingday observationdate datadate caldt dlycaldt "
-    "mthcaldt asofdate day time period yearmonth yyyymm yyyymmdd month datum fecha data dt"
-).split()
-ASSET = (
-    "permno asset ticker symbol tic assetid secid securityid isin cusip sedol figi ric gvkey "
-    "code security instrument stock sym id name variable"
-).split()
-RETURNS = (
-    "ret return returns totalreturn totret dlyret mthret simplereturn dailyreturn monthlyreturn "
-    "pctchange changepct retx rendite"
-).split()
+
+@lru_cache(maxsize=2**16)
+def key(name: str) -> str:
+    """A name without its letter case, accents, punctuation, or a unit in brackets."""
+    return re.sub(r"\(.*\)|\[.*\]|[\W_]", "", unicodedata.normalize("NFKD", name).casefold())
+
+
+def _keys(words: str) -> list[str]:
+    return [key(word) for word in words.split()]
+
+
+_WORDS = tomllib.loads(Path(__file__).with_suffix(".toml").read_text("utf-8"))
+PREFIXES = tuple(_WORDS["values"].pop("prefixes"))
+DATE, ASSET = _keys(_WORDS["date"]), _keys(_WORDS["asset"])
+LOCAL_ASSET = _keys(_WORDS["local_asset"])
+VALUES, ADJUSTMENTS, HABITS, SIDE_FILES = (
+    {role: _keys(words) for role, words in _WORDS[section].items()}
+    for section in ("values", "adjustments", "habits", "side_files")
+)
+RETURNS, ADJUSTED, NEUTRAL = VALUES["returns"], VALUES["adjusted"], VALUES["neutral"]
+PRICES = ADJUSTED + VALUES["closes"]
 LOG_RETURNS = [
     name
-    for log in ("log", "ln", "l")
+    for log in ("log", "ln")
     for word in ("ret", "rets", "return", "returns", "rendite")
     for name in (log + word, word + log, f"daily{log}{word}", f"monthly{log}{word}")
-    if log != "l" or name in ("lret", "lreturn")
-] + ["logtotalreturn", "totallogreturn", "continuousreturn", "continuouslycompoundedreturn"]
-ADJUSTED = (
-    "adjclose adjustedclose closeadj adjusted adjprice adjustedprice totreturnindexgrossdvds "
-    "totalreturnindex"
-).split()
-PRICES = (
-    ADJUSTED
-    + (
-        "close closelast closeprice closingprice pxlast lastprice last price prices prc dlyprc "
-        "mthprc prccd nav settle schlusskurs schluss kurs cierre"
-    ).split()
+] + VALUES["log_returns"]
+FIELDS = frozenset(LOG_RETURNS).union(
+    *(words for role, words in (VALUES | ADJUSTMENTS).items() if role != "of_tables")
 )
-NEUTRAL = ["value", "val", "rate"]
-OTHER = (
-    "open high low volume vol dividends dividend stocksplits capitalgains change adjopen "
-    "adjhigh adjlow adjvolume divcash splitfactor openint vwap pxopen pxhigh pxlow pxvolume "
-    "shrout currency exchange"
-).split()
-FIELDS = frozenset(RETURNS + LOG_RETURNS + PRICES + NEUTRAL + OTHER)
-
-
-def key(name: str) -> str:
-    """A name without its letter case, punctuation, or a unit in brackets."""
-    return re.sub(r"\(.*\)|\[.*\]|[\W_]", "", name.casefold())
+KNOWN = FIELDS.union(DATE, ASSET, LOCAL_ASSET, *SIDE_FILES.values())
 
 
 def first_named(names: Sequence[str], wanted: Sequence[str]) -> int | None:

@@ -29,6 +29,7 @@ Reading = Annotated[
     list[str] | None,
     typer.Option("--set", metavar="KEY=VALUE", help="Any key of [data]: date_format=%d/%m/%Y."),
 ]
+Jobs = Annotated[int | None, typer.Option(min=1, help="Processes; one per core by default.")]
 Kind = Annotated[str | None, typer.Option(help="returns (the default), log_returns or prices.")]
 Unit = Annotated[str | None, typer.Option(help="decimal (the default) or percent.")]
 
@@ -56,9 +57,7 @@ def run(
     out: Annotated[
         Path | None, typer.Option(help="The run's folder; runs/out/NAME by default.")
     ] = None,
-    jobs: Annotated[
-        int | None, typer.Option(min=1, help="Processes; one per core by default.")
-    ] = None,
+    jobs: Jobs = None,
     no_report: Annotated[bool, typer.Option("--no-report", help="Write no HTML pages.")] = False,
     scheduler: Annotated[
         str | None, typer.Option(metavar="ADDRESS", help="A Dask scheduler.")
@@ -91,10 +90,10 @@ def list_names(
 
 @app.command()
 def check(file: DataFile, kind: Kind = None, unit: Unit = None, overrides: Reading = None) -> None:
-    """Say how a file is read, and what is suspect in it."""
-    from rollfolio.engine.cli.files import check_file, data_options
+    """Say how a file, or a config's data and tables, are read, and what is suspect in it."""
+    from rollfolio.engine.cli.files import check_file
 
-    check_file(data_options(file, kind, unit, overrides or []))
+    check_file(file, kind, unit, overrides or [])
 
 
 @app.command("import")
@@ -127,35 +126,53 @@ def runs(
 @app.command()
 def compare(
     folders: Annotated[list[str], typer.Argument(metavar="RUN...", help="Folders, or names.")],
-    out: Annotated[Path, typer.Option(help="The page to write.")] = Path("comparison.html"),
+    out: Annotated[Path, typer.Option(help="An .html, .csv, .xlsx or .tex file.")] = Path(
+        "comparison.html"
+    ),
     baseline: Annotated[str | None, typer.Option(help="The strategy to test against.")] = None,
+    start: Annotated[str | None, typer.Option(metavar="DATE", help="The first date.")] = None,
+    end: Annotated[str | None, typer.Option(metavar="DATE", help="The last date.")] = None,
 ) -> None:
     """Compare stored runs, on the dates that they share."""
     from rollfolio.engine.cli.runs import compare_runs
 
-    compare_runs(folders, out, baseline)
+    compare_runs(folders, out, baseline, start, end)
 
 
 @app.command()
 def weights(
     config: Config,
-    holdings: Annotated[Path | None, typer.Option(help="A table of asset and weight.")] = None,
+    holdings: Annotated[
+        Path | None, typer.Option(help="Weights, values or shares by asset.")
+    ] = None,
     out: Annotated[
         Path | None, typer.Option(help="A .csv, .xlsx or .parquet file to write.")
     ] = None,
     strategy: Annotated[str | None, typer.Option(help="Only this strategy.")] = None,
     overrides: Overrides = None,
+    capital: Annotated[float | None, typer.Option(help="What the account is worth.")] = None,
+    prices: Annotated[Path | None, typer.Option(help="Prices to trade at.")] = None,
+    lot: Annotated[int, typer.Option(min=1, help="Shares are held in multiples of this.")] = 1,
+    run: Annotated[
+        Path | None, typer.Option(help="The stored run to reuse; runs/out/NAME by default.")
+    ] = None,
+    jobs: Jobs = None,
+    quick: Annotated[
+        bool, typer.Option("--quick", help="Fit the last window alone; correct no forecast.")
+    ] = False,
 ) -> None:
     """Give the portfolio to hold now, and the trades to reach it."""
     from rollfolio.engine.cli.weights import show_weights
 
-    raise typer.Exit(show_weights(config, overrides or [], holdings, out, strategy))
+    orders = {"holdings": holdings, "capital": capital, "prices": prices, "lot": lot}
+    raise typer.Exit(show_weights(config, overrides or [], orders, out, strategy, run, jobs, quick))
 
 
 def main() -> None:
     """Exit status: 0 for success, 2 for bad input, 1 where a strategy or the run failed."""
     # Processes are the unit of parallelism; idle BLAS threads would only compete with them.
-    os.environ.setdefault("OPENBLAS_NUM_THREADS", "1")
+    for variable in ("OPENBLAS_NUM_THREADS", "VECLIB_MAXIMUM_THREADS"):
+        os.environ.setdefault(variable, "1")
     # A pipe on Windows has a legacy code page, which lacks Greek letters and many assets' names.
     if isinstance(sys.stdout, io.TextIOWrapper):
         sys.stdout.reconfigure(errors="backslashreplace")

@@ -18,6 +18,7 @@ from rollfolio.engine.errors import ConfigError
 from rollfolio.estimators.base import ESTIMATORS
 from rollfolio.estimators.settings import Component
 from rollfolio.strategies.base import ALLOCATORS
+from rollfolio.strategies.forecasts import FORECASTS
 
 STARTER = ("config.toml", "my_strategies.py")
 
@@ -26,6 +27,7 @@ def show_catalogue(config: str | None) -> None:
     load_plugins(load_config(config)[0].plugins if config else [])
     _show_classes("Estimators", ESTIMATORS.classes)
     _show_classes("Allocators", ALLOCATORS.classes)
+    _show_classes("Forecasts", FORECASTS.classes)
     _show_classes("Markets (synthetic)", MARKETS)
     terminal.show("Datasets")
     for name, dataset in DATASETS.items():

@@ -1,26 +1,42 @@
 """`rollfolio check` and `rollfolio import`."""
 
 import tempfile
-from collections.abc import Sequence
+from collections.abc import Callable, Sequence
 from pathlib import Path
 from typing import Any
 
 from rollfolio.datasets.named import DATASETS
-from rollfolio.datasets.options import checked
+from rollfolio.datasets.options import ReadOptions, checked
+from rollfolio.datasets.panel import Panel
 from rollfolio.engine.cli import terminal
-from rollfolio.engine.config.loading import assign, load_config, parse_override
+from rollfolio.engine.config.loading import assign, bundled, load_config, parse_override
 from rollfolio.engine.config.schema import DataOptions
 from rollfolio.engine.errors import ConfigError
+from rollfolio.engine.runner.job import Job
+from rollfolio.engine.runner.job_from_config import load_job
 from rollfolio.engine.store.inputs import paths_in, refuse_overwriting
+
+
+def _is_config(file: str) -> bool:
+    is_bundled = file in bundled() and file not in DATASETS and not Path(file).exists()
+    return is_bundled or file.lower().endswith(".toml")
+
+
+def _data_settings(kind: str | None, unit: str | None, overrides: Sequence[str]) -> list[str]:
+    flags = [f"{key}={value}" for key, value in (("kind", kind), ("unit", unit)) if value]
+    return [override.removeprefix("data.") for override in (*flags, *overrides)]
+
+
+def _in_config(settings: Sequence[str]) -> list[str]:
+    return [s if s.startswith(("tables.", "backtest.")) else f"data.{s}" for s in settings]
 
 
 def data_options(
     file: str, kind: str | None, unit: str | None, overrides: Sequence[str]
 ) -> DataOptions:
-    flags = [f"{key}={value}" for key, value in (("kind", kind), ("unit", unit)) if value]
-    settings = [override.removeprefix("data.") for override in (*flags, *overrides)]
-    if file.lower().endswith(".toml"):
-        data = load_config(file, [f"data.{setting}" for setting in settings])[0].data
+    settings = _data_settings(kind, unit, overrides)
+    if _is_config(file):
+        data = load_config(file, _in_config(settings))[0].data
         if data.market is not None:
             raise ConfigError("this config has a synthetic market, and no file")
         return data
@@ -32,27 +48,50 @@ def data_options(
     return checked(DataOptions, values, ConfigError)
 
 
-def check_file(data: DataOptions) -> None:
+def check_file(file: str, kind: str | None, unit: str | None, overrides: Sequence[str]) -> None:
     """Exit status 2 means that a run would refuse the data."""
     from rollfolio.datasets import quality
     from rollfolio.datasets.source import inspect_named_or_path
 
-    options = data.reading()
+    job, read = _job_with_tables(file, _data_settings(kind, unit, overrides))
     with tempfile.TemporaryDirectory(prefix="rollfolio-") as scratch:
-        panel, findings = inspect_named_or_path(
-            data.path, data.dataset, options, Path(scratch, "returns")
-        )
-        sections = {
-            f"How {panel.source} is read": panel.notes.facts,
-            "Bad returns": findings.describe(panel),
-            "Warnings": panel.notes.warnings,
-        }
-        for title, lines in sections.items():
-            if lines:
-                terminal.show("\n  ".join([title, *lines]))
-        quality.enforce(panel, findings, options)
+        staged = Path(scratch, "returns")
+        if job is not None and read is not None and job.markets:
+            panel, findings, options = read(staged), quality.Findings(), ReadOptions()
+        else:
+            data = data_options(file, kind, unit, overrides)
+            options = data.reading()
+            panel, findings = inspect_named_or_path(data.path, data.dataset, options, staged)
+        bad_returns = findings.describe(panel)
+        try:
+            quality.enforce(panel, findings, options)
+            if job is not None:
+                from rollfolio.engine.runner.plan import plan_for
+
+                plan_for(job, panel, Path(scratch))
+        finally:
+            sections = {
+                f"How {panel.source} is read": panel.notes.facts,
+                "Bad returns": bad_returns,
+                "Warnings": panel.notes.warnings,
+            }
+            for title, lines in sections.items():
+                if lines:
+                    terminal.show("\n  ".join([title, *lines]))
     if not findings.bad and not panel.notes.warnings:
         terminal.show("Nothing is suspect.")
+
+
+def _job_with_tables(
+    file: str, settings: Sequence[str]
+) -> tuple[Job, Callable[[Path], Panel]] | tuple[None, None]:
+    """A config's job, if it may read more than its data."""
+    if _is_config(file):
+        overrides = _in_config(settings)
+        config = load_config(file, overrides)[0]
+        if config.study is None and (config.tables or config.data.market is not None):
+            return load_job(file, overrides)
+    return None, None
 
 
 def convert_file(file: str, data: DataOptions, out: Path, overwrite: bool) -> None:

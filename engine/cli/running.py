@@ -14,6 +14,7 @@ from rollfolio.engine.store.text import file_name
 if TYPE_CHECKING:
     from rollfolio.engine.results.result import Result
 
+RELATIVE = {"tracking_error": ".2%", "information_ratio": ".2f"}
 RESUME = "Finished work is kept: run the same command again to resume."
 
 
@@ -27,11 +28,14 @@ def run_config(
 ) -> int:
     job, read = load_job(reference, overrides)
     out = out or DEFAULT_ROOT / file_name(job.name)
-    announced: list[str] = []
+    announce = terminal.Announcer()
 
-    def announce(warnings: Sequence[str]) -> None:
-        terminal.warn(warning for warning in warnings if warning not in announced)
-        announced.extend(warnings)
+    def show_verdict(result: "Result") -> None:
+        announce(result.warnings)
+        for trace in filter(None, dict.fromkeys(result.notices["traceback"])):
+            terminal.say(trace)
+        _show_summary(result)
+        terminal.say(f"Report: {out / 'report.html'}" if report else f"Results: {out}")
 
     try:
         with (
@@ -42,6 +46,7 @@ def run_config(
             from rollfolio.engine.runner.run_to_folder import run_to_folder
 
             job.report, job.progress, job.announce, job.reuse_plugins = report, bars, announce, True
+            job.show_verdict = show_verdict
             result = run_to_folder(job, read, out, workers)
     except KeyboardInterrupt:
         terminal.say(f"Interrupted. {RESUME}")
@@ -51,22 +56,22 @@ def run_config(
     except (OSError, RunError) as error:
         raise RunError(f"{error}\n{RESUME}") from None
     announce(result.warnings)
-    for trace in dict.fromkeys(result.notices["traceback"]):
-        if trace:
-            terminal.say(trace)
-    _show_summary(result)
     work, seconds = result.manifest["work"], result.manifest["timings"]["total"]
     terminal.say(
         f"Done in {seconds:.1f} s; {work['reused']} of {work['windows']} fits were reused."
     )
-    terminal.say(f"Report: {out / 'report.html'}" if report else f"Results: {out}")
     return int((result.summary["status"] == "failed").any())
 
 
 def _show_summary(result: "Result") -> None:
     source = f"{result.manifest['name']}, on {result.manifest['data']['source']}"
     if result.manifest["kind"] == "backtest":
-        terminal.show_frame(f"{source}: annual, net of costs", result.summary, terminal.SUMMARY)
+        columns = terminal.SUMMARY
+        if result.manifest["config"]["backtest"]["benchmark"]:
+            columns = columns | {
+                key: (key.replace("_", " "), spec) for key, spec in RELATIVE.items()
+            }
+        terminal.show_frame(f"{source}: annual, net of costs", result.summary, columns)
         return
     specs = {"market": "", "strategy": "", "status": "", "n": "d", "p": "d"}
     specs |= {"e_v": ".4f", "e_v_inverse": ".4f", "e_w": ".4f", "e_r": ".5f"}

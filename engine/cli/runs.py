@@ -6,8 +6,7 @@ from pathlib import Path
 from rollfolio.engine.cli import terminal
 from rollfolio.engine.errors import ConfigError
 from rollfolio.engine.store.folder import DEFAULT_ROOT, rerun_status, status_of
-from rollfolio.engine.store.inputs import refuse_overwriting
-from rollfolio.engine.store.publishing import INCOMING, current_manifest, result_files
+from rollfolio.engine.store.publishing import INCOMING, current_manifest
 
 
 def list_runs(folder: Path | None) -> None:
@@ -29,19 +28,14 @@ def list_runs(folder: Path | None) -> None:
     terminal.show_table(f"Runs under {root}", headings, rows, text_columns=5)
 
 
-def compare_runs(folders: Sequence[str], out: Path, baseline: str | None) -> None:
-    from rollfolio.engine.reports.pages import write_comparison
-    from rollfolio.engine.results.comparison import Comparison
-    from rollfolio.engine.store.runs import load_run
+def compare_runs(
+    folders: Sequence[str], out: Path, baseline: str | None, start: str | None, end: str | None
+) -> None:
+    from rollfolio.engine.runner.comparing import check_export_name, comparison_of, export
 
-    if out.suffix.lower() not in (".html", ".htm") or out.is_dir():
-        raise ConfigError(f"--out must name an .html file, not {out}")
-    runs = [load_run(folder) for folder in folders]
-    places = [run.folder for run in runs if run.folder]
-    refuse_overwriting([out], [place / name for place in places for name in result_files(place)])
-    comparison = Comparison(runs, baseline)
-    out.parent.mkdir(parents=True, exist_ok=True)
-    write_comparison(comparison, out)
+    check_export_name(out)
+    comparison = comparison_of(folders, baseline, start, end)
+    export(comparison, out)
     table = comparison.summary.join(comparison.tests[["sharpe_holm", "risk_holm"]].astype(float))
     tests = {"sharpe_holm": ("p (Sharpe)", ".3f"), "risk_holm": ("p (variance)", ".3f")}
     for name, run in comparison.runs.items():

@@ -3,6 +3,8 @@
 import logging
 import math
 import re
+import sys
+import time
 from collections.abc import Iterable, Iterator, Sequence
 from contextlib import contextmanager
 from typing import TYPE_CHECKING, Any
@@ -20,6 +22,7 @@ if TYPE_CHECKING:
 stdout = Console(markup=False, emoji=False, highlight=False)
 stderr = Console(markup=False, emoji=False, highlight=False, stderr=True)
 
+SECONDS_BETWEEN_LOG_LINES = 30
 SUMMARY = {
     "strategy": ("strategy", ""),
     "status": ("status", ""),
@@ -48,6 +51,17 @@ def warn(warnings: Iterable[str]) -> None:
         say(f"Warning: {warning}", "yellow")
 
 
+class Announcer:
+    """Shows each warning once."""
+
+    def __init__(self) -> None:
+        self._shown: set[str] = set()
+
+    def __call__(self, warnings: Sequence[str]) -> None:
+        warn(warning for warning in warnings if warning not in self._shown)
+        self._shown.update(warnings)
+
+
 def show_table(
     title: str, headings: Sequence[str], rows: Iterable[Sequence[str]], text_columns: int
 ) -> None:
@@ -61,6 +75,7 @@ def show_table(
         table.add_row(*(Text(_printable(cell)) for cell in row))
     show(title)
     Console(width=10_000, highlight=False).print(table)
+    sys.stdout.flush()
 
 
 def show_frame(title: str, frame: "pd.DataFrame", columns: dict[str, tuple[str, str]]) -> None:
@@ -84,20 +99,32 @@ class _Messages(logging.Handler):
 def progress_bars() -> Iterator["Progress"]:
     from rich import progress as bars
 
+    from rollfolio.engine.runner.progress import time_left
+
     display = bars.Progress(
         "{task.description:<12}",
         bars.BarColumn(),
         bars.MofNCompleteColumn(),
         bars.TimeElapsedColumn(),
+        "{task.fields[left]}",
         console=stderr,
+        redirect_stdout=stdout.is_terminal,
     )
-    stages: dict[str, bars.TaskID] = {}
+    stages: dict[str, tuple[bars.TaskID, int, float]] = {}
+    last_said = time.monotonic()
 
     def advance(stage: str, done: int, total: int) -> None:
+        nonlocal last_said
+        now = time.monotonic()
         if stage not in stages:
-            stages[stage] = display.add_task(stage, total=total)
+            stages[stage] = display.add_task(stage, left=""), done, now
             display.start()
-        display.update(stages[stage], completed=done)
+        task, done_at_first, started = stages[stage]
+        left = time_left(done, total, done_at_first, now - started)
+        display.update(task, completed=done, total=total, left=left)
+        if left and not stderr.is_terminal and now - last_said > SECONDS_BETWEEN_LOG_LINES:
+            say(f"{stage}: {done:,} of {total:,}, {left}")
+            last_said = now
 
     logging.getLogger("rollfolio").addHandler(handler := _Messages())
     try:

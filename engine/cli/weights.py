@@ -1,17 +1,20 @@
 """`rollfolio weights`."""
 
-import tempfile
 from collections.abc import Sequence
 from pathlib import Path
-from typing import TYPE_CHECKING
+from typing import TYPE_CHECKING, Any
 
 from rollfolio.datasets.errors import nearest
 from rollfolio.engine.cli import terminal
 from rollfolio.engine.config.schema import BacktestOptions
 from rollfolio.engine.errors import ConfigError
 from rollfolio.engine.runner.job_from_config import load_job
+from rollfolio.engine.runner.workers import Workers, available_cores
 from rollfolio.engine.store.exports import check_table_name, write_table
-from rollfolio.engine.store.inputs import refuse_overwriting
+from rollfolio.engine.store.folder import DEFAULT_ROOT
+from rollfolio.engine.store.inputs import paths_in, refuse_overwriting
+from rollfolio.engine.store.publishing import current_manifest
+from rollfolio.engine.store.text import file_name
 
 if TYPE_CHECKING:
     from rollfolio.engine.runner.latest_weights import Portfolio
@@ -19,43 +22,48 @@ if TYPE_CHECKING:
 # Smaller weights and trades print as zero, so the table leaves them to the CSV file.
 VISIBLE = 5e-7
 FORMATS = {"asset": "", "target": ".4%", "held": ".4%", "trade": "+.4%", "cost": ".6%"}
+ORDER_FORMATS = {"price": ",.6g", "shares": ",.12g", "order": "+,.12g"}
 
 
 def show_weights(
     reference: str,
     overrides: Sequence[str],
-    holdings: Path | None,
+    orders: dict[str, Any],
     out: Path | None,
     only: str | None,
+    run: Path | None,
+    jobs: int | None,
+    quick: bool,
 ) -> int:
     job, read = load_job(reference, overrides)
     if not isinstance(job.options, BacktestOptions):
         raise ConfigError("a study has no portfolio: give a config with a [backtest] table")
-    strategies = [strategy for strategy in job.strategies if only in (None, strategy.name)]
-    if not strategies:
-        names = [strategy.name for strategy in job.strategies]
-        raise ConfigError(f"there is no strategy {only!r}. {nearest(str(only), names)}")
+    names = [strategy.name for strategy in job.strategies]
+    if only is not None and only not in names:
+        raise ConfigError(f"there is no strategy {only!r}. {nearest(only, names)}")
+    if run is not None and current_manifest(run) is None:
+        raise ConfigError(f"{run} is not a Rollfolio run. `rollfolio runs` lists them.")
     if out:
-        refuse_overwriting([out], [*job.inputs, *filter(None, [holdings])])
+        refuse_overwriting([out], [*job.inputs, *paths_in(orders)])
         check_table_name(out)
 
-    import pandas as pd
-
-    from rollfolio.datasets.lists import read_amounts
     from rollfolio.engine.runner.latest_weights import latest_portfolios
+    from rollfolio.engine.runner.share_orders import OrderTerms
 
-    held = None if holdings is None else read_amounts(holdings, "weight")
-    with tempfile.TemporaryDirectory(prefix="rollfolio-") as scratch:
-        panel = read(Path(scratch, "returns"))
-        portfolios = latest_portfolios(panel, strategies, job.options, held)
-    terminal.warn(panel.notes.warnings)
-    for portfolio in portfolios:
-        _show(portfolio, f"after {panel.dates[-1]}, on {panel.source}", with_rows=out is None)
+    stored, announce = run or DEFAULT_ROOT / file_name(job.name), terminal.Announcer()
+    job.announce, job.reuse_plugins = announce, True
+    with Workers(jobs or available_cores()) as workers, terminal.progress_bars() as job.progress:
+        latest = latest_portfolios(job, read, workers, OrderTerms(**orders), only, stored, quick)
+    announce(latest.warnings)
+    for portfolio in latest.portfolios:
+        _show(portfolio, latest.where, with_rows=out is None)
+    if latest.work.get("windows"):
+        terminal.say(f"{latest.work['reused']} of {latest.work['windows']} fits were reused.")
     if out:
         out.parent.mkdir(parents=True, exist_ok=True)
-        write_table(pd.concat([portfolio.table for portfolio in portfolios]), out)
+        write_table(latest.table(), out)
         terminal.say(f"Wrote {out}")
-    return int(any(portfolio.decision.failure for portfolio in portfolios))
+    return int(any(portfolio.decision.failure for portfolio in latest.portfolios))
 
 
 def _show(portfolio: "Portfolio", where: str, with_rows: bool) -> None:
@@ -66,13 +74,21 @@ def _show(portfolio: "Portfolio", where: str, with_rows: bool) -> None:
         return
     title = f"{name}, {where}"
     if (risk := table["predicted_volatility"].max()) > 0:
-        title += f"\npredicted volatility {risk:.2%} a year"
+        forecast, record = table[["forecast_volatility", "forecast_rebalances"]].max()
+        title += f"\npredicted volatility {risk:.2%} a year; "
+        if record:
+            title += f"{forecast:.2%} when corrected by the record of {record:.0f} rebalances"
+        else:
+            title += "not corrected (0 rebalances on record), so probably too low"
     if "trade" in table:
         turnover, cost = table["trade"].abs().sum(), table["cost"].sum()
         title += f"\nturnover {turnover:.4f}, at a cost of {1e4 * cost:.2f} bps of capital"
+    if portfolio.cash is not None:
+        title += f"\ncash left after the orders and their costs: {portfolio.cash:,.2f}"
+        title += " (borrowed, as the target is above 100%)" if portfolio.cash < -0.005 else ""
     if with_rows:
-        columns = {key: (key, spec) for key, spec in FORMATS.items() if key in table}
-        visible = table[list(columns)[1:]].abs().max(axis=1) >= VISIBLE
+        columns = {k: (k, spec) for k, spec in (FORMATS | ORDER_FORMATS).items() if k in table}
+        visible = table[[k for k in FORMATS if k in table][1:]].abs().max(axis=1) >= VISIBLE
         terminal.show_frame(title, table[visible].sort_values("target", ascending=False), columns)
     else:
         terminal.show(title)

@@ -2,9 +2,12 @@
 
 import copy
 from collections.abc import Iterator
-from itertools import product
+from dataclasses import replace
+from itertools import chain, product
 from pathlib import Path
 from typing import Any
+
+from pydantic import Field
 
 from rollfolio.datasets.errors import explain
 from rollfolio.datasets.markets import Market, market_from
@@ -14,13 +17,16 @@ from rollfolio.engine.config.plugins import load_plugins
 from rollfolio.engine.config.schema import Config
 from rollfolio.engine.errors import ConfigError
 from rollfolio.estimators.base import ESTIMATORS
-from rollfolio.estimators.settings import Registry
+from rollfolio.estimators.settings import Registry, combination_label, flattened_grid
 from rollfolio.strategies import Strategy
 from rollfolio.strategies.base import ALLOCATORS
+from rollfolio.strategies.strategy import OwnTerms
+
+PARTS = ("estimator", "allocator")
 
 
 def resolve(config: Config, base: Path) -> tuple[list[Strategy], list[Market]]:
-    """Load the plugins, then cross every estimator with every allocator."""
+    """Load the plugins, cross every estimator with every allocator, and add [[strategies]]."""
     load_plugins(config.plugins)
     estimators = list(_components(ESTIMATORS, config.estimators, base))
     allocators = list(_components(ALLOCATORS, config.allocators, base))
@@ -32,7 +38,47 @@ def resolve(config: Config, base: Path) -> tuple[list[Strategy], list[Market]]:
         markets = [with_absolute_paths(market_from(spec), base) for spec in specs]
     except ValueError as error:
         raise ConfigError(f"data.market: {explain(error)}") from None
-    return [Strategy(*pair) for pair in product(estimators, allocators)], markets
+    if not estimators and any(allocator.needs_estimate for allocator in allocators):
+        raise ConfigError('add an [[estimators]] table, such as name = "auto"')
+    crossed = [Strategy(*pair) for pair in product(estimators or [None], allocators)]
+    listed = (_strategies(spec, number, base) for number, spec in enumerate(config.strategies))
+    return [*crossed, *chain.from_iterable(listed)], markets
+
+
+class _Entry(OwnTerms):
+    """The keys of a [[strategies]] table."""
+
+    label: str | None = Field(default=None, min_length=1)
+    estimator: dict[str, Any] | None = None
+    allocator: dict[str, Any]
+
+
+def _strategies(entry: dict[str, Any], number: int, base: Path) -> Iterator[Strategy]:
+    spec = copy.deepcopy(entry)
+    try:
+        sweep = spec["sweep"] = flattened_grid(spec.get("sweep", {}), "sweep")
+        for part in PARTS:
+            if isinstance(spec.get(part), str):
+                spec[part] = {"name": spec[part]}
+            if isinstance(spec.get(part), dict):
+                own = flattened_grid(spec[part].pop("sweep", {}), "sweep")
+                sweep |= {f"{part}.{key}": values for key, values in own.items()}
+        for variant, suffix in _variants(spec):
+            strategy = _strategy(variant, base)
+            yield replace(strategy, label=f"{strategy.name}({suffix})") if suffix else strategy
+    except ValueError as error:
+        raise ConfigError(f"strategy {entry.get('label', number)!r}: {explain(error)}") from None
+
+
+def _strategy(spec: dict[str, Any], base: Path) -> Strategy:
+    named = {k: {"name": v} for k, v in spec.items() if k in PARTS and isinstance(v, str)}
+    entry = _Entry.model_validate(spec | named)
+    estimator = entry.estimator and next(_components(ESTIMATORS, [entry.estimator], base))
+    allocator = next(_components(ALLOCATORS, [entry.allocator], base))
+    if not estimator and allocator.needs_estimate:
+        raise ValueError(f'{allocator.display_name} needs an `estimator`, such as "auto"')
+    terms = {key: getattr(entry, key) for key in OwnTerms.model_fields}
+    return Strategy(estimator or None, allocator, entry.label, **terms)
 
 
 def _components(registry: Registry[Any], specs: list[Any], base: Path) -> Iterator[Any]:
@@ -51,19 +97,9 @@ def _components(registry: Registry[Any], specs: list[Any], base: Path) -> Iterat
 
 def _variants(spec: dict[str, Any]) -> Iterator[tuple[dict[str, Any], str]]:
     """Every combination in the entry's `sweep`, with the text that tells it apart."""
-    sweep = _flattened(spec.pop("sweep", {}))
+    sweep = flattened_grid(spec.pop("sweep", {}), "sweep")
     for combination in product(*sweep.values()):
         variant, chosen = copy.deepcopy(spec), dict(zip(sweep, combination, strict=True))
         for key, value in chosen.items():
             assign(variant, key, value)
-        shown = {k: str(v).lower() if isinstance(v, bool) else v for k, v in chosen.items()}
-        yield variant, ", ".join(f"{key}={value}" for key, value in shown.items())
-
-
-def _flattened(sweep: Any, prefix: str = "") -> dict[str, list[Any]]:
-    if isinstance(sweep, list) and sweep and prefix:
-        return {prefix.removesuffix("."): sweep}
-    if not isinstance(sweep, dict):
-        raise ValueError("`sweep` takes lists of values, as in sweep = { penalty = [0.8, 1, 1.5] }")
-    parts = (_flattened(value, f"{prefix}{key}.") for key, value in sweep.items())
-    return {key: values for part in parts for key, values in part.items()}
+        yield variant, combination_label(chosen)

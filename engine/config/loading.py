@@ -44,8 +44,9 @@ def load_config(reference: str, overrides: Sequence[str] = ()) -> tuple[Config, 
         assign(values, *parse_override(override))
     base = path.resolve().parent
     backtest = values.get("backtest")
-    if isinstance(backtest, dict) and backtest.get("membership") is not None:
-        backtest["membership"] = Path(str(backtest["membership"]))
+    membership = backtest.get("membership") if isinstance(backtest, dict) else None
+    if membership is not None and str(membership) not in values.get("tables", ()):
+        values["backtest"]["membership"] = Path(str(membership))
     return with_absolute_paths(checked(Config, values, ConfigError), base), base
 
 
@@ -90,6 +91,8 @@ def with_absolute_paths(model: Model, base: Path) -> Model:
             return base / value.expanduser()
         if type(value) in (list, tuple):
             return type(value)(map(resolved, value))
+        if type(value) is dict and any(isinstance(item, BaseModel) for item in value.values()):
+            return {key: resolved(item) for key, item in value.items()}
         return with_absolute_paths(value, base) if isinstance(value, BaseModel) else value
 
     changed = {key: new for key, old in model if (new := resolved(old)) is not old}

@@ -6,13 +6,11 @@ from typing import Annotated, Any, Literal, Self
 
 from pydantic import BaseModel, Field, NonNegativeFloat, field_validator, model_validator
 
-from rollfolio.datasets.errors import nearest
 from rollfolio.datasets.options import ReadOptions
+from rollfolio.datasets.tables import Table
 from rollfolio.estimators.labels import asset_name
 from rollfolio.estimators.settings import Settings
-from rollfolio.strategies.equal_weight import BENCHMARK
-
-CALENDAR_PERIODS = ("weekly", "monthly", "quarterly", "yearly")
+from rollfolio.strategies.strategy import Schedule
 
 
 class DataOptions(ReadOptions):
@@ -31,9 +29,14 @@ class DataOptions(ReadOptions):
         return ReadOptions(**{key: getattr(self, key) for key in given})
 
 
+class ImpactOptions(Settings):
+    table: str
+    coefficient: NonNegativeFloat = 1.0
+
+
 class BacktestOptions(Settings):
-    window: int = Field(ge=2)
-    rebalance: int | str = 1
+    window: int = Field(ge=1)
+    rebalance: Schedule = 1
     cost_bps: NonNegativeFloat = 0.0
     asset_cost_bps: dict[str, NonNegativeFloat] | Path | None = None
     borrow_bps: NonNegativeFloat = 0.0
@@ -46,6 +49,9 @@ class BacktestOptions(Settings):
     min_coverage: float = Field(default=0.95, gt=0, le=1)
     delisting_return: float | None = Field(default=None, ge=-1)
     membership: Any = None
+    benchmark: str | None = None
+    capital: float | None = Field(default=None, gt=0)
+    impact: ImpactOptions | None = None
 
     @field_validator("asset_cost_bps", mode="before")
     @classmethod
@@ -65,17 +71,11 @@ class BacktestOptions(Settings):
             raise ValueError("is one number for all assets; give each its own in `asset_cost_bps`")
         return value
 
-    @field_validator("rebalance")
-    @classmethod
-    def _count_or_period(cls, value: int | str) -> int | str:
-        if isinstance(value, str) and value not in CALENDAR_PERIODS:
-            hint = "Use 1 for every bar." if value == "daily" else nearest(value, CALENDAR_PERIODS)
-            raise ValueError(
-                f"must be a number of bars or a calendar period, not {value!r}. {hint}"
-            )
-        if isinstance(value, int) and value < 1:
-            raise ValueError("must be at least 1")
-        return value
+    @model_validator(mode="after")
+    def _impact_needs_capital(self) -> Self:
+        if self.impact is not None and self.capital is None:
+            raise ValueError("`impact` needs `capital`, in the unit of the traded values")
+        return self
 
 
 class StudyOptions(Settings):
@@ -87,7 +87,7 @@ class StudyOptions(Settings):
 
 
 class ReportOptions(Settings):
-    baseline: str = BENCHMARK
+    baseline: str | None = None
 
 
 class Config(Settings):
@@ -99,6 +99,8 @@ class Config(Settings):
     report: ReportOptions = ReportOptions()
     estimators: list[dict[str, Any] | str] = []
     allocators: list[dict[str, Any] | str] = []
+    strategies: list[dict[str, Any]] = []
+    tables: dict[str, Table] = {}
 
     @model_validator(mode="before")
     @classmethod
@@ -125,6 +127,6 @@ class Config(Settings):
             raise ValueError(f"`{min(unused)}` under [data] does not apply to a study")
         if self.estimators and not self.allocators:
             raise ValueError('add an [[allocators]] table, such as name = "gmv"')
-        if not self.estimators and self.allocators not in ([], [BENCHMARK], [{"name": BENCHMARK}]):
-            raise ValueError('add an [[estimators]] table, such as name = "auto"')
+        if self.study is not None and (self.tables or self.strategies):
+            raise ValueError("[tables] and [[strategies]] do not apply to a study")
         return self

@@ -21,6 +21,8 @@ def slip_warnings(
         meant = f"delisting_return = {-gain / 100 if gain > 1 else -gain:g}"
         yield str(Slip("delisting_return", gain, f"a gain of {gain:,.0%}", meant))
     for strategy in strategies:
+        if (strategy.target_volatility or 0) >= 1:
+            yield str(Slip.of_percent("target_volatility", strategy.target_volatility or 0))
         for component in (strategy.estimator, strategy.allocator):
             for slip in () if component is None else likely_slips(component, periods_per_year):
                 yield str(slip)

@@ -9,9 +9,9 @@ from plotly.offline import get_plotlyjs
 
 from rollfolio.datasets.atomic import replacing
 from rollfolio.engine.reports import chords, study
-from rollfolio.engine.reports.tearsheets import RunTasks, sheet_path, write_tearsheets
+from rollfolio.engine.reports.tearsheets import sheet_path
 from rollfolio.engine.reports.templating import render
-from rollfolio.engine.results import charts, study_charts
+from rollfolio.engine.results import charts, portfolios, study_charts
 from rollfolio.engine.results.comparison import Comparison
 from rollfolio.engine.results.result import Result
 from rollfolio.engine.results.tables import RunTables
@@ -23,25 +23,29 @@ MOST_CHORD_DIAGRAMS = 6
 MOST_NOTICES = 500
 
 
-def write_run_report(result: Result, baseline: str, run_tasks: RunTasks, work: Path) -> None:
+def write_run_report(result: Result) -> None:
     assert result.folder is not None
     page = result.folder / "report.html"
     if result.manifest["kind"] == "study":
         _write_study(result, page)
     else:
-        result.manifest["warnings"] = write_tearsheets(result, run_tasks, work)
-        write_comparison(Comparison([result], baseline), page)
+        write_comparison(Comparison([result]), page, sheets_follow=True)
 
 
-def write_comparison(comparison: Comparison, page: Path) -> None:
+def write_comparison(comparison: Comparison, page: Path, sheets_follow: bool = False) -> None:
     ranked = comparison.summary.sort_values("net_sharpe", ascending=False).index
     shown = {*ranked[:MOST_SHOWN], comparison.baseline}
     links = {}
     for name, entry in comparison.entries.items():
-        if entry.run.folder and (sheet := entry.run.folder / sheet_path(entry.strategy)).exists():
-            links[name] = quote(
-                Path(os.path.relpath(sheet, page.resolve().parent)).as_posix(), safe="/+="
-            )
+        sheet = entry.run.folder and entry.run.folder / sheet_path(entry.strategy)
+        will_exist = sheets_follow and comparison.summary["status"][name] != "failed"
+        if sheet and (will_exist or sheet.exists()):
+            relative = Path(os.path.relpath(sheet, page.resolve().parent))
+            links[name] = quote(relative.as_posix(), safe="/+=")
+    figures = charts.comparison_figures(comparison) | {
+        "universe": charts.universe_figure(comparison)
+    }
+    correlations = portfolios.correlation_figure(comparison)
     diagrams = [
         (comparison.prefixes[name] + str(estimator), edges)
         for name, run in comparison.runs.items()
@@ -52,8 +56,11 @@ def write_comparison(comparison: Comparison, page: Path) -> None:
         page,
         "comparison.html",
         comparison.runs,
-        charts.comparison_figures(comparison) | {"universe": charts.universe_figure(comparison)},
+        figures if correlations is None else figures | {"correlations": correlations},
         comparison=comparison,
+        portfolios=portfolios.portfolio_views(comparison),
+        years=portfolios.returns_by_year(comparison),
+        colours=charts.COLOURS,
         summary=comparison.summary.to_dict("index"),
         tests=comparison.tests.to_dict("index"),
         links=links,

@@ -36,13 +36,19 @@ def write_tearsheets(result: Result, run_tasks: RunTasks, work: Path) -> list[st
     accounts = {name: own.set_index("date") for name, own in result.returns.groupby("strategy")}
     layout = [(TEMPLATES / file).read_text("utf-8") for file in ("tearsheet.html", "page.css")]
     sheets, tasks = {}, []
+    against = result.manifest["config"]["backtest"].get("benchmark") or BENCHMARK
     for name in summary["strategy"][summary["status"] != "failed"]:
         account, benchmark = accounts[name], None
         own = Performance(account["net"], account["rf"], data["periods_per_year"])
-        theirs = accounts.get(BENCHMARK, account[:0])["net"].reindex(account.index)
-        if name != BENCHMARK and theirs.notna().all():
+        theirs = accounts.get(against, account[:0])["net"].reindex(account.index)
+        if name != against and theirs.notna().all():
             benchmark = Performance(theirs, own.rf, own.periods_per_year)
-        page = {"title": name, "source": data["source"], "synthetic": data["synthetic"]}
+        page = {
+            "title": name,
+            "against": against,
+            "source": data["source"],
+            "synthetic": data["synthetic"],
+        }
         series = [np.asarray(values) for values in (account.index, own.net, own.rf, theirs)]
         key = keys.digest(
             keys.code_version(), versions(), layout, series, own.periods_per_year, page

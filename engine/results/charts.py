@@ -8,7 +8,13 @@ import numpy as np
 import pandas as pd
 
 from rollfolio.engine.results.comparison import COSTS_BPS, Comparison
-from rollfolio.engine.results.summary import drawdown, wealth
+from rollfolio.engine.results.summary import (
+    UNCORRECTED_REBALANCES,
+    ByStrategy,
+    drawdown,
+    forecasts_in_force,
+    wealth,
+)
 from rollfolio.estimators.estimate import Array
 
 Figure = dict[str, Any]
@@ -17,7 +23,8 @@ COLOURS = (
     "#2a6fdb #e8710a #1a9850 #d6336c #7b4fc9 #0aa5b8 #a6761d #c9b100 #e377c2 #5c7c2a"
 ).split()
 DASHES = ("solid", "dash", "dot", "dashdot")
-MOST_POINTS = 1500
+# Of one line, and of one chart's lines together.
+MOST_POINTS, MOST_POINTS_IN_ALL = 1500, 20_000
 
 
 def styles(names: Iterable[str], baseline: str | None = None) -> dict[str, dict[str, Any]]:
@@ -62,12 +69,12 @@ def figure(title: str, traces: list[dict[str, Any]], x: Figure, y: Figure) -> Fi
     return {"data": traces, "layout": layout}
 
 
-def _thinned(dates: "pd.Series[Any]", values: Array) -> tuple[list[str], Array]:
+def _thinned(dates: "pd.Series[Any]", values: Array, lines: int) -> tuple[list[str], Array]:
     """A long series keeps the highest and lowest point of each stretch, and its end."""
-    kept = np.arange(len(values))
-    if len(values) > MOST_POINTS:
+    kept, most = np.arange(len(values)), max(100, min(MOST_POINTS, MOST_POINTS_IN_ALL // lines))
+    if len(values) > most:
         filled = np.nan_to_num(values)
-        stretches = np.array_split(kept, MOST_POINTS // 2)
+        stretches = np.array_split(kept, most // 2)
         ends = [s[pick(filled[s])] for s in stretches for pick in (np.argmin, np.argmax)]
         kept = np.unique([*ends, len(values) - 1])
     return list(dates.iloc[kept].dt.strftime("%Y-%m-%d")), values[kept]
@@ -82,7 +89,7 @@ def comparison_figures(comparison: Comparison) -> dict[str, Figure]:
 
     def over_time(title: str, of: Callable[[Array], Array], y: Figure) -> Figure:
         traces = [
-            trace(name, *_thinned(own["date"], of(own["net"].to_numpy())), lines[name])
+            trace(name, *_thinned(own["date"], of(own["net"].to_numpy()), len(lines)), lines[name])
             for name, own in comparison.returns.items()
         ]
         return figure(title, traces, {"type": "date"}, y)
@@ -108,6 +115,7 @@ def comparison_figures(comparison: Comparison) -> dict[str, Figure]:
         "volatility": over_time(
             f"Rolling volatility, annual ({span} periods)", volatility, percent
         ),
+        "forecast": _forecast_figure(comparison, lines, span),
         "turnover": figure(
             "Risk against turnover",
             points,
@@ -117,7 +125,46 @@ def comparison_figures(comparison: Comparison) -> dict[str, Figure]:
         "cost": figure(
             "Net Sharpe ratio against cost", curves, {"title": {"text": "bps per unit traded"}}, {}
         ),
-    }
+    } | _capacity_figure(comparison, lines)
+
+
+def _capacity_figure(comparison: Comparison, lines: dict[str, dict[str, Any]]) -> dict[str, Figure]:
+    capacity = comparison.capacity
+    if not capacity.curves:
+        return {}
+    capitals = [float(f"{capital:.4g}") for capital in capacity.capitals]
+    traces = [trace(name, capitals, y, lines[name]) for name, y in capacity.curves.items()]
+    at_first = np.nan_to_num([curve[0] for curve in capacity.curves.values()])
+    x = {"title": {"text": "capital"}, "type": "log", "dtick": 1, "exponentformat": "B"}
+    y = {"range": [min(0.0, at_first.min()) - 0.5, max(0.0, at_first.max()) + 0.2]}
+    return {"capacity": figure("Net Sharpe ratio against capital", traces, x, y)}
+
+
+def _forecast_figure(comparison: Comparison, lines: dict[str, dict[str, Any]], span: int) -> Figure:
+    """A point for each stretch of `span` periods. Believable forecasts lie along the diagonal."""
+    trades, traces, top = ByStrategy(comparison.rebalances), [], 0.0
+    for name, own in comparison.returns.items():
+        forecast = forecasts_in_force(
+            own["date"].to_numpy(), trades.of(name), UNCORRECTED_REBALANCES
+        )
+        variances = np.array([forecast, (own["gross"] - own["rf"]) ** 2])[:, forecast > 0]
+        if stretches := variances.shape[1] // span:
+            means = variances[:, -stretches * span :].reshape(2, stretches, span).mean(axis=2)
+            x, y = np.sqrt(means * comparison.periods_per_year)
+            marker = {"size": 6, "opacity": 0.7, "color": lines[name]["color"]}
+            traces.append(
+                trace(name, x.round(5).tolist(), y, lines[name], mode="markers", marker=marker)
+            )
+            top = max(top, min(x.max(), y.max()))
+    diagonal = {"color": "#888", "dash": "dot", "width": 1}
+    traces.append(trace("as forecast", [0, top], [0, top], diagonal, meta=None))
+    axis = {"tickformat": ".1~%", "rangemode": "tozero"}
+    return figure(
+        f"Realised against forecast volatility ({span} periods a point)",
+        traces,
+        axis | {"title": {"text": "corrected forecast"}},
+        axis | {"title": {"text": "realised"}},
+    )
 
 
 def universe_figure(comparison: Comparison) -> Figure:

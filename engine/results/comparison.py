@@ -2,6 +2,7 @@
 
 from collections.abc import Callable, Sequence
 from dataclasses import dataclass
+from datetime import date
 from functools import cached_property
 
 import numpy as np
@@ -11,6 +12,7 @@ from rollfolio.datasets.errors import some
 from rollfolio.datasets.frequency import are_alike
 from rollfolio.engine.errors import ConfigError, check_strategy_name
 from rollfolio.engine.results import statistics
+from rollfolio.engine.results.capacity import Capacity, ImpactAccount, capacity_of
 from rollfolio.engine.results.overlap import Overlap
 from rollfolio.engine.results.summary import moments, summarise
 from rollfolio.engine.results.tables import RunTables
@@ -28,11 +30,18 @@ class Entry:
 
     @property
     def is_benchmark(self) -> bool:
-        return self.run.manifest["strategies"][self.strategy]["estimator"] is None
+        parts = self.run.manifest["strategies"][self.strategy]
+        return parts["estimator"] is None and parts["allocator"]["name"] in (BENCHMARK, "benchmark")
 
 
 class Comparison:
-    def __init__(self, runs: Sequence[RunTables], baseline: str | None = None) -> None:
+    def __init__(
+        self,
+        runs: Sequence[RunTables],
+        baseline: str | None = None,
+        start: date | None = None,
+        end: date | None = None,
+    ) -> None:
         self.runs = dict(zip(_run_names(runs), runs, strict=True))
         self.periods_per_year = _common_frequency(self.runs)
         self.prefixes = {name: f"{name}: " if len(runs) > 1 else "" for name in self.runs}
@@ -41,18 +50,19 @@ class Comparison:
             for name, run in self.runs.items()
             for strategy in run.summary["strategy"]
         }
-        wanted = baseline or BENCHMARK
+        wanted = baseline or runs[0].manifest.get("baseline", BENCHMARK)
         alike = [name for name, entry in self.entries.items() if wanted in (name, entry.strategy)]
         self.baseline = wanted if wanted in self.entries or not alike else alike[0]
         check_strategy_name(self.baseline, list(self.entries), "baseline")
 
-        self.overlap = Overlap(self.runs, self.periods_per_year)
+        self.overlap = Overlap(self.runs, self.periods_per_year, start, end)
         self.dates = self.overlap.dates
         returns = self._stacked(self.overlap.returns)
         self.returns = {str(name): own for name, own in returns.groupby("strategy", sort=False)}
-        others = self._stacked(self.overlap.rebalances), self._stacked(self.overlap.endings)
+        self.rebalances = self._stacked(self.overlap.rebalances)
+        others = self.rebalances, self._stacked(self.overlap.endings)
         self.summary = summarise(
-            list(self.entries), returns, *others, self.periods_per_year
+            list(self.entries), returns, *others, self.periods_per_year, self.baseline
         ).set_index("strategy")
         self.finished = list(self.summary.index[self.summary["status"] == "ok"])
 
@@ -64,7 +74,7 @@ class Comparison:
     def span(self) -> str:
         return self.overlap.description
 
-    def _paired_excess(self, name: str) -> Array:
+    def paired_excess(self, name: str) -> Array:
         return np.asarray(self.excess(name)[self.returns[name]["is_shared"].to_numpy()])
 
     def excess(self, name: str) -> Array:
@@ -114,7 +124,7 @@ class Comparison:
         for name in self.finished:
             sharpe = risk = statistics.Difference(*[np.nan] * 4)
             if name != self.baseline and self.baseline in self.finished:
-                pair = self._paired_excess(name), self._paired_excess(self.baseline)
+                pair = self.paired_excess(name), self.paired_excess(self.baseline)
                 sharpe = statistics.paired_test_among(*pair, statistics.sharpe_ratio, count)
                 risk = statistics.paired_test_among(*pair, statistics.log_variance, count)
             rows[name] = [
@@ -133,6 +143,32 @@ class Comparison:
         for test in ("sharpe", "risk"):
             tests[f"{test}_holm"] = statistics.holm(tests[f"{test}_p"].to_numpy(dtype=np.float64))
         return tests
+
+    @cached_property
+    def capacity(self) -> Capacity:
+        """Empty unless a run was charged for market impact."""
+        accounts = {}
+        for name in self.finished:
+            own, entry = self.returns[name], self.entries[name]
+            if "impact" in entry.run.returns:
+                whole = entry.run.returns[entry.run.returns["strategy"] == entry.strategy]
+                capital = entry.run.manifest["config"]["backtest"]["capital"]
+                accounts[name] = ImpactAccount(whole, whole["date"].isin(own["date"]), capital)
+        level = self.summary["annual_net_sharpe"][self.baseline]
+        return capacity_of(accounts, self.baseline, level, self.periods_per_year)
+
+    @cached_property
+    def table(self) -> pd.DataFrame:
+        """The summary and the tests, under names that can stand alone."""
+        names = {"deflated": "deflated_sharpe", "break_even": "break_even_bps"}
+        for test, name in (("sharpe", "sharpe_difference"), ("risk", "volatility_ratio")):
+            names |= {test + end: name + end for end in ("", "_low", "_high", "_p")}
+            names[f"{test}_holm"] = f"{name}_p_holm"
+        order = [*list(names)[2:], *list(names)[:2]]
+        table = self.summary.join(self.tests[order].astype(float).rename(columns=names))
+        if self.capacity.curves:
+            table["capacity"] = pd.Series(self.capacity.lead_gone_at, dtype=float)
+        return table.rename_axis("strategy")
 
     def conclusion(self) -> str:
         tested = self.tests.dropna(subset=["sharpe_p"])
@@ -170,9 +206,9 @@ def _run_names(runs: Sequence[RunTables]) -> list[str]:
     for names in (
         [run.manifest["name"] for run in runs],
         [run.folder.name if run.folder else "" for run in runs],
-        [str(run.folder) for run in runs],
+        [str(run.folder or f"run {number}") for number, run in enumerate(runs, 1)],
     ):
-        if len(set(names)) == len(runs):
+        if len(set(names)) == len(runs) and all(names):
             return names
     raise ConfigError("the same run is listed twice")
 

@@ -1,6 +1,7 @@
 """The stretch of time that several runs share."""
 
 from collections.abc import Mapping
+from datetime import date
 from functools import reduce
 
 import numpy as np
@@ -18,7 +19,13 @@ class Overlap:
     skips none. `dates` are the shared periods, as the first run dates them.
     """
 
-    def __init__(self, runs: Mapping[str, RunTables], periods_per_year: float) -> None:
+    def __init__(
+        self,
+        runs: Mapping[str, RunTables],
+        periods_per_year: float,
+        start: date | None = None,
+        end: date | None = None,
+    ) -> None:
         self._runs = runs
         self._own = {name: np.unique(run.returns["date"]) for name, run in runs.items()}
         periods = {name: period_numbers(own, periods_per_year) for name, own in self._own.items()}
@@ -28,6 +35,16 @@ class Overlap:
         if len(runs) > 1 and len(shared) < 2:
             covered = "; ".join(f"{name}: {_span(own)}" for name, own in self._own.items())
             raise ConfigError(f"the runs share no dates ({covered})")
+        if start or end:
+            first_own, first_periods = next(iter(self._own.values())), next(iter(periods.values()))
+            after = first_own >= np.datetime64(start or date.min)
+            shared = np.intersect1d(
+                shared, first_periods[after & (first_own <= np.datetime64(end or date.max))]
+            )
+            if len(shared) < 2:
+                raise ConfigError(
+                    f"fewer than two periods of {_span(first_own)} are between start and end"
+                )
         self._shared = {
             name: own[np.isin(periods[name], shared)] for name, own in self._own.items()
         }
@@ -64,7 +81,9 @@ class Overlap:
     @property
     def description(self) -> str:
         text = f"{_span(self.dates.to_numpy())}, {len(self.dates):,} periods out of sample."
-        if any(map(self._is_cut, self._runs)):
+        if len({_span(own) for own in self._own.values()}) > 1 and any(
+            map(self._is_cut, self._runs)
+        ):
             text += " The runs cover different dates, and are compared on those they share."
         extra = {
             name: self.returns(name)["date"].nunique() - len(self.dates) for name in self._runs

@@ -31,10 +31,13 @@ WEIGHT_ROWS_BUFFERED = 250_000
 TEXT = ("strategy", "estimator", "kind", "message", "traceback", "repairs")
 COLUMNS = {
     "diagnostics": "date estimator penalty edges factors converged repairs seconds",
-    "rebalances": "date strategy assets turnover leverage predicted_variance",
+    "rebalances": (
+        "date strategy assets turnover leverage predicted_variance forecast_variance traded"
+    ),
     "universe": "date size entered exited",
     "notices": "date strategy kind message traceback",
     "edges": "date estimator first second partial_correlation",
+    "positions": "strategy asset weight risk_share contribution",
     "errors": "market n p replication date strategy " + " ".join(MEASURES),
 }
 
@@ -89,7 +92,7 @@ class Rows:
 
 
 def _column(name: str, values: list[Any]) -> Any:
-    if name == "date":
+    if name in ("date", "traded"):
         return _dates(np.array([date.toordinal() for date in values]))
     kinds = set(map(type, values))
     # A plugin's diagnostic may be a number on one date and text on another.
@@ -113,11 +116,12 @@ class Recorder(Rows):
         self._accounts: dict[str, array[float]] = defaultdict(lambda: array("d"))
         self._awaiting_fills: dict[tuple[str, datetime.date], dict[str, Any]] = {}
         self._trades: list[events.Rebalanced] = []
+        self.last_trades: dict[str, events.Rebalanced] = {}
 
     def __call__(self, event: events.Event) -> None:
         match event:
             case events.Paid():
-                figures = event.gross, event.net, event.rf, event.turnover, event.cost
+                figures = event.gross, event.net, event.rf, event.turnover, event.cost, event.impact
                 self._accounts[event.strategy].extend((event.date.toordinal(), *figures))
             case events.Rebalanced():
                 self._trade(event)
@@ -153,6 +157,11 @@ class Recorder(Rows):
                 )
             case events.CapExceeded(_, strategy, excess):
                 kind, text = "note", f"max_turnover gave way by {excess:.4g} for forced trades"
+            case events.LiquidityAssumed(_, strategy, assets, has_fallback):
+                outcome = (
+                    "the 5th percentile was taken" if has_fallback else "no impact was charged"
+                )
+                kind, text = "liquidity", f"no traded value, so {outcome}: {some(assets)}"
             case events.Ruined(_, strategy, net, stopped):
                 kind = "ruin" if stopped else "ruin, continued"
                 text = f"lost everything, with a net return of {net:.1%}"
@@ -169,12 +178,15 @@ class Recorder(Rows):
                 "turnover": np.nan if trade.turnover is None else trade.turnover,
                 "leverage": float(trade.target.dot(np.sign(trade.target))),
                 "predicted_variance": trade.predicted_variance,
+                "forecast_variance": trade.forecast_variance,
+                "traded": trade.date,
             }
         )
         if trade.waiting:
             self._awaiting_fills[trade.strategy, trade.decided] = self.rows["rebalances"][-1]
             self._notice_of(trade)
         self._trades.append(trade)
+        self.last_trades[trade.strategy] = trade
         if self.writer and len(self._trades) * len(self.assets) >= WEIGHT_ROWS_BUFFERED:
             self.flush()
 
@@ -201,9 +213,16 @@ class Recorder(Rows):
         ]
         return pa.table(arrays, schema=WEIGHTS)
 
-    def returns(self, strategies: Sequence[str]) -> pd.DataFrame:
-        accounts = [np.frombuffer(self._accounts[name]).reshape(-1, 6) for name in strategies]
+    def add_series(self, name: str, dates: np.ndarray, returns: np.ndarray, rf: np.ndarray) -> None:
+        """The account of a benchmark, which neither trades nor pays."""
+        ordinals = (dates - np.datetime64("0000-12-31")).astype(float)
+        rows = np.column_stack([ordinals, returns, returns, rf, np.zeros((len(rf), 3))])
+        self._accounts[name].frombytes(rows.tobytes())
+
+    def returns(self, strategies: Sequence[str], with_impact: bool) -> pd.DataFrame:
+        accounts = [np.frombuffer(self._accounts[name]).reshape(-1, 7) for name in strategies]
         values = np.concatenate(accounts)
         names = np.repeat(strategies, [len(account) for account in accounts])
-        figures = zip(("gross", "net", "rf", "turnover", "cost"), values[:, 1:].T, strict=True)
+        columns = ["gross", "net", "rf", "turnover", "cost", *(["impact"] if with_impact else [])]
+        figures = zip(columns, values[:, 1:].T, strict=False)
         return pd.DataFrame({"date": _dates(values[:, 0]), "strategy": names, **dict(figures)})

@@ -1,9 +1,13 @@
 """What a backtest or a study produced."""
 
+from collections.abc import Callable
+from pathlib import Path
 from typing import Any
 
 import pandas as pd
 
+from rollfolio.datasets.errors import nearest
+from rollfolio.engine.errors import ConfigError, check_strategy_name
 from rollfolio.engine.results.tables import RunTables
 
 HEADLINE = (
@@ -18,8 +22,40 @@ class Result(RunTables):
     the data's description and the versions, and `folder` is where the run is stored, if it is.
     """
 
+    def __init__(
+        self,
+        manifest: dict[str, Any],
+        load: Callable[[str], pd.DataFrame],
+        folder: Path | None = None,
+        saver: Callable[["Result", Path], None] | None = None,
+    ) -> None:
+        super().__init__(manifest, load, folder)
+        self._saver = saver
+
+    def returns_wide(self, column: str = "net") -> pd.DataFrame:
+        """Dates by strategies, of one `column` of `returns`: "net", "gross", "cost" and so on."""
+        figures = [name for name in self.returns.columns if name not in ("date", "strategy")]
+        if column not in figures:
+            raise ConfigError(f"there is no column {column!r}. {nearest(column, figures)}")
+        wide = self.returns.pivot(index="date", columns="strategy", values=column)
+        return wide.reindex(columns=list(self.summary["strategy"]))
+
+    def weights_wide(self, strategy: str) -> pd.DataFrame:
+        """One strategy's target weights, decision dates by assets. What it does not hold is 0."""
+        check_strategy_name(strategy, list(self.summary["strategy"]), "name")
+        own = self.weights[self.weights["strategy"] == strategy]
+        return own.pivot(index="date", columns="asset", values="target").fillna(0.0)
+
+    def save(self, folder: str | Path) -> None:
+        """Store the run in a new or empty folder, with its report, for `load_run` to open."""
+        assert self._saver is not None
+        self._saver(self, Path(folder))
+
     def plot(self, chart: str = "wealth") -> Any:
-        """A plotly figure: "wealth", "drawdown", "volatility", "turnover" or "cost"."""
+        """A plotly figure: "wealth", "drawdown", "volatility", "forecast", "turnover" or "cost".
+
+        With market impact there is also "capacity".
+        """
         from rollfolio.engine.results.notebook import figure_for_notebook
 
         return figure_for_notebook(self, chart)

@@ -1,6 +1,6 @@
 """The tables of a run."""
 
-from collections.abc import Callable
+from collections.abc import Callable, Iterator
 from pathlib import Path
 from typing import Any
 
@@ -67,6 +67,11 @@ class RunTables:
         return self.table("edges")
 
     @property
+    def positions(self) -> pd.DataFrame:
+        """Each asset's last target weight, its share of the risk, and its part in the returns."""
+        return self.table("positions")
+
+    @property
     def notices(self) -> pd.DataFrame:
         """Every failure, ruin, repair, unconverged fit, hold and delisting, with its date."""
         return self.table("notices")
@@ -87,3 +92,16 @@ class RunTables:
                 where = "in {market}, n = {n}, p = {p}, replication {replication}".format(**first)
             lines.append(f"{who}: {kind} {where}{more}: {first['message']}")
         return lines
+
+
+def weights_in_batches(run: RunTables) -> Iterator[pd.DataFrame]:
+    """Its weights, some whole rebalances at a time, as they may be too many to hold in memory."""
+    from pyarrow.parquet import ParquetFile
+
+    file = run.folder and run.folder / "weights.parquet"
+    if file is None or not file.exists():
+        yield run.weights
+        return
+    with ParquetFile(file) as stored:
+        for group in range(stored.num_row_groups):
+            yield stored.read_row_group(group).to_pandas()

@@ -1,21 +1,32 @@
-"""`backtest`, for scripts and notebooks."""
+"""`backtest` and `latest_weights`, for scripts and notebooks."""
 
+import inspect
 import logging
-import tempfile
-from collections.abc import Iterable, Sequence
+from collections.abc import Iterable, Iterator, Mapping, Sequence
+from contextlib import contextmanager, nullcontext
 from pathlib import Path
+from tempfile import TemporaryDirectory
 from typing import Any, Literal
+
+import pandas as pd
 
 from rollfolio.datasets.frames import panel_of
 from rollfolio.datasets.options import checked
+from rollfolio.datasets.panel import Panel
+from rollfolio.datasets.tables import Table
 from rollfolio.engine.config.schema import BacktestOptions
 from rollfolio.engine.errors import ConfigError
 from rollfolio.engine.events import Listener
 from rollfolio.engine.results.result import Result
 from rollfolio.engine.runner.backtests import run_backtest
 from rollfolio.engine.runner.job import Job
+from rollfolio.engine.runner.latest_weights import latest_portfolios
 from rollfolio.engine.runner.lineup import lineup
+from rollfolio.engine.runner.plan import fit_workers_to_memory, plan_for
+from rollfolio.engine.runner.progress import progress_line
 from rollfolio.engine.runner.run_to_folder import run_to_folder
+from rollfolio.engine.runner.saving import savable
+from rollfolio.engine.runner.share_orders import OrderTerms
 from rollfolio.engine.runner.workers import Workers
 from rollfolio.engine.store.inputs import paths_in
 from rollfolio.strategies import Strategy
@@ -26,7 +37,7 @@ def backtest(
     strategies: Strategy | Iterable[Strategy],
     *,
     window: int,
-    rebalance: int | Literal["weekly", "monthly", "quarterly", "yearly"] = 1,
+    rebalance: int | str | Iterable[Any] = 1,
     cost_bps: float = 0.0,
     asset_cost_bps: Any = None,
     borrow_bps: float = 0.0,
@@ -39,12 +50,18 @@ def backtest(
     min_coverage: float = 0.95,
     delisting_return: float | None = None,
     membership: Any = None,
+    tables: Mapping[str, Any] | None = None,
+    benchmark: Any = None,
+    capital: float | None = None,
+    impact: Mapping[str, Any] | None = None,
     risk_free: Any = None,
     periods_per_year: float | None = None,
     bad_returns: Literal["refuse", "missing", "keep"] | None = None,
     listeners: Sequence[Listener] = (),
     jobs: int = 1,
+    scheduler: Any = None,
     out: str | Path | None = None,
+    progress: bool | None = None,
 ) -> Result:
     """Run strategies, and the equal-weight benchmark, on a rolling window of returns.
 
@@ -54,7 +71,8 @@ def backtest(
         returns: Simple total returns as decimals, dates by assets, as `read_returns` gives them.
         strategies: One `Strategy` or several.
         window: The number of bars that each estimate sees.
-        rebalance: Every so many bars, or "weekly", "monthly", "quarterly" or "yearly".
+        rebalance: Every so many bars; "weekly", "monthly", "quarterly" or "yearly"; a list of
+            dates; or {"table": name}, for the dates on which that table's rows become known.
         cost_bps: The cost per unit traded, in basis points: 10 is 0.1%.
         asset_cost_bps: Costs that replace it, by asset: a mapping, a Series or a file.
         borrow_bps: The fee on short positions, in basis points a year.
@@ -66,36 +84,115 @@ def backtest(
         max_gap_days: The calendar days for which an asset without a return is closed, not gone.
         min_coverage: The share of the window that an asset must cover, as a decimal.
         delisting_return: What a held asset that is gone earns before it is sold, such as -0.3.
-        membership: A file or table of `asset, start, end`. Only members are eligible.
+        membership: Who is eligible: `asset, start, end`, dated lists, or a table of index weights.
+        tables: Other data by name, each a `Table`, or a frame or a file of levels.
+        benchmark: A Series of returns, or a table's name. It is the default baseline.
+        capital: The starting wealth, in the unit of the traded values.
+        impact: {"table": name, "coefficient": 1.0}, where the table has the value traded per bar.
         risk_free: A decimal a year, a Series of decimals per period, or a dict as in [data].
         periods_per_year: Inferred from the dates by default.
         bad_returns: "refuse", "missing" or "keep", for returns that cannot be right.
         listeners: Functions that receive every event, in this process.
         jobs: The number of processes that fit.
+        scheduler: A Dask scheduler's address, or a client, whose workers then fit.
         out: A folder in which to store the run, with its report.
+        progress: Whether long work shows its progress. By default, in a terminal or a notebook.
 
     Example: `backtest(returns, Strategy(Space(), GMV()), window=252, rebalance="monthly").summary`
     """
-    terms = {key: value for key, value in locals().items() if key in BacktestOptions.model_fields}
-    options = checked(BacktestOptions, terms, ConfigError)
-    if jobs < 1:
-        raise ConfigError("jobs must be at least 1")
-    given = [strategies] if isinstance(strategies, Strategy) else list(strategies)
-    chosen = lineup(given)
-    panel = panel_of(returns, risk_free, periods_per_year=periods_per_year, bad_returns=bad_returns)
-    job = Job(Path(out).name if out else "backtest", chosen, options, listeners=listeners)
-    if out is not None:
-        source = Path(returns) if isinstance(returns, str) else returns
-        job.inputs += paths_in([source, risk_free, options, *map(vars, given)])
-    with Workers(jobs) as workers:
+    job, panel = _job_and_panel(locals())
+    with Workers(jobs, scheduler) as workers, progress_line(progress) as job.progress:
         if out is not None:
             result = run_to_folder(job, panel.moved_to, Path(out), workers)
-        elif jobs > 1:
-            with tempfile.TemporaryDirectory(prefix="rollfolio-") as scratch:
-                work = Path(scratch)
-                result = run_backtest(job, panel.moved_to(work / "returns"), workers, work)
         else:
-            result = run_backtest(job, panel, workers)
-    for warning in result.warnings:
-        logging.getLogger("rollfolio").warning(warning)
+            is_shared = jobs > 1 or scheduler is not None
+            with _scratch(is_shared or bool(job.tables)) as folder:
+                plan = plan_for(
+                    job, panel.moved_to(folder / "returns") if is_shared else panel, folder
+                )
+                fit_workers_to_memory(plan, workers)
+                result = savable(run_backtest(job, plan, workers, folder if is_shared else None))
+    _log(result.warnings)
     return result
+
+
+def latest_weights(
+    returns: Any,
+    strategies: Strategy | Iterable[Strategy],
+    *,
+    holdings: Any = None,
+    prices: Any = None,
+    lot: int = 1,
+    quick: bool = False,
+    **terms: Any,
+) -> pd.DataFrame:
+    """Each strategy's portfolio after the last bar, as `rollfolio weights` gives it.
+
+    The columns are date, strategy, asset, target, predicted_volatility, forecast_volatility and
+    forecast_rebalances; with holdings also held, trade and cost; and with prices and a capital also
+    price, shares and order. A strategy that fails has no rows, and is named in a warning.
+
+    Arguments:
+        returns, strategies: As for `backtest`.
+        holdings: Weights by asset; or a table or file with weights, values or shares.
+        prices: Prices to trade at: by asset, or a table or file by date.
+        lot: Shares are held in multiples of this.
+        quick: Skip the backtest where a strategy can do without. The forecast is then uncorrected.
+        terms: The keywords of `backtest`. The work of a run stored in `out` is reused.
+
+    Example: `latest_weights(returns, Strategy(Space(), GMV()), window=252, rebalance="monthly")`
+    """
+    bound = inspect.signature(backtest).bind(returns, strategies, **terms)
+    bound.apply_defaults()
+    arguments = bound.arguments
+    job, panel = _job_and_panel(arguments)
+    stored, capital = arguments["out"] and Path(arguments["out"]), arguments["capital"]
+    orders = OrderTerms(holdings, capital if prices is not None else None, prices, lot)
+    with (
+        Workers(arguments["jobs"], arguments["scheduler"]) as workers,
+        progress_line(arguments["progress"]) as job.progress,
+    ):
+        latest = latest_portfolios(job, panel.moved_to, workers, orders, None, stored, quick)
+    _log(latest.warnings)
+    for portfolio in latest.portfolios:
+        _log(f"{portfolio.strategy}: {text}" for text in portfolio.warnings)
+        if portfolio.decision.failure:
+            _log([f"{portfolio.strategy} failed on {portfolio.decision.failure}"])
+    return latest.table()
+
+
+def _job_and_panel(arguments: Mapping[str, Any]) -> tuple[Job, Panel]:
+    returns, strategies, out = (arguments[key] for key in ("returns", "strategies", "out"))
+    terms = {key: arguments[key] for key in BacktestOptions.model_fields}
+    tables = {
+        str(name): table if isinstance(table, Table) else Table(table)
+        for name, table in (arguments["tables"] or {}).items()
+    }
+    given = [strategies] if isinstance(strategies, Strategy) else list(strategies)
+    chosen, series = lineup(given), terms["benchmark"]
+    if series is not None and not isinstance(series, str):
+        name, taken = getattr(series, "name", None), {*tables, *(s.name for s in chosen)}
+        terms["benchmark"] = name if isinstance(name, str) and name not in taken else "benchmark"
+        tables[terms["benchmark"]] = series if isinstance(series, Table) else Table(series)
+    options = checked(BacktestOptions, terms, ConfigError)
+    if arguments["jobs"] < 1:
+        raise ConfigError("jobs must be at least 1")
+    reading = {key: arguments[key] for key in ("risk_free", "periods_per_year", "bad_returns")}
+    job = Job(Path(out).name if out else "backtest", chosen, options)
+    job.tables, job.listeners = tables, arguments["listeners"]
+    if out is not None:
+        source = Path(returns) if isinstance(returns, str) else returns
+        job.inputs += paths_in([source, reading, options, tables, *map(vars, given)])
+    return job, panel_of(returns, **reading)
+
+
+@contextmanager
+def _scratch(is_needed: bool) -> Iterator[Path]:
+    """A backtest that is all in memory touches no disk."""
+    with TemporaryDirectory(prefix="rollfolio-") if is_needed else nullcontext("") as folder:
+        yield Path(folder)
+
+
+def _log(warnings: Iterable[str]) -> None:
+    for warning in warnings:
+        logging.getLogger("rollfolio").warning(warning)

@@ -2,76 +2,64 @@
 
 import time
 from contextlib import ExitStack
+from dataclasses import replace
 from functools import partial
 from pathlib import Path
 from typing import Any
 
 import pandas as pd
 
-from rollfolio.datasets import limits
 from rollfolio.datasets.atomic import replacing
 from rollfolio.datasets.panel import Panel
-from rollfolio.engine.config.schema import BacktestOptions
+from rollfolio.engine.results.positions import last_positions
 from rollfolio.engine.results.recorder import WEIGHTS, Recorder
 from rollfolio.engine.results.result import Result
 from rollfolio.engine.results.summary import summarise
-from rollfolio.engine.runner.fitting import assign, fit_all
+from rollfolio.engine.runner.fitting import Assignment, fit_all
 from rollfolio.engine.runner.job import Job
-from rollfolio.engine.runner.lineup import by_estimator, fit_labels
-from rollfolio.engine.runner.rules_from_options import rules_for
-from rollfolio.engine.runner.workers import Workers, one_blas_thread
+from rollfolio.engine.runner.plan import Plan
+from rollfolio.engine.runner.threads import one_blas_thread
+from rollfolio.engine.runner.workers import Workers
 from rollfolio.engine.simulation.decider import Decider
 from rollfolio.engine.simulation.loop import Simulation
-from rollfolio.engine.simulation.rules import Rules
-from rollfolio.engine.simulation.windows import RollingWindows
+from rollfolio.engine.store.slots import backtest_slots
+from rollfolio.engine.store.work_cache import WorkCache
 
 
-def checked_rules(job: Job, panel: Panel, workers: Workers) -> Rules:
-    """The rules, once it is known that the run can start."""
-    assert isinstance(job.options, BacktestOptions)
-    rules = rules_for(panel, job.options, job.strategies)
-    if any(strategy.estimator for strategy in job.strategies):
-        widest = panel.widest
-        if members := rules.membership:
-            dates = panel.dates[rules.rebalance_rows]
-            widest = min(widest, max(int(members.on(d, len(panel.assets)).sum()) for d in dates))
-        if (room := limits.fits_in_memory(widest)) < workers.jobs and not workers.scheduler:
-            panel.notes.warn(f"Memory allows {room} fit(s) at once, so only that many jobs ran.")
-            workers.limit(room)
-    return rules
+def stored_deciders(
+    job: Job, plan: Plan, workers: Workers, work: Path, borrowed: Path | None = None
+) -> tuple[list[Decider], dict[str, int]]:
+    """Make every decision that is not in `work`. Returns who replays them, and the work's size."""
+    # Drifted weights do not depend on costs, so this work serves any cost and any ruin rule.
+    rules = replace(plan.rules, stop_on_ruin=False, costs=replace(plan.rules.costs, impact=None))
+    deciders, assignments = list[Decider](), []
+    for group in plan.groups:
+        if group.strategies[0].estimator is None:
+            deciders.append(Decider(group.strategies))
+            continue
+        cache = WorkCache(work, backtest_slots(group, rules, job.reuse_plugins), borrowed)
+        assignments.append(
+            Assignment(group.windows, group.strategies, cache, rules.hold_on_error, rules)
+        )
+        deciders.append(assignments[-1].decider())
+    return deciders, fit_all(job, assignments, workers)
 
 
 def run_backtest(
     job: Job,
-    panel: Panel,
+    plan: Plan,
     workers: Workers,
     work: Path | None = None,
-    rules: Rules | None = None,
     weights_file: Path | None = None,
 ) -> Result:
     """Without a `work` folder, everything happens in this process, inside the event loop."""
-    rules = rules or checked_rules(job, panel, workers)
-    manifest, windows = job.manifest(), RollingWindows(panel, rules)
+    panel, rules, manifest = plan.panel, plan.rules, job.manifest()
     manifest["data"] = _describe(panel, fingerprint=work is not None)
     started = time.perf_counter()
-    groups = by_estimator(job.strategies)
-    deciders = [Decider(group) for group in groups]
-    if work is not None:
-        members = rules.membership and vars(rules.membership)
-        universe = [rules.min_coverage, rules.max_gap_days, members]
-        inputs = [panel.fingerprint, rules.window, rules.expanding, universe]
-        path = [rules.delay, rules.delisting_return]
-        assignments = {
-            position: assign(job, windows, group, work, [inputs, rules.rebalance_rows], path)
-            for position, group in enumerate(groups)
-            if group[0].estimator
-        }
-        manifest["work"] = fit_all(job, list(assignments.values()), workers)
-        deciders = [
-            assignments[k].decider() if k in assignments else d for k, d in enumerate(deciders)
-        ]
-    for decider, label in zip(deciders, fit_labels(groups), strict=True):
-        decider.label = label
+    if work is None:
+        deciders = [Decider(group.strategies) for group in plan.groups]
+    else:
+        deciders, manifest["work"] = stored_deciders(job, plan, workers, work)
     fitted = time.perf_counter()
 
     with ExitStack() as stack:
@@ -83,24 +71,32 @@ def run_backtest(
             writer = stack.enter_context(ParquetWriter(temporary, WEIGHTS))
         if any(decider.estimator for decider in deciders):
             stack.enter_context(one_blas_thread())
-        setting = {"market": panel.market, "n": rules.window, "replication": 0}
+        setting = {"market": panel.market, "n": rules.window.length, "replication": 0}
         recorder = Recorder(panel.assets, setting, writer)
-        simulation = Simulation(windows, deciders, job.listeners, recorder)
-        simulation.run(partial(job.progress, "Accounting"))
+        groups = list(zip(plan.groups, deciders, strict=True))
+        simulation = Simulation(rules, groups, job.listeners, recorder)
+        ledgers = {name: account.ledger for name, account in simulation.accounts.items()}
+        simulation.run(partial(job.progress, "Accounting" if work else "Backtest"))
         if writer:
             recorder.flush()
     manifest["timings"] = {"fitting": fitted - started, "accounting": time.perf_counter() - fitted}
     manifest["status"] = "complete"
-    names = [strategy.name for strategy in job.strategies]
+    if job.benchmark is not None and plan.benchmark is not None:
+        bars = slice(len(panel.dates) - len(plan.benchmark), None)
+        recorder.add_series(job.benchmark, panel.dates[bars], plan.benchmark, panel.rf[bars])
+    names = list(manifest["strategies"])
+    positions = last_positions(recorder.last_trades, ledgers, panel, rules.window.length)
 
     def load(table: str) -> pd.DataFrame:
         if table == "summary":
             tables = result.returns, result.rebalances, result.notices
-            return summarise(names, *tables, manifest["data"]["periods_per_year"])
+            return summarise(names, *tables, panel.periods_per_year or 1.0, manifest["baseline"])
         if table == "weights":
             weights: pd.DataFrame = recorder.weights().to_pandas()
             return weights
-        return recorder.returns(names) if table == "returns" else recorder.frame(table)
+        if table == "returns":
+            return recorder.returns(names, with_impact=rules.costs.impact is not None)
+        return positions() if table == "positions" else recorder.frame(table)
 
     result = Result(manifest, load)
     return result

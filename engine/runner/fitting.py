@@ -1,19 +1,20 @@
 """The fitting stage: every decision that is not yet in the store, cut into tasks."""
 
+import tempfile
 from collections.abc import Iterator, Sequence
 from dataclasses import dataclass, replace
-from functools import partial
 from pathlib import Path
 
 import numpy as np
 
+from rollfolio.datasets.atomic import replacing
 from rollfolio.engine.events import Decision
 from rollfolio.engine.runner.job import Job
-from rollfolio.engine.runner.shipping import Task
 from rollfolio.engine.runner.workers import Workers
+from rollfolio.engine.simulation.fit_group import FitGroup
 from rollfolio.engine.simulation.loop import Simulation
-from rollfolio.engine.simulation.windows import CHUNK, RollingWindows, Window, Windows
-from rollfolio.engine.store import keys
+from rollfolio.engine.simulation.rules import Rules
+from rollfolio.engine.simulation.windows import RollingWindows, Window, Windows
 from rollfolio.engine.store.caching_decider import CachingDecider
 from rollfolio.engine.store.work_cache import WorkCache
 from rollfolio.estimators import Estimator
@@ -22,55 +23,95 @@ from rollfolio.estimators.traits import compile_kernels, fits_quickly
 from rollfolio.strategies import Strategy
 from rollfolio.strategies.traits import reads_holdings
 
+Files = dict[str, bytes]
+
 
 @dataclass(frozen=True)
 class Assignment:
-    """One estimator's strategies on one series of windows, and where their work is kept."""
+    """One estimator's strategies on some windows, and where their work is kept.
+
+    Calling it does the work. With `rules` it runs a ledger too, for those that read their holdings.
+    """
 
     windows: Windows
     strategies: list[Strategy]
     cache: WorkCache
+    holds_on_error: bool = False
+    rules: Rules | None = None
 
     def decider(self) -> CachingDecider:
         return CachingDecider(self.strategies, self.cache)
-
-    @property
-    def holds_on_error(self) -> bool:
-        return isinstance(self.windows, RollingWindows) and self.windows.rules.hold_on_error
 
     @property
     def estimator(self) -> Estimator:
         assert self.strategies[0].estimator is not None
         return self.strategies[0].estimator
 
-    def decisions(
-        self, numbers: range, live: list[str]
-    ) -> Iterator[tuple[Window, dict[str, Decision]]]:
+    def __call__(self) -> None:
+        if self.rules is None:
+            for _ in self.decisions():
+                pass  # the decider saves each one
+            return
+        assert isinstance(self.windows, RollingWindows)
+        slots = [chunk.decisions for chunk in self.cache.chunks.values()]
+        rows = {n: self.windows.rows[[k for s in slots for k in s[n].numbers]] for n in slots[0]}
+        group = FitGroup(self.strategies, self.windows, rows, "", [])
+        Simulation(self.rules, [(group, self.decider())]).run()
+
+    def decisions(self) -> Iterator[tuple[Window, dict[str, Decision]]]:
         """Decide without a ledger. A strategy that fails is not asked again, unless it holds."""
-        decider = self.decider()
-        for number in numbers:
-            if not live:
-                return
-            window = self.windows[number]
-            # Only a study comes here with an allocator that reads its holdings, and holds nothing.
-            nothing = np.zeros(window.columns.max(initial=0) + 1)
-            decisions = decider.decide(window, dict.fromkeys(live, nothing))
-            yield window, decisions
-            if not self.holds_on_error:
-                live = [name for name in live if decisions[name].failure is None]
+        decider, live = self.decider(), [strategy.name for strategy in self.strategies]
+        for slots in self.cache.chunks.values():
+            for number in slots.fits.numbers:
+                if not live:
+                    return
+                window = self.windows[number]
+                # Only a study comes here with an allocator that reads its holdings: it has none.
+                nothing = np.zeros(window.columns.max(initial=0) + 1)
+                due = [name for name in live if number in slots.decisions[name].numbers]
+                decisions = decider.decide(window, dict.fromkeys(due, nothing), live)
+                yield window, decisions
+                if not self.holds_on_error:
+                    live = [n for n in live if n not in due or decisions[n].failure is None]
+
+    def of_chunk(self, chunk: int, names: list[str]) -> "Assignment":
+        windows, numbers = self.windows, self.cache.chunks[chunk].fits.numbers
+        if isinstance(windows, RollingWindows):
+            windows = windows.part(range(numbers[0], numbers[-1] + 1))
+        strategies = [strategy for strategy in self.strategies if strategy.name in names]
+        return Assignment(windows, strategies, self.cache.only(chunk), self.holds_on_error)
+
+    def portable(self) -> "_Portable":
+        """The same work, with all that it reads, for a machine that shares no folder with this."""
+        slots = [s for c in self.cache.chunks.values() for s in (c.fits, *c.decisions.values())]
+        files = {
+            file.name: file.read_bytes() for file in filter(None, map(self.cache.file_of, slots))
+        }
+        windows = self.windows
+        if isinstance(windows, RollingWindows):
+            windows = windows.in_memory()
+        return _Portable(replace(self, windows=windows), files)
+
+    def receive(self, files: Files) -> None:
+        for name, contents in files.items():
+            with replacing(self.cache.folder / Path(name).name) as temporary:
+                temporary.write_bytes(contents)
 
 
-def assign(
-    job: Job, windows: Windows, strategies: list[Strategy], work: Path, inputs: object, path: object
-) -> Assignment:
-    """`inputs` is all that the windows depend on; `path` is what else the drifted weights do."""
-    identity = partial(keys.identity, reuse_plugins=job.reuse_plugins)
-    fits = keys.digest(keys.code_version(), inputs, identity(strategies[0].estimator))
-    decisions = {
-        s.name: keys.digest(fits, identity(s.allocator), reads_holdings(s.allocator) and path)
-        for s in strategies
-    }
-    return Assignment(windows, strategies, WorkCache(work, len(windows), fits, decisions))
+@dataclass(frozen=True)
+class _Portable:
+    assignment: Assignment
+    files: Files
+
+    def __call__(self) -> Files:
+        """Do the work in a folder of its own, and return the files that it made."""
+        with tempfile.TemporaryDirectory(prefix="rollfolio-") as folder:
+            cache = WorkCache(Path(folder), self.assignment.cache.chunks)
+            here = replace(self.assignment, cache=cache)
+            here.receive(self.files)
+            here()
+            made = (file for file in cache.folder.iterdir() if file.name not in self.files)
+            return {file.name: file.read_bytes() for file in made}
 
 
 def fit_all(job: Job, assignments: Sequence[Assignment], workers: Workers) -> dict[str, int]:
@@ -78,47 +119,37 @@ def fit_all(job: Job, assignments: Sequence[Assignment], workers: Workers) -> di
     # Long tasks go first, so that no core waits for the last one.
     ordered = sorted(assignments, key=lambda assignment: fits_quickly(assignment.estimator))
     planned = [entry for assignment in ordered for entry in _tasks(assignment)]
-    planned.sort(key=lambda entry: entry[1] <= CHUNK)
+    planned.sort(key=lambda entry: entry[1] <= entry[0].windows.chunk)
     total = sum(len(assignment.windows) for assignment in assignments)
     done = reused = total - sum(size for _, size in planned)
     job.progress("Fitting", done, total)
     if len(planned) > 1 and workers.jobs > 1 and not workers.scheduler:
-        _compile_for_workers([assignment.estimator for assignment in assignments])
+        _compile_for_workers([task.estimator for task, _ in planned])
     for position in workers.run([task for task, _ in planned]):
         done += planned[position][1]
         job.progress("Fitting", done, total)
+    for assignment in assignments:
+        assignment.cache.remove_outgrown()
     return {"windows": total, "reused": reused}
 
 
-def _tasks(assignment: Assignment) -> Iterator[tuple[Task, int]]:
+def _tasks(assignment: Assignment) -> Iterator[tuple[Assignment, int]]:
     """Each task and its number of windows. The config alone decides how they are cut."""
-    count, cache = len(assignment.windows), assignment.cache
-    chunks = [range(first, min(first + CHUNK, count)) for first in range(0, count, CHUNK)]
-    unfinished = {chunk: names for chunk in chunks if (names := cache.unfinished(chunk[0]))}
+    cache = assignment.cache
+    unfinished = {chunk: cache.unfinished(chunk) for chunk in cache.chunks}
+    sizes = {k: len(cache.chunks[k].fits.numbers) for k, names in unfinished.items() if names}
     waiting = set().union(*unfinished.values())
     in_order = any(s.name in waiting and reads_holdings(s.allocator) for s in assignment.strategies)
-    if in_order and isinstance(assignment.windows, RollingWindows):
-        yield partial(_decide_in_order, assignment), sum(map(len, unfinished))
+    if in_order and assignment.rules is not None:
+        yield assignment, sum(sizes.values())
     else:
-        for chunk, names in unfinished.items():
-            yield partial(_decide, assignment, chunk, names), len(chunk)
-
-
-def _decide(assignment: Assignment, chunk: range, names: list[str]) -> None:
-    for _ in assignment.decisions(chunk, names):
-        pass  # the decider saves each one
-
-
-def _decide_in_order(assignment: Assignment) -> None:
-    """Drifted weights do not depend on costs, so this work serves any cost and any ruin rule."""
-    windows = assignment.windows
-    assert isinstance(windows, RollingWindows)
-    rules = replace(windows.rules, stop_on_ruin=False)
-    Simulation(RollingWindows(windows.panel, rules), [assignment.decider()]).run()
+        for chunk, size in sizes.items():
+            yield assignment.of_chunk(chunk, unfinished[chunk]), size
 
 
 def _compile_for_workers(estimators: list[Estimator]) -> None:
     """Compile here, once, what every worker would otherwise compile for itself."""
-    for part in {type(part): part for part in parts_of(estimators)}.values():
+    distinct = list({id(estimator): estimator for estimator in estimators}.values())
+    for part in {type(part): part for part in parts_of(distinct)}.values():
         if isinstance(part, Estimator):
             compile_kernels(part)

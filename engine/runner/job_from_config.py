@@ -6,7 +6,6 @@ from pathlib import Path
 from rollfolio.datasets.panel import Panel
 from rollfolio.engine.config.components import resolve
 from rollfolio.engine.config.loading import load_config
-from rollfolio.engine.errors import check_strategy_name
 from rollfolio.engine.runner.job import Job
 from rollfolio.engine.runner.lineup import lineup
 from rollfolio.engine.store.inputs import paths_in
@@ -22,14 +21,14 @@ def load_job(reference: str, overrides: Sequence[str]) -> tuple[Job, Callable[[P
     options = config.study or config.backtest
     assert options is not None
     strategies = lineup(strategies, benchmark=config.study is None)
-    if config.study is None:
-        names = [strategy.name for strategy in strategies]
-        check_strategy_name(config.report.baseline, names, "baseline")
     described = config.model_dump(mode="json", exclude_none=True)
     if markets:
         full = [{"name": m.display_name} | m.model_dump(mode="json") for m in markets]
         described["data"]["market"] = full if config.study else full[0]
     job = Job(config.name, strategies, options, markets, described, config.report.baseline, inputs)
+    job.tables = config.tables
+    if config.study is None:
+        job.checked_baseline()
 
     def read(file: Path) -> Panel:
         from rollfolio.datasets.source import open_source

@@ -13,6 +13,7 @@ from rollfolio.datasets.options import checked
 from rollfolio.engine.errors import ConfigError
 from rollfolio.strategies import EqualWeight, Strategy
 from rollfolio.strategies.constrained import ConstrainedAllocator
+from rollfolio.strategies.equal_weight import BENCHMARK
 
 
 def lineup(strategies: Iterable[Strategy], benchmark: bool = True) -> list[Strategy]:
@@ -21,13 +22,17 @@ def lineup(strategies: Iterable[Strategy], benchmark: bool = True) -> list[Strat
     for strategy in chosen:
         if not isinstance(strategy, Strategy):
             raise ConfigError(f"expected Strategy(estimator, allocator), got {strategy!r}")
-    equal = Strategy(None, EqualWeight())
-    if benchmark and not any(_cannot_differ(vars(equal), vars(other)) for other in chosen):
-        chosen.append(equal)
+    if benchmark and not any(map(_is_plain_equal_weight, chosen)):
+        chosen.append(Strategy(None, EqualWeight()))
     names = Counter(strategy.name for strategy in chosen)
     if repeated := [name for name, count in names.items() if count > 1]:
         raise ConfigError(f"two strategies are named {repeated[0]!r}. Give one a `label`.")
     return [_with_groups(strategy) for strategy in chosen]
+
+
+def _is_plain_equal_weight(strategy: Strategy) -> bool:
+    is_equal = strategy.estimator is None and type(strategy.allocator) is EqualWeight
+    return is_equal and strategy.name == BENCHMARK
 
 
 def fit_labels(groups: Sequence[Sequence[Strategy]]) -> list[str]:
@@ -42,11 +47,12 @@ def fit_labels(groups: Sequence[Sequence[Strategy]]) -> list[str]:
 
 
 def by_estimator(strategies: Sequence[Strategy]) -> list[list[Strategy]]:
-    """The strategies, grouped by the estimator that they share."""
+    """The strategies, grouped by the estimator and the window that they share."""
     groups: list[list[Strategy]] = []
     for strategy in strategies:
         for group in groups:
-            if _cannot_differ(group[0].estimator, strategy.estimator):
+            shares_window = group[0].window == strategy.window
+            if shares_window and _cannot_differ(group[0].estimator, strategy.estimator):
                 group.append(strategy)
                 break
         else:

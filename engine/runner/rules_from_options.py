@@ -1,52 +1,45 @@
 """The [backtest] settings, checked against the data and with the files that they name read."""
 
-from collections.abc import Sequence
+from collections.abc import Mapping, Sequence
 
 import numpy as np
 
+from rollfolio.datasets.as_known import KnownTable
 from rollfolio.datasets.errors import DataError, some
 from rollfolio.datasets.panel import Array, Panel
 from rollfolio.engine.config.schema import BacktestOptions
-from rollfolio.engine.config.slips import cost_slips, slip_warnings
-from rollfolio.engine.errors import ConfigError
-from rollfolio.engine.simulation.costs import Costs
-from rollfolio.engine.simulation.rules import Rules
-from rollfolio.engine.simulation.schedule import rebalance_rows
+from rollfolio.engine.config.slips import cost_slips
+from rollfolio.engine.simulation.costs import Costs, Impact
+from rollfolio.engine.simulation.rules import Rules, WindowRules
 from rollfolio.engine.simulation.universe import Membership
-from rollfolio.strategies import Strategy
 
 BASIS_POINT = 1e-4
 
 
 def rules_for(
-    panel: Panel, options: BacktestOptions, strategies: Sequence[Strategy], to_the_end: bool = False
+    panel: Panel, options: BacktestOptions, first_row: int, tables: Mapping[str, KnownTable]
 ) -> Rules:
-    """`to_the_end` adds a decision on the last bar, which a backtest has no use for."""
-    periods, count = panel.periods_per_year, len(panel.dates)
-    if count < (needed := options.window + (0 if to_the_end else options.delay + 1)):
-        raise ConfigError(
-            f"window = {options.window} is too long: the data has {count} periods, and this needs "
-            f"at least {needed}. Shorten the window, or supply more data."
-        )
-    if periods is None:
-        raise DataError("the dates have no regular frequency: set `periods_per_year`")
-    for warning in slip_warnings(options, strategies, periods):
-        panel.notes.warn(warning)
-    rows = rebalance_rows(panel.dates, options.window, options.rebalance)
-    rows = np.union1d(rows, count - 1) if to_the_end else rows[rows + options.delay < count - 1]
+    assert panel.periods_per_year is not None
+    impact = None
+    if options.impact is not None and options.capital is not None:
+        traded_value = tables[options.impact.table]
+        impact = Impact(panel, traded_value, options.impact.coefficient, options.capital)
     return Rules(
-        window=options.window,
-        expanding=options.expanding,
-        min_coverage=options.min_coverage,
-        max_gap_days=options.max_gap_days,
-        membership=None if options.membership is None else _membership(panel, options),
-        rebalance_rows=rows,
+        window=WindowRules(
+            length=options.window,
+            expanding=options.expanding,
+            min_coverage=options.min_coverage,
+            max_gap_days=options.max_gap_days,
+            membership=None if options.membership is None else _membership(panel, options, tables),
+        ),
+        first_row=first_row,
         delay=options.delay,
         delisting_return=options.delisting_return,
         costs=Costs(
             proportional=_costs(panel, options),
-            borrow=options.borrow_bps * BASIS_POINT / periods,
+            borrow=options.borrow_bps * BASIS_POINT / panel.periods_per_year,
             charge_first_trade=options.charge_first_trade,
+            impact=impact,
         ),
         stop_on_ruin=options.on_ruin == "stop",
         hold_on_error=options.on_error == "hold",
@@ -66,15 +59,22 @@ def columns_of(panel: Panel, names: Sequence[str], what: str) -> np.ndarray:
     return np.array([position.get(name, -1) for name in names])
 
 
-def _membership(panel: Panel, options: BacktestOptions) -> Membership:
-    from rollfolio.datasets.lists import read_membership
+def _membership(
+    panel: Panel, options: BacktestOptions, tables: Mapping[str, KnownTable]
+) -> Membership:
+    from rollfolio.datasets.membership import read_membership, spells_of_weights
 
-    assets, first, last = read_membership(options.membership)
+    if isinstance(options.membership, str) and options.membership in tables:
+        known = tables[options.membership].known
+        blocks = ((known.dates[row : row + len(block)], block) for row, block in known.blocks())
+        assets, first, last = spells_of_weights(known.assets, blocks)
+    else:
+        assets, first, last = read_membership(options.membership)
     columns = columns_of(panel, assets, "membership")
     if outside := sorted(np.delete(panel.assets, columns[columns >= 0]).tolist()):
         panel.notes.fact(f"Never members, so never held: {some(outside)}.")
-    known = columns >= 0
-    return Membership(columns[known], first[known], last[known])
+    in_data = columns >= 0
+    return Membership(columns[in_data], first[in_data], last[in_data])
 
 
 def _costs(panel: Panel, options: BacktestOptions) -> Array:

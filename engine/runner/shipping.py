@@ -4,7 +4,8 @@ import logging
 import pickle
 import sys
 import threading
-from collections.abc import Callable, Sequence
+from collections.abc import Callable
+from dataclasses import dataclass
 from functools import cache
 from importlib.abc import MetaPathFinder, SourceLoader
 from importlib.machinery import ModuleSpec
@@ -12,28 +13,45 @@ from importlib.util import spec_from_file_location
 from pathlib import Path
 from typing import Any
 
+from rollfolio.engine.runner.threads import one_blas_thread
 from rollfolio.engine.store.keys import users_modules
 
 Task = Callable[[], Any]
 Sources = dict[str, tuple[str, bytes]]  # by module: its file's name and contents
 
 
-def pack(tasks: Sequence[Task]) -> list[bytes | None]:
-    """Each task as bytes, or None if a plugin in it cannot be sent.
+@dataclass(frozen=True)
+class CannotUnpack:
+    cause: str
+
+
+def packer() -> Callable[[Task], bytes | None]:
+    """A function that gives a task as bytes, or None if a plugin in it cannot be sent.
 
     Classes from a notebook or a script have no module to import, and travel by value.
     """
     import cloudpickle
 
     sources = {name: (file, Path(file).read_bytes()) for name, file in users_modules().items()}
-    packed: list[bytes | None] = []
-    for task in tasks:
+
+    def pack(task: Task) -> bytes | None:
         try:
-            packed.append(pickle.dumps((sources, cloudpickle.dumps(task))))
+            return pickle.dumps((sources, cloudpickle.dumps(task)))
         except Exception as error:
             stay_here(repr(error))
-            packed.append(None)
-    return packed
+            return None
+
+    return pack
+
+
+def call(packed: bytes) -> Any:
+    """Run a task in a worker, or say why it cannot be unpacked."""
+    try:
+        task = unpack(packed)
+    except Exception as error:
+        return CannotUnpack(repr(error))
+    one_blas_thread()  # never lifted: on Dask, another thread may be in a task
+    return task()
 
 
 @cache  # said once for each cause

@@ -27,15 +27,18 @@ from rollfolio.engine.errors import ConfigError
 from rollfolio.engine.results.recorder import Rows
 from rollfolio.engine.results.result import Result
 from rollfolio.engine.results.summary import summarise_study
-from rollfolio.engine.runner.fitting import Assignment, assign, fit_all
+from rollfolio.engine.runner.fitting import Assignment, fit_all
 from rollfolio.engine.runner.job import Job
 from rollfolio.engine.runner.lineup import by_estimator
-from rollfolio.engine.runner.workers import Workers, one_blas_thread
+from rollfolio.engine.runner.threads import one_blas_thread
+from rollfolio.engine.runner.workers import Workers
 from rollfolio.engine.simulation import accuracy
 from rollfolio.engine.simulation.accuracy import MOST_PICTURED_ASSETS, TRUTH
 from rollfolio.engine.simulation.decider import shared_fit
-from rollfolio.engine.simulation.windows import Window
+from rollfolio.engine.simulation.windows import CHUNK, Window
 from rollfolio.engine.store import keys
+from rollfolio.engine.store.slots import study_slots
+from rollfolio.engine.store.work_cache import WorkCache
 
 
 @dataclass(frozen=True)
@@ -45,6 +48,7 @@ class Replications:
     seed: int
     zero_mean: bool
     pictured: bool
+    chunk: int = CHUNK
 
     def __len__(self) -> int:
         return self.count
@@ -107,9 +111,9 @@ def run_study(job: Job, workers: Workers, work: Path) -> Result:
             ]
             windows = Replications(market, options.replications, options.seed, zero_mean, pictured)
             drawn = [inputs[-1], market.display_name, zero_mean]
-            assignments += [
-                assign(job, windows, g, work, drawn, None) for g in by_estimator(chosen)
-            ]
+            for group in by_estimator(chosen):
+                cache = WorkCache(work, study_slots(windows, group, drawn, job.reuse_plugins))
+                assignments.append(Assignment(windows, group, cache))
         truths += [windows] if pictured else []
     manifest["work"] = fit_all(job, assignments, workers)
     rows = Rows()
@@ -139,10 +143,10 @@ def run_study(job: Job, workers: Workers, work: Path) -> Result:
 
 
 def _record(assignment: Assignment, rows: Rows) -> None:
-    windows, names = assignment.windows, [strategy.name for strategy in assignment.strategies]
+    windows = assignment.windows
     assert isinstance(windows, Replications)
     label = assignment.estimator.display_name
-    for window, decisions in assignment.decisions(range(len(windows)), names):
+    for window, decisions in assignment.decisions():
         where = windows.where(window)
         if fit := shared_fit(decisions):
             rows.fit(where | {"zero_mean": windows.zero_mean}, label, fit)

@@ -4,13 +4,15 @@ import os
 import signal
 import threading
 import time
+from collections import deque
 from collections.abc import Iterator, Sequence
-from contextlib import AbstractContextManager
 from importlib import import_module
 from typing import Any, Self
 
-from rollfolio.engine.errors import ConfigError, RunError
-from rollfolio.engine.runner.shipping import Task, pack, stay_here, unpack
+from rollfolio.engine.errors import RunError
+from rollfolio.engine.runner.cluster import connect, run_on_cluster
+from rollfolio.engine.runner.shipping import CannotUnpack, Task, call, packer, stay_here
+from rollfolio.engine.runner.threads import one_blas_thread
 
 ONE_THREAD = dict.fromkeys(
     ("OMP_NUM_THREADS", "OPENBLAS_NUM_THREADS", "MKL_NUM_THREADS", "VECLIB_MAXIMUM_THREADS"), "1"
@@ -22,16 +24,6 @@ PRELOADED = (
     "rollfolio.engine.runner.fitting",
     "rollfolio.estimators.kernels.joint_lasso",
 )
-CONNECT_SECONDS = 15
-
-
-def one_blas_thread() -> AbstractContextManager[Any]:
-    """Processes are the unit of parallelism. One thread also fixes the order of sums."""
-    import scipy.linalg  # noqa: F401  Its BLAS must be loaded to be limited.
-    from threadpoolctl import threadpool_limits
-
-    limits: AbstractContextManager[Any] = threadpool_limits(1)
-    return limits
 
 
 def available_cores() -> int:
@@ -41,19 +33,19 @@ def available_cores() -> int:
 
 
 class Workers:
-    def __init__(self, jobs: int, scheduler: str | None = None) -> None:
+    def __init__(self, jobs: int, scheduler: Any = None) -> None:
         self.jobs, self.scheduler = jobs, scheduler
         self._pool: Any = None
         self._client: Any = None
 
     def __enter__(self) -> Self:
         if self.scheduler:
-            self._client = _connect(self.scheduler)
+            self._client = connect(self.scheduler)
         return self
 
     def __exit__(self, kind: Any, *details: object) -> None:
         self._stop_pool()
-        if self._client:
+        if self._client and self._client is not self.scheduler:
             self._client.close()
 
     def limit(self, jobs: int) -> None:
@@ -75,9 +67,9 @@ class Workers:
         """Yield each task's position as it ends. `isolated` tasks run in local worker processes."""
         here: list[int] = []
         if self._client and not isolated:
-            yield from self._on_cluster(pack(tasks), here)
+            yield from run_on_cluster(self._client, tasks, here)
         elif isolated or (self.jobs > 1 and len(tasks) > 1):
-            yield from self._on_pool(pack(tasks), here)
+            yield from self._on_pool(tasks, here)
         else:
             here += range(len(tasks))
         if here:
@@ -98,64 +90,32 @@ class Workers:
             )
         return self._pool
 
-    def _on_pool(self, packed: Sequence[bytes | None], refused: list[int]) -> Iterator[int]:
+    def _on_pool(self, tasks: Sequence[Task], refused: list[int]) -> Iterator[int]:
         """The positions of tasks that cannot reach a worker are added to `refused`."""
-        from loky import BrokenProcessPool, as_completed
+        from loky import FIRST_COMPLETED, BrokenProcessPool, wait
 
-        refused += [k for k, task in enumerate(packed) if task is None]
+        pack, waiting, running = packer(), deque(enumerate(tasks)), dict[Any, int]()
         try:
-            futures = {self._local().submit(_call, p): k for k, p in enumerate(packed) if p}
-            for future in as_completed(futures):
-                if cause := future.result():
-                    stay_here(cause)
-                    refused.append(futures[future])
-                else:
-                    yield futures[future]
+            while waiting or running:
+                # Packed tasks take memory, so only a few are ready at a time.
+                while waiting and len(running) < 2 * self.jobs:
+                    position, task = waiting.popleft()
+                    packed = pack(task)
+                    if packed is None:
+                        refused.append(position)
+                    else:
+                        running[self._local().submit(call, packed)] = position
+                for future in wait(running, return_when=FIRST_COMPLETED).done:
+                    position, outcome = running.pop(future), future.result()
+                    if isinstance(outcome, CannotUnpack):
+                        stay_here(outcome.cause)
+                        refused.append(position)
+                    else:
+                        yield position
         except BrokenProcessPool:
             raise RunError(
                 "a worker died: a plugin crashed it, or it ran out of memory (try fewer --jobs)."
             ) from None
-
-    def _on_cluster(self, packed: Sequence[bytes | None], refused: list[int]) -> Iterator[int]:
-        from distributed import KilledWorker, as_completed
-
-        submit = self._client.submit
-        refused += [k for k, task in enumerate(packed) if task is None]
-        futures = {submit(_call, p, pure=False, priority=-k): k for k, p in enumerate(packed) if p}
-        try:
-            for future in as_completed(futures, loop=self._client.loop):
-                if cause := future.result():
-                    raise ImportError(cause)
-                yield futures.pop(future)
-        except (KilledWorker, FileNotFoundError, ImportError) as error:
-            raise RunError(
-                f"a Dask worker failed: {error}. Workers need the same packages as this machine, "
-                "and the run's folder at the same path."
-            ) from None
-
-
-def _connect(address: str) -> Any:
-    try:
-        from distributed import Client
-    except ImportError:
-        raise ConfigError(
-            "--scheduler needs Dask: install Rollfolio with its [cluster] extra"
-        ) from None
-    try:
-        return Client(address, timeout=CONNECT_SECONDS, set_as_default=False)
-    except (OSError, ValueError) as error:
-        raise ConfigError(f"no Dask scheduler answers at {address}: {error}") from None
-
-
-def _call(packed: bytes) -> str | None:
-    """Run a task, or say why it cannot be unpacked."""
-    try:
-        task = unpack(packed)
-    except Exception as error:
-        return repr(error)
-    one_blas_thread()  # never lifted: on Dask, another thread may be in a task
-    task()
-    return None
 
 
 def _start_worker(parent: int) -> None:

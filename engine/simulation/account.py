@@ -1,20 +1,23 @@
 """One strategy's ledger and open orders, and the trades that they lead to."""
 
 from collections import defaultdict, deque
-from collections.abc import Iterable, Sequence
+from collections.abc import Iterable
 from dataclasses import dataclass
 from datetime import date
 
 import numpy as np
 
+from rollfolio.datasets.panel import Panel
 from rollfolio.engine import events
 from rollfolio.engine.simulation.bars import Bar
 from rollfolio.engine.simulation.ledger import Ledger
 from rollfolio.engine.simulation.orders import CAP_TOLERANCE, Order, fill_within_cap, within_cap
+from rollfolio.engine.simulation.risk_record import RiskRecord
 from rollfolio.engine.simulation.rules import Rules
+from rollfolio.engine.simulation.volatility_target import VolatilityTarget
 from rollfolio.estimators.estimate import Array
 from rollfolio.strategies import Strategy
-from rollfolio.strategies.traits import reads_holdings, turnover_cap
+from rollfolio.strategies.traits import reads_holdings, trading_limits
 
 
 @dataclass(frozen=True)
@@ -33,19 +36,34 @@ class _Sale:
 
 class Account:
     def __init__(
-        self, strategy: Strategy, assets: Sequence[str], rules: Rules, emit: events.Listener
+        self,
+        strategy: Strategy,
+        rows: np.ndarray,
+        panel: Panel,
+        rules: Rules,
+        emit: events.Listener,
     ) -> None:
-        self.name, self.assets, self.rules, self.emit = strategy.name, assets, rules, emit
+        self.name, self.assets, self.rules, self.emit = strategy.name, panel.assets, rules, emit
+        self.rebalance_rows = set(rows.tolist())
         self.ledger = Ledger(rules.costs)
+        self.risk = RiskRecord()
         self.in_flight: deque[Order] = deque()
         self.waiting: dict[int, _Waiting] = {}
         self.sold_while_gone: dict[int, _Sale] = {}
         self._reads_holdings = reads_holdings(strategy.allocator)
-        self._cap = turnover_cap(strategy.allocator)
+        limits = trading_limits(strategy.allocator)
+        self._cap = limits.cap
+        self.target: VolatilityTarget | None = None
+        if strategy.target_volatility is not None:
+            variance = strategy.target_volatility**2 / (panel.periods_per_year or 1.0)
+            self.target = VolatilityTarget(variance, strategy.max_scale, limits)
 
     def is_due(self, bar: Bar) -> bool:
         """Whether a delayed order is to be traded on this bar."""
         return bool(self.in_flight) and self.in_flight[0].due_row == bar.row
+
+    def rebalances_on(self, bar: Bar) -> bool:
+        return self.is_due(bar) if self.rules.delay else bar.row in self.rebalance_rows
 
     def held(self, bar: Bar) -> Array:
         """What a decision starts from: the weights, and the orders that will trade before it."""
@@ -56,9 +74,32 @@ class Account:
             weights = order.applied_to(weights)
         return weights
 
-    def place(self, bar: Bar, columns: np.ndarray, held: Array, decision: events.Decision) -> None:
+    def unscaled(self, held: Array) -> Array:
+        """The holdings as the allocator sees them."""
+        return held if self.target is None else held / self.target.scale
+
+    def take(self, bar: Bar, columns: np.ndarray, held: Array, decision: events.Decision) -> bool:
+        """Announce a decision, and place its order. False if the strategy has failed."""
+        if decision.failure is not None and self.rules.hold_on_error:
+            notes = [f"held, because of an error in {decision.failure}"]
+            decision = events.Decision(
+                None, decision.fit, notes=notes, traceback=decision.traceback
+            )
+        correction = self.risk.correction
+        if self.target is not None:
+            decision = self.target.scaled(decision, correction, held, columns)
+        forecast, record = correction * decision.predicted_variance, self.risk.finished
+        self.emit(events.Decided(bar.date, self.name, columns, decision, held, forecast, record))
+        if decision.failure is None:
+            self._place(bar, columns, held, decision, forecast)
+        return decision.failure is None
+
+    def _place(
+        self, bar: Bar, columns: np.ndarray, held: Array, decision: events.Decision, forecast: float
+    ) -> None:
         due_row = bar.row + self.rules.delay
-        order = Order(bar.date, due_row, columns, held, None, decision.predicted_variance)
+        predicted = decision.predicted_variance
+        order = Order(bar.date, due_row, columns, held, None, predicted, forecast)
         self.in_flight.append(order)
         if decision.target is None:
             return
@@ -76,6 +117,7 @@ class Account:
         """Trade the order that is due, and leave its part for closed assets waiting."""
         order = self.in_flight.popleft()
         order.is_free = not (self.ledger.invested or self.rules.costs.charge_first_trade)
+        self.risk.start_period(order.predicted_variance)
         wanted = self._wanted(bar, order)
         drifted, reached = self.ledger.weights, wanted
         waiting: tuple[str, ...] = ()
@@ -83,7 +125,7 @@ class Account:
             reached, waiting = self._postpone_closed(bar, order, wanted)
             for column in np.flatnonzero(bar.delisted * drifted).tolist():
                 self.sold_while_gone[column] = _Sale(bar.date, drifted[column])
-        turnover = self._move(order, reached)
+        turnover = self._move(bar, order, reached)
         if order.is_trade_list and order.target is not None:
             drifted, wanted = order.held, np.where(bar.gone, 0.0, order.target)
         self.emit(
@@ -98,6 +140,7 @@ class Account:
                 order.predicted_variance,
                 reached,
                 waiting,
+                order.forecast_variance,
             )
         )
 
@@ -142,7 +185,7 @@ class Account:
         if order.turnover_left is not None:
             wanted = fill_within_cap(drifted, wanted, order.ineligible(), order.turnover_left)
             self._note_if_over_cap(bar, order, wanted)
-        turnover = self._move(order, wanted)
+        turnover = self._move(bar, order, wanted)
         names = self._names(columns)
         self.emit(events.Filled(bar.date, self.name, order.decided, names, turnover, wanted))
 
@@ -192,8 +235,16 @@ class Account:
             self.emit(events.CapExceeded(bar.date, self.name, excess))
             order.turnover_left += excess
 
-    def _move(self, order: Order, weights: Array) -> float | None:
-        turnover = self.ledger.trade(weights, order.is_free)
+    def _move(self, bar: Bar, order: Order, weights: Array) -> float | None:
+        impact = self.rules.costs.impact
+        if impact is not None and not order.is_free:
+            is_assumed = impact.liquidity(bar.row).is_assumed
+            assumed = self._names(np.flatnonzero(is_assumed & (weights != self.ledger.weights)))
+            if assumed:
+                self.emit(
+                    events.LiquidityAssumed(bar.date, self.name, assumed, not is_assumed.all())
+                )
+        turnover = self.ledger.trade(weights, order.is_free, bar.row)
         if order.turnover_left is not None and turnover is not None:
             order.turnover_left -= turnover
         return turnover

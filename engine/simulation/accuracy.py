@@ -7,7 +7,7 @@ import numpy as np
 
 from rollfolio.datasets.panel import Array, Truth
 from rollfolio.engine.events import Edge
-from rollfolio.estimators import Estimate
+from rollfolio.estimators import Estimate, LowRank
 from rollfolio.estimators.estimate import Diagnostics
 from rollfolio.estimators.matrices import dense
 from rollfolio.estimators.space import EDGE_THRESHOLD
@@ -59,10 +59,24 @@ class Scorer:
 
 
 def strongest_edges(precision: Any, assets: Sequence[str]) -> list[Edge]:
-    partial = _partial_correlations(precision)
-    rows, columns = np.nonzero(np.abs(partial) > EDGE_THRESHOLD)
-    values = partial[rows, columns]
-    order = np.argsort(-np.abs(values), kind="stable")[:EDGES_RECORDED]
+    """Of a factor model, those between the residuals."""
+    precision = precision.specific if isinstance(precision, LowRank) else precision
+    if isinstance(precision, np.ndarray):
+        partial = _partial_correlations(precision)
+        rows, columns = np.nonzero(np.abs(partial) > EDGE_THRESHOLD)
+        values = partial[rows, columns]
+    else:
+        both, root = (precision + precision.T).tocoo(), np.sqrt(precision.diagonal())
+        both.sum_duplicates()
+        values = both.data / (-2 * root[both.col]) / root[both.row]
+        kept = (both.row < both.col) & (np.abs(values) > EDGE_THRESHOLD)
+        rows, columns, values = both.row[kept], both.col[kept], values[kept]
+    sizes = np.abs(values)
+    least = (
+        np.partition(sizes, -EDGES_RECORDED)[-EDGES_RECORDED] if sizes[EDGES_RECORDED:].size else 0
+    )
+    top = np.flatnonzero(sizes >= least)
+    order = top[np.argsort(-sizes[top], kind="stable")[:EDGES_RECORDED]]
     return [(assets[rows[k]], assets[columns[k]], float(values[k])) for k in order]
 
 

@@ -54,18 +54,20 @@ def bars(panel: Panel, start: int, max_gap_days: int) -> Iterator[Bar]:
 
 def closed_cells(panel: Panel, first: int, block: Array, max_gap_days: int) -> np.ndarray:
     """Which of `block`'s cells are closed. It holds the panel's rows from `first` on."""
-    days = panel.dates.astype(np.int32)
+    days = panel.dates.view(np.int64)
     max_gap_days = min(max_gap_days, int(days[-1] - days[0]))
     before = np.full(len(panel.assets), NEVER, dtype=np.int32)
     oldest = int(np.searchsorted(days, days[first] - max_gap_days))
     for row, earlier in panel.blocks(oldest, first):
         before = np.maximum(before, _stamps(days[row:], earlier).max(axis=0))
     latest = np.maximum(np.maximum.accumulate(_stamps(days[first:], block)), before)
-    age = days[first : first + len(block), None] - (latest >> 1)
+    age = days[first : first + len(block), None].astype(np.int32) - (latest >> 1)
     is_worthless = (latest & 1) == 1
     return np.asarray((age > 0) & (age <= max_gap_days) & ~is_worthless)
 
 
 def _stamps(days: np.ndarray, block: Array) -> np.ndarray:
     """Twice each return's day, plus 1 for −100%: a running maximum then carries both along."""
-    return np.where(np.isnan(block), NEVER, 2 * days[: len(block), None] + (block == -1))
+    return np.where(
+        np.isnan(block), NEVER, 2 * days[: len(block), None].astype(np.int32) + (block == -1)
+    )

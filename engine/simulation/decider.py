@@ -3,13 +3,14 @@
 import copy
 import time
 import traceback
-from collections.abc import Mapping, Sequence
+from collections.abc import Collection, Mapping, Sequence
 from dataclasses import replace
 
 from rollfolio.engine.events import Decision, Fit
 from rollfolio.engine.simulation import accuracy
+from rollfolio.engine.simulation.known_tables import TablesOnBar
 from rollfolio.engine.simulation.windows import Window
-from rollfolio.estimators import Estimate, EstimationError, Memory
+from rollfolio.estimators import Estimate, EstimationError, FitContext, Memory, TableError
 from rollfolio.estimators.estimate import Array, plain_diagnostics, plain_text
 from rollfolio.estimators.settings import Component
 from rollfolio.estimators.traits import scored_on_sample_covariance
@@ -27,14 +28,18 @@ class Decider:
 
     def __init__(self, strategies: Sequence[Strategy]) -> None:
         self.strategies, self.estimator = strategies, strategies[0].estimator
-        self.label = "" if self.estimator is None else self.estimator.display_name
         self.allocators = {strategy.name: strategy.allocator for strategy in strategies}
         self.path_dependent = {s.name for s in strategies if reads_holdings(s.allocator)}
         self._memory = Memory()
         self._scorer = accuracy.Scorer()
 
-    def decide(self, window: Window, holdings: Holdings) -> dict[str, Decision]:
-        """A decision for each strategy in `holdings`. No plugin's error escapes."""
+    def decide(
+        self, window: Window, holdings: Holdings, live: Collection[str] = ()
+    ) -> dict[str, Decision]:
+        """A decision for each strategy in `holdings`. No plugin's error escapes.
+
+        The fit is made even for none, so that no warm start depends on who else is still `live`.
+        """
         if not window.warm:
             self._memory = Memory()
         if not window.assets:
@@ -56,7 +61,10 @@ class Decider:
         """The estimate on this window, and its record."""
         assert self.estimator is not None
         returns, truth = window.contents
-        started = time.perf_counter()
+        started, tables = time.perf_counter(), window.tables()
+        self._memory.context = FitContext(
+            window.date, window.assets, returns, window.periods_per_year, tables
+        )
         estimate = fit_distinct(self.estimator, returns, window.assets, self._memory)
         seconds = time.perf_counter() - started
         diagnostics, edges = plain_diagnostics(estimate.diagnostics), []
@@ -65,19 +73,22 @@ class Decider:
                 diagnostics |= self._scorer.edge_recovery(estimate, truth)
             if window.pictured:
                 edges = accuracy.strongest_edges(estimate.given, window.assets)
-        return estimate, Fit(diagnostics, list(map(plain_text, estimate.repairs)), seconds, edges)
+        repairs = list(map(plain_text, estimate.repairs))
+        return estimate, Fit(diagnostics, repairs, seconds, edges, sorted(tables.asked_for))
 
     def _decision(
         self, name: str, estimate: Estimate | None, window: Window, held: Array
     ) -> Decision:
-        allocator = self.allocators[name]
-        context = _context(window, held if name in self.path_dependent else None)
+        allocator, tables = self.allocators[name], window.tables()
+        context = _context(window, held if name in self.path_dependent else None, tables)
         try:
-            return self._allocate(allocator, estimate, window, context)
+            decision = self._allocate(allocator, estimate, window, context)
         except BaseException as error:
             if isinstance(error, InfeasibleError) and holds_if_infeasible(allocator):
-                return Decision(notes=[f"held, because {plain_text(error)}"])
-            return _failure(allocator, error)
+                decision = Decision(notes=[f"held, because {plain_text(error)}"])
+            else:
+                decision = _failure(allocator, error)
+        return replace(decision, tables=sorted(tables.asked_for)) if tables.asked_for else decision
 
     def _allocate(
         self, allocator: Allocator, estimate: Estimate | None, window: Window, context: Context
@@ -119,7 +130,7 @@ def shared_fit(decisions: dict[str, Decision]) -> Fit | None:
     return next((decision.fit for decision in decisions.values() if decision.fit), None)
 
 
-def _context(window: Window, held: Array | None) -> Context:
+def _context(window: Window, held: Array | None, tables: TablesOnBar) -> Context:
     kept, sold = None, 0.0
     if held is not None:
         kept, leaving = held[window.columns], abs(held)
@@ -127,14 +138,14 @@ def _context(window: Window, held: Array | None) -> Context:
         leaving[window.columns] = 0
         sold = float(leaving.sum())
     returns = window.contents[0]
-    return Context(window.date, window.assets, returns, window.periods_per_year, kept, sold)
+    return Context(window.date, window.assets, returns, window.periods_per_year, kept, sold, tables)
 
 
 def _failure(component: Component, error: BaseException) -> Decision:
     """Whatever a plugin raises, even `SystemExit`, is its own failure. Ctrl-C is the user's."""
     if isinstance(error, KeyboardInterrupt):
         raise error
-    expected = isinstance(error, EstimationError | AllocationError)
+    expected = isinstance(error, EstimationError | AllocationError | TableError)
     cause = plain_text(error) if expected else f"{type(error).__name__}: {plain_text(error)}"
     is_ours = type(component).__module__.startswith("rollfolio.")
     trace = "" if expected and is_ours else "".join(traceback.format_exception(error))

@@ -1,12 +1,16 @@
 """The event loop. For each bar: earn, trade what is due, decide, and pay."""
 
+from collections import defaultdict
 from collections.abc import Callable, Sequence
+from dataclasses import replace
 
 from rollfolio.engine import events
 from rollfolio.engine.simulation.account import Account
 from rollfolio.engine.simulation.bars import Bar, bars
 from rollfolio.engine.simulation.decider import Decider, shared_fit
-from rollfolio.engine.simulation.windows import RollingWindows, Window
+from rollfolio.engine.simulation.fit_group import FitGroup
+from rollfolio.engine.simulation.rules import Rules
+from rollfolio.engine.simulation.windows import Window
 
 
 class Simulation:
@@ -17,33 +21,37 @@ class Simulation:
 
     def __init__(
         self,
-        windows: RollingWindows,
-        deciders: Sequence[Decider],
+        rules: Rules,
+        groups: Sequence[tuple[FitGroup, Decider]],
         listeners: Sequence[events.Listener] = (),
         recorder: events.Listener = lambda event: None,
     ) -> None:
-        self.windows, self.deciders, self.listeners = windows, deciders, listeners
-        self.recorder = recorder
-        self.panel, self.rules = windows.panel, windows.rules
+        self.rules, self.listeners, self.recorder = rules, listeners, recorder
+        self.panel = groups[0][0].windows.panel
         self.accounts = {
-            strategy.name: Account(strategy, self.panel.assets, self.rules, self._emit)
-            for decider in deciders
-            for strategy in decider.strategies
+            strategy.name: Account(
+                strategy, group.rows[strategy.name], self.panel, rules, self._emit
+            )
+            for group, _ in groups
+            for strategy in group.strategies
         }
-        self._window_numbers = {row: k for k, row in enumerate(self.rules.rebalance_rows.tolist())}
-        self._first_row = min(self._window_numbers)
-        self._first_earning_row = self._first_row + self.rules.delay + 1
+        self._due: dict[int, list[tuple[FitGroup, Decider, int]]] = defaultdict(list)
+        for group, decider in groups:
+            for number, row in enumerate(group.windows.rows.tolist()):
+                self._due[row].append((group, decider, number))
+        self._first_earning_row = rules.first_row + rules.delay + 1
         self._universe: tuple[str, ...] = ()
 
     def run(self, progress: Callable[[int, int], None] = lambda done, total: None) -> None:
-        total = len(self.panel.dates) - self._first_row
-        for done, bar in enumerate(bars(self.panel, self._first_row, self.rules.max_gap_days), 1):
+        first_row, max_gap_days = self.rules.first_row, self.rules.window.max_gap_days
+        total = len(self.panel.dates) - first_row
+        for done, bar in enumerate(bars(self.panel, first_row, max_gap_days), 1):
             out_of_sample = bar.row >= self._first_earning_row
             if out_of_sample:
                 self._earn(bar)
             self._trade(bar)
-            if bar.row in self._window_numbers:
-                self._rebalance(bar, self.windows[self._window_numbers[bar.row]])
+            if bar.row in self._due:
+                self._rebalance(bar)
             if out_of_sample:
                 for account in list(self.accounts.values()):
                     self._pay(bar, account)
@@ -56,18 +64,19 @@ class Simulation:
         for listener in self.listeners:
             listener(event)
 
-    def _rebalances_on(self, bar: Bar, account: Account) -> bool:
-        return account.is_due(bar) if self.rules.delay else bar.row in self._window_numbers
-
     def _earn(self, bar: Bar) -> None:
         delisting_return = self.rules.delisting_return
         for account in list(self.accounts.values()):
             returns, ledger = bar.returns, account.ledger
-            if delisting_return is not None and self._rebalances_on(bar, account):
+            rebalances = account.rebalances_on(bar)
+            if rebalances and delisting_return is not None:
                 returns = account.returns_with_delistings(bar, delisting_return)
             if account.sold_while_gone:
                 account.report_escapes(bar)
             ledger.earn(returns, bar.rf)
+            account.risk.earned(ledger.gross - bar.rf)
+            if rebalances:
+                account.risk.end_period()
             if self.listeners:
                 self._emit(events.Earned(bar.date, account.name, ledger.gross))
             if self._must_stop(account, ledger.gross):
@@ -80,42 +89,42 @@ class Simulation:
         for account in self.accounts.values():
             if account.is_due(bar):
                 account.trade(bar)
-            elif account.waiting and not self._rebalances_on(bar, account):
+            elif account.waiting and not account.rebalances_on(bar):
                 account.fill_waiting_orders(bar)
 
-    def _rebalance(self, bar: Bar, window: Window) -> None:
-        if window.assets != self._universe:
-            before, now = set(self._universe), set(window.assets)
-            entered, exited = tuple(sorted(now - before)), tuple(sorted(before - now))
-            self._emit(events.UniverseChanged(bar.date, entered, exited, len(now)))
-            self._universe = window.assets
-        for decider in self.deciders:
-            self._decide(bar, window, decider)
+    def _rebalance(self, bar: Bar) -> None:
+        due = self._due.pop(bar.row)
+        for group, _, number in due:
+            if group.windows.rules.length == self.rules.window.length:
+                self._announce_universe(bar, group.windows[number].assets)
+        for group, decider, number in due:
+            self._decide(bar, group.windows[number], decider, group.label)
         if not self.rules.delay:
             for account in self.accounts.values():
-                account.trade(bar)
+                if account.in_flight:
+                    account.trade(bar)
 
-    def _decide(self, bar: Bar, window: Window, decider: Decider) -> None:
-        live = [name for name in decider.allocators if name in self.accounts]
+    def _announce_universe(self, bar: Bar, assets: tuple[str, ...]) -> None:
+        if assets is not self._universe and assets != self._universe:
+            before, now = set(self._universe), set(assets)
+            entered, exited = tuple(sorted(now - before)), tuple(sorted(before - now))
+            self._emit(events.UniverseChanged(bar.date, entered, exited, len(now)))
+        self._universe = assets
+
+    def _decide(self, bar: Bar, window: Window, decider: Decider, label: str) -> None:
+        live = {name: self.accounts[name] for name in decider.allocators if name in self.accounts}
         if not live:
             return
-        holdings = {name: self.accounts[name].held(bar) for name in live}
-        decisions = decider.decide(window, holdings)
-        if decider.estimator is not None:
-            fit = shared_fit(decisions)
-            if fit is not None:
-                self._emit(events.Fitted(bar.date, decider.label, fit))
+        held = {name: own.held(bar) for name, own in live.items() if bar.row in own.rebalance_rows}
+        unscaled = {name: live[name].unscaled(weights) for name, weights in held.items()}
+        decisions = decider.decide(window, unscaled, live)
+        fit = None if decider.estimator is None else shared_fit(decisions)
+        if fit is not None:
+            is_early = fit.edges and not window.is_last
+            self._emit(events.Fitted(bar.date, label, replace(fit, edges=[]) if is_early else fit))
         for name, decision in decisions.items():
-            if decision.failure is not None and self.rules.hold_on_error:
-                notes = [f"held, because of an error in {decision.failure}"]
-                decision = events.Decision(
-                    None, decision.fit, notes=notes, traceback=decision.traceback
-                )
-            self._emit(events.Decided(bar.date, name, window.columns, decision, holdings[name]))
-            if decision.failure is None:
-                self.accounts[name].place(bar, window.columns, holdings[name], decision)
-            else:
-                self._close_after_failure(bar, self.accounts[name])
+            if not live[name].take(bar, window.columns, held[name], decision):
+                self._close_after_failure(bar, live[name])
 
     def _close_after_failure(self, bar: Bar, account: Account) -> None:
         if bar.row >= self._first_earning_row:
@@ -126,7 +135,8 @@ class Simulation:
         gross = account.ledger.gross
         turnover, cost = account.ledger.pay()
         net = gross - cost
-        self._emit(events.Paid(bar.date, account.name, gross, net, bar.rf, turnover, cost))
+        impact = account.ledger.impact
+        self._emit(events.Paid(bar.date, account.name, gross, net, bar.rf, turnover, cost, impact))
         stops = self._must_stop(account, min(net, gross))
         if stops or net <= -1:
             self._emit(events.Ruined(bar.date, account.name, net, stopped=stops))

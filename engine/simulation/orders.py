@@ -21,6 +21,7 @@ class Order:
     held: Array
     target: Array | None
     predicted_variance: float
+    forecast_variance: float
     is_trade_list: bool = False  # it means the changes from `held`, not the target itself
     turnover_left: float | None = None  # under a cap
     is_free: bool = False

@@ -2,20 +2,25 @@
 
 from dataclasses import dataclass
 
-import numpy as np
-
 from rollfolio.engine.simulation.costs import Costs
 from rollfolio.engine.simulation.universe import Membership
 
 
 @dataclass(frozen=True)
-class Rules:
-    window: int
+class WindowRules:
+    """What decides a window's bars and its assets."""
+
+    length: int
     expanding: bool
     min_coverage: float
     max_gap_days: int
     membership: Membership | None
-    rebalance_rows: np.ndarray
+
+
+@dataclass(frozen=True)
+class Rules:
+    window: WindowRules  # of the strategies that have none of their own
+    first_row: int  # of every strategy's first rebalance
     delay: int
     delisting_return: float | None
     costs: Costs

@@ -10,12 +10,14 @@ RECENT_BARS = 60
 WEEKEND_SHARE = 0.25
 
 
-def rebalance_rows(dates: Dates, window: int, rebalance: int | str) -> np.ndarray:
-    """Bar number `window`, then every N bars or the last bar of each calendar period."""
+def rebalance_rows(dates: Dates, window: int, rebalance: int | str | Dates) -> np.ndarray:
+    """Bar number `window`; then every N bars, each period's last, or the first from each date."""
     first = window - 1
     if isinstance(rebalance, int):
         return np.arange(first, len(dates), rebalance)
-    if rebalance == "weekly":
+    if not isinstance(rebalance, str):
+        ends = np.unique(np.searchsorted(dates, rebalance[rebalance <= dates[-1]]))
+    elif rebalance == "weekly":
         ends = _week_ends(dates)
     else:
         ends = np.flatnonzero(

@@ -58,7 +58,7 @@ class Eligibility:
             eligible = eligible & (gone <= (1 - min_coverage) * length + 1e-9)
             eligible &= missing <= (1 - least_open) * length + 1e-9
         # Nearly every asset has just moved, so few need the whole window looked at.
-        if self._any_maybe_constant[end]:
+        if self._any_maybe_constant[end] and last > first:
             eligible = eligible.copy()
             unsure = np.flatnonzero(eligible & self._maybe_constant[end])
             total = self._total[first : last + 1, unsure]

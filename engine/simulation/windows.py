@@ -1,6 +1,6 @@
 """What may be known at a rebalance: the eligible assets, and their past returns."""
 
-from collections.abc import Callable
+from collections.abc import Callable, Mapping
 from dataclasses import dataclass
 from datetime import date
 from functools import cached_property
@@ -8,14 +8,24 @@ from typing import Protocol
 
 import numpy as np
 
+from rollfolio.datasets.as_known import KnownTable
 from rollfolio.datasets.panel import BLOCK_ROWS, Array, Panel, Truth
 from rollfolio.engine.simulation.bars import closed_cells
-from rollfolio.engine.simulation.rules import Rules
+from rollfolio.engine.simulation.known_tables import TablesOnBar
+from rollfolio.engine.simulation.rules import WindowRules
 from rollfolio.engine.simulation.universe import Eligibility
 
 # Warm starts and rolling sums begin afresh this often. Each such chunk of rebalances can then run
 # anywhere, in any order, with the same result.
 CHUNK = 32
+# Large fits that are far apart gain little from a warm start, and are worth a core each.
+LARGE_FROM_ASSETS, BARS_IN_A_LARGE_CHUNK = 1000, 63
+
+
+def chunk_length(assets: int, bars_apart: int) -> int:
+    if assets < LARGE_FROM_ASSETS:
+        return CHUNK
+    return min(CHUNK, max(2, BARS_IN_A_LARGE_CHUNK // bars_apart))
 
 
 @dataclass
@@ -30,6 +40,8 @@ class Window:
     load: Callable[[], tuple[Array, Truth | None]]
     warm: bool = False  # it may start from the previous window's fit
     pictured: bool = False  # its strongest edges are recorded
+    is_last: bool = True
+    tables: Callable[[], TablesOnBar] = lambda: TablesOnBar({}, np.empty(0, "datetime64[D]"))
     _contents: tuple[Array, Truth | None] | None = None
 
     @property
@@ -44,6 +56,9 @@ class Window:
 class Windows(Protocol):
     """A backtest's rebalances, or a study's replications."""
 
+    @property
+    def chunk(self) -> int: ...
+
     def __len__(self) -> int: ...
 
     def __getitem__(self, number: int) -> Window: ...
@@ -55,7 +70,9 @@ class _LoadedRows:
     They run from the panel's row `start`, and serve the windows that end on `ends`.
     """
 
-    def __init__(self, panel: Panel, start: int, first_end: int, rules: Rules) -> None:
+    def __init__(
+        self, panel: Panel, start: int, first_end: int, rows: np.ndarray, rules: WindowRules
+    ) -> None:
         stop = min(first_end + BLOCK_ROWS, len(panel.dates))
         self.start, self.ends = start, range(first_end, stop)
         self._total, self._rf = panel.rows(start, stop), panel.rf[start:stop]
@@ -63,9 +80,7 @@ class _LoadedRows:
         closed = (
             closed_cells(panel, start, self._total, rules.max_gap_days) if self._has_gaps else None
         )
-        ends = rules.rebalance_rows[
-            slice(*np.searchsorted(rules.rebalance_rows, [first_end, stop]))
-        ]
+        ends = rows[slice(*np.searchsorted(rows, [first_end, stop]))]
         self.eligibility = Eligibility(self._total, self._rf, closed, ends - start)
 
     @cached_property
@@ -76,27 +91,64 @@ class _LoadedRows:
 
 
 class RollingWindows:
-    """The window of each of the rules' rebalances."""
+    """The windows that end on these `rows`. A part of them starts at the `first_number`."""
 
-    def __init__(self, panel: Panel, rules: Rules) -> None:
-        self.panel, self.rules = panel, rules
-        self._dates = panel.dates.tolist()
+    def __init__(
+        self,
+        panel: Panel,
+        rules: WindowRules,
+        rows: np.ndarray,
+        tables: Mapping[str, KnownTable],
+        chunk: int = CHUNK,
+        first_number: int = 0,
+    ) -> None:
+        self.panel, self.rules, self.rows, self.tables = panel, rules, rows, tables
+        self.chunk, self.first_number = chunk, first_number
         self._loaded: _LoadedRows | None = None
+        self._latest: Window | None = None
         self._universe: tuple[bytes, np.ndarray, tuple[str, ...]] = (b"", np.empty(0), ())
 
-    def __reduce__(self) -> tuple[type, tuple[Panel, Rules]]:
-        return RollingWindows, (self.panel, self.rules)
+    def __reduce__(self) -> tuple[type, tuple[object, ...]]:
+        parts = self.panel, self.rules, self.rows, self.tables, self.chunk, self.first_number
+        return RollingWindows, parts
 
     def __len__(self) -> int:
-        return len(self.rules.rebalance_rows)
+        return self.first_number + len(self.rows)
+
+    def span(self, numbers: range) -> tuple[int, int]:
+        """The panel's rows that these windows depend on, with those that say what is closed."""
+        first, last = (int(self.rows[k - self.first_number]) for k in (numbers[0], numbers[-1]))
+        days = self.panel.dates.view(np.int64)
+        start = 0 if self.rules.expanding else first + 1 - self.rules.length
+        oldest = max(int(days[start]) - self.rules.max_gap_days, int(days[0]))
+        return int(np.searchsorted(days, oldest)), last + 1
+
+    def part(self, numbers: range) -> "RollingWindows":
+        """These windows, with nothing that only the others need."""
+        start, stop = self.span(numbers)
+        rows = self.rows[numbers.start - self.first_number : numbers.stop - self.first_number]
+        tables = {name: table.between(start, stop) for name, table in self.tables.items()}
+        panel = self.panel.between(start, stop)
+        return RollingWindows(panel, self.rules, rows - start, tables, self.chunk, numbers.start)
+
+    def in_memory(self) -> "RollingWindows":
+        tables = {name: table.in_memory() for name, table in self.tables.items()}
+        parts = self.rules, self.rows, tables, self.chunk, self.first_number
+        return RollingWindows(self.panel.in_memory(), *parts)
 
     def __getitem__(self, number: int) -> Window:
+        if self._latest is None or self._latest.number != number:
+            self._latest = self._window(number)
+        return self._latest
+
+    def _window(self, number: int) -> Window:
         panel, rules = self.panel, self.rules
-        row = int(rules.rebalance_rows[number])
-        start = 0 if rules.expanding else row + 1 - rules.window
+        row = int(self.rows[number - self.first_number])
+        start = 0 if rules.expanding else row + 1 - rules.length
         loaded = self._loaded
         if loaded is None or row not in loaded.ends:
-            loaded = self._loaded = _LoadedRows(panel, start, row, rules)
+            self._loaded = self._latest = loaded = None  # or two sets of rows would be in memory
+            loaded = self._loaded = _LoadedRows(panel, start, row, self.rows, rules)
         first, last = start - loaded.start, row - loaded.start
         eligible = loaded.eligibility.in_window(first, last, rules.min_coverage)
         if rules.membership:
@@ -114,13 +166,17 @@ class RollingWindows:
                 truth = Truth(truth.mean[columns], truth.covariance[np.ix_(columns, columns)])
             return returns.take(columns, axis=1), truth
 
+        place, is_last = number % self.chunk, number == len(self) - 1
         return Window(
             number,
-            self._dates[row],
+            panel.dates[row].item(),
             assets,
             columns,
             panel.periods_per_year or 1.0,
             load,
-            warm=number % CHUNK > 0,
-            pictured=number == len(self) - 1,
+            warm=place > 0,
+            # Stored work must not depend on whether more dates follow.
+            pictured=is_last or place == self.chunk - 1,
+            is_last=is_last,
+            tables=lambda: TablesOnBar(self.tables, panel.dates[: row + 1]),
         )

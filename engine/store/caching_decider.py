@@ -1,16 +1,17 @@
 """A decider that replays the decisions in the cache, and makes and saves the others."""
 
-from collections.abc import Sequence
+from collections import defaultdict
+from collections.abc import Collection, Sequence
 from dataclasses import dataclass, field
 
 import numpy as np
 
 from rollfolio.engine.events import Decision, Fit
 from rollfolio.engine.simulation.decider import Decider, Holdings
-from rollfolio.engine.simulation.windows import CHUNK, Window
+from rollfolio.engine.simulation.windows import Window
 from rollfolio.engine.store import records
 from rollfolio.engine.store.records import Record
-from rollfolio.engine.store.work_cache import FINAL, PROVISIONAL, WorkCache
+from rollfolio.engine.store.work_cache import FINAL, PROVISIONAL, ChunkSlots, WorkCache
 from rollfolio.estimators import Estimate
 from rollfolio.strategies import Strategy
 
@@ -24,56 +25,74 @@ MOST_KEPT_BYTES = 2**23
 class _Chunk:
     """The work on one chunk of windows so far, whether loaded or made."""
 
+    slots: ChunkSlots
     decisions: dict[str, list[Record]] = field(default_factory=dict)
+    to_decide: set[str] = field(default_factory=set)
     loaded_fits: list[Record] | None = None
     made_fits: list[Record] = field(default_factory=list)
-    has_failed: set[str] = field(default_factory=set)
 
 
 class CachingDecider(Decider):
     def __init__(self, strategies: Sequence[Strategy], cache: WorkCache) -> None:
         super().__init__(strategies)
         self.cache = cache
-        self._chunk = _Chunk()
+        self._starts = {slots.fits.numbers[0]: slots for slots in cache.chunks.values()}
+        self._has_failed: set[str] = set()
+        self._tables_read: dict[str, set[str]] = defaultdict(set)
 
-    def decide(self, window: Window, holdings: Holdings) -> dict[str, Decision]:
-        place = window.number % CHUNK
-        if place == 0:
-            # What a strategy holds after a failure is as provisional as the failure.
-            self._chunk = _Chunk(has_failed=self._chunk.has_failed & self.path_dependent)
-            self._chunk.decisions = {name: self._load(name, window) for name in holdings}
-        known = self._chunk.decisions
-        missing = {name: held for name, held in holdings.items() if len(known[name]) <= place}
-        decisions = super().decide(window, missing) if missing else {}
+    def decide(
+        self, window: Window, holdings: Holdings, live: Collection[str] = ()
+    ) -> dict[str, Decision]:
+        if window.number in self._starts:
+            self._begin(self._starts[window.number], live)
+        chunk = self._chunk
+        places = {n: chunk.slots.decisions[n].numbers.index(window.number) for n in holdings}
+        missing = {n: held for n, held in holdings.items() if len(chunk.decisions[n]) <= places[n]}
+        must_fit = missing or chunk.to_decide.intersection(live)
+        decisions = super().decide(window, missing) if must_fit else {}
         for name in holdings:
             if name not in missing:
-                decisions[name] = records.decision_from(known[name][place])
-            if decisions[name].failure:
-                self._chunk.has_failed.add(name)
+                decisions[name] = records.decision_from(chunk.decisions[name][places[name]])
+            self._remember(name, decisions[name])
             if name in missing:
-                self._save(name, window, decisions[name])
-        if self.cache.ends_chunk(window.number) and len(self._chunk.made_fits) == place + 1:
-            self.cache.save(self.cache.fits_key, window.number, self._chunk.made_fits)
+                self._save(name, decisions[name])
+        if len(chunk.made_fits) == len(chunk.slots.fits.numbers):
+            tables = {name for fit in chunk.made_fits for name in fit.fields["fit"]["tables"]}
+            self.cache.save(chunk.slots.fits, chunk.made_fits, tables)
         return {name: decisions[name] for name in holdings}
 
-    def _load(self, name: str, window: Window) -> list[Record]:
-        key, number = self.cache.decision_keys[name], window.number
-        final = [] if name in self._chunk.has_failed else self.cache.load(key, number)
-        return final or self.cache.load(key, number, PROVISIONAL)
+    def _begin(self, slots: ChunkSlots, live: Collection[str]) -> None:
+        # What a strategy holds depends on all that went before: on tables, and on any failure.
+        self._has_failed &= self.path_dependent
+        for name in set(live) - self.path_dependent:
+            self._tables_read[name].clear()
+        self._chunk = _Chunk(slots)
+        for name in live:
+            slot = slots.decisions[name]
+            final = [] if name in self._has_failed else self.cache.load(slot)
+            self._chunk.decisions[name] = final or self.cache.load(slot, PROVISIONAL)
+            if slot.numbers and not self._chunk.decisions[name]:
+                self._chunk.to_decide.add(name)
 
-    def _save(self, name: str, window: Window, decision: Decision) -> None:
-        so_far = self._chunk.decisions[name]
+    def _remember(self, name: str, decision: Decision) -> None:
+        self._tables_read[name].update(decision.tables, decision.fit.tables if decision.fit else ())
+        if decision.failure:
+            self._has_failed.add(name)
+
+    def _save(self, name: str, decision: Decision) -> None:
+        slot, so_far = self._chunk.slots.decisions[name], self._chunk.decisions[name]
         so_far.append(records.record_of_decision(decision))
-        if decision.failure or self.cache.ends_chunk(window.number):
-            suffix = PROVISIONAL if name in self._chunk.has_failed else FINAL
-            self.cache.save(self.cache.decision_keys[name], window.number, so_far, suffix)
+        if decision.failure or len(so_far) == len(slot.numbers):
+            suffix = PROVISIONAL if name in self._has_failed else FINAL
+            self.cache.save(slot, so_far, self._tables_read[name], suffix)
 
     def fit(self, window: Window) -> tuple[Estimate, Fit]:
         chunk = self._chunk
         if chunk.loaded_fits is None:
-            chunk.loaded_fits = self.cache.load(self.cache.fits_key, window.number)
+            chunk.loaded_fits = self.cache.load(chunk.slots.fits)
         if chunk.loaded_fits:
-            return records.estimate_from(chunk.loaded_fits[window.number % CHUNK], window.assets)
+            record = chunk.loaded_fits[chunk.slots.fits.numbers.index(window.number)]
+            return records.estimate_from(record, window.assets)
         estimate, fit = super().fit(window)
         # A subclass may behave in ways that its matrix does not show.
         if type(estimate) is Estimate:

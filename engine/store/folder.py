@@ -121,6 +121,10 @@ class RunFolder:
         self._running, self._is_new = None, False
         self._move_results_into_place()
 
+    def amend(self, manifest: dict[str, Any]) -> None:
+        """Add to the published manifest what came after it: tear-sheets and timings."""
+        write_manifest(self.path, manifest | {"files": result_files(self.path)})
+
     def _move_results_into_place(self) -> None:
         try:
             finish_publishing(self.path)

@@ -7,15 +7,16 @@ import pandas as pd
 
 from rollfolio.datasets.atomic import replacing
 from rollfolio.engine.errors import ConfigError
-from rollfolio.engine.results.recorder import COLUMNS
+from rollfolio.engine.results.recorder import COLUMNS, WEIGHTS
 from rollfolio.engine.results.result import Result
+from rollfolio.engine.results.tables import weights_in_batches
 from rollfolio.engine.store.folder import DEFAULT_ROOT, rerun_status, status_of
 from rollfolio.engine.store.manifest import check_format
 from rollfolio.engine.store.publishing import TABLES, current_file, current_manifest
 from rollfolio.engine.store.text import file_name, read_csv, write_csv
 
 # These exist only where they have rows.
-OPTIONAL = ("errors", "edges")
+OPTIONAL = ("errors", "edges", "positions")
 STUDY_TABLES = ("diagnostics", "notices", "edges", "errors")
 
 
@@ -33,8 +34,16 @@ def save_tables(result: Result, folder: Path) -> None:
     write_csv(result.summary, folder / "summary.csv")
 
 
-def load_run(run: str | Path) -> Result:
-    """Open a complete `run`, by its folder or by its name under runs/out."""
+def save_weights(result: Result, folder: Path) -> None:
+    import pyarrow as pa
+    from pyarrow.parquet import ParquetWriter
+
+    with replacing(folder / "weights.parquet") as file, ParquetWriter(file, WEIGHTS) as writer:
+        for batch in weights_in_batches(result):
+            writer.write_table(pa.Table.from_pandas(batch, WEIGHTS), max(len(batch), 1))
+
+
+def open_run(run: str | Path) -> Result:
     places = [Path(run), DEFAULT_ROOT / run, DEFAULT_ROOT / file_name(str(run))]
     folder = next((place.resolve() for place in places if current_manifest(place)), None)
     if folder is None or (manifest := current_manifest(folder)) is None:
@@ -52,7 +61,8 @@ def load_run(run: str | Path) -> Result:
         )
 
     def load(table: str) -> pd.DataFrame:
-        if current_manifest(folder) != manifest:
+        now = current_manifest(folder) or {}
+        if now.get("id", now) != manifest.get("id", manifest):
             raise ConfigError(f"{folder} has been run again since it was opened. Open it again.")
         name = "summary.csv" if table == "summary" else f"{table}.parquet"
         file = current_file(folder, name)

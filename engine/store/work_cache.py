@@ -3,58 +3,95 @@
 import json
 import logging
 import zipfile
-from dataclasses import dataclass
+from collections.abc import Collection, Mapping
+from dataclasses import dataclass, replace
 from pathlib import Path
 from typing import Any
 
 import numpy as np
 
 from rollfolio.datasets.atomic import replacing
-from rollfolio.engine.simulation.windows import CHUNK
 from rollfolio.engine.store.records import Record
 
 FINAL = ".npz"
 # A failure may be passing, so work that met one is kept for this run only.
 PROVISIONAL = ".failed.npz"
+DAMAGE = (zipfile.BadZipFile, ValueError, KeyError, EOFError)
+
+
+@dataclass(frozen=True)
+class Slot:
+    """Where one chunk's fits, or one strategy's decisions in it, are kept.
+
+    `lineage` stays the same when dates are added, and `contents` hashes the data that was seen.
+    Which tables a plugin reads is known only afterwards, so their hashes are kept inside the file.
+    """
+
+    lineage: str
+    contents: str
+    numbers: tuple[int, ...]  # of its windows
+    table_hashes: Mapping[str, str]
+    chunk_length: int
+
+    def name(self, suffix: str) -> str:
+        return f"{self.lineage}-{self.chunk_length}-{self.contents}{suffix}"
+
+
+@dataclass(frozen=True)
+class ChunkSlots:
+    fits: Slot
+    decisions: dict[str, Slot]
 
 
 @dataclass(frozen=True)
 class WorkCache:
-    """Where one estimator's work is, by the keys of its fits and of each strategy's decisions.
-
-    A chunk is found by the `number` of any window in it.
-    """
+    """One estimator's work, by chunk. `borrowed` is another run's folder, which is only read."""
 
     folder: Path
-    windows: int
-    fits_key: str
-    decision_keys: dict[str, str]
+    chunks: dict[int, ChunkSlots]
+    borrowed: Path | None = None
 
-    def _file(self, key: str, number: int, suffix: str) -> Path:
-        return self.folder / f"{key}-{number // CHUNK}{suffix}"
+    def only(self, chunk: int) -> "WorkCache":
+        return replace(self, chunks={chunk: self.chunks[chunk]})
 
-    def unfinished(self, number: int) -> list[str]:
+    def file_of(self, slot: Slot, suffix: str = FINAL) -> Path | None:
+        """The slot's file, if there is one and the tables that it read are unchanged."""
+        folders = [self.folder, self.borrowed if suffix == FINAL else None]
+        for file in (folder / slot.name(suffix) for folder in folders if folder is not None):
+            try:
+                with file.open("rb") as stream, np.load(stream, allow_pickle=False) as arrays:
+                    read = json.loads(arrays["tables"].tobytes())
+            except FileNotFoundError:
+                continue
+            except DAMAGE:
+                _discard(file, self.folder)
+                continue
+            if all(slot.table_hashes.get(name) == seen for name, seen in read.items()):
+                return file
+        return None
+
+    def unfinished(self, chunk: int) -> list[str]:
         """The strategies whose decisions in this chunk are still to be made."""
-        keys = self.decision_keys
-        return [name for name in keys if not self._file(keys[name], number, FINAL).exists()]
+        slots = self.chunks[chunk].decisions
+        return [name for name, slot in slots.items() if slot.numbers and not self.file_of(slot)]
 
-    def ends_chunk(self, number: int) -> bool:
-        return number % CHUNK == CHUNK - 1 or number == self.windows - 1
-
-    def save(self, key: str, number: int, records: list[Record], suffix: str = FINAL) -> None:
+    def save(
+        self, slot: Slot, records: list[Record], tables: Collection[str], suffix: str = FINAL
+    ) -> None:
         arrays: dict[str, Any] = {
             f"{place}-{k}": array
             for place, record in enumerate(records)
             for k, array in enumerate(record.arrays)
         }
-        index = json.dumps([[record.fields, len(record.arrays)] for record in records]).encode()
-        with replacing(self._file(key, number, suffix)) as temporary, temporary.open("wb") as file:
-            np.savez(file, records=np.frombuffer(index, np.uint8), **arrays)
+        arrays["records"] = _as_bytes([[record.fields, len(record.arrays)] for record in records])
+        arrays["tables"] = _as_bytes({name: slot.table_hashes.get(name) for name in tables})
+        with replacing(self.folder / slot.name(suffix)) as temporary, temporary.open("wb") as file:
+            np.savez(file, **arrays)
 
-    def load(self, key: str, number: int, suffix: str = FINAL) -> list[Record]:
-        """The chunk's records. There are none if it is missing or damaged."""
-        file = self._file(key, number, suffix)
-        if not file.exists():
+    def load(self, slot: Slot, suffix: str = FINAL) -> list[Record]:
+        """The slot's records. There are none if it is missing or damaged."""
+        file = self.file_of(slot, suffix)
+        if file is None:
             return []
         try:
             with file.open("rb") as stream, np.load(stream, allow_pickle=False) as arrays:
@@ -63,6 +100,24 @@ class WorkCache:
                     Record(fields, [arrays[f"{place}-{k}"] for k in range(size)])
                     for place, (fields, size) in enumerate(index)
                 ]
-        except (zipfile.BadZipFile, ValueError, KeyError, EOFError):
-            logging.getLogger("rollfolio").warning("%s is damaged: its work is done again.", file)
+        except (*DAMAGE, FileNotFoundError):
+            _discard(file, self.folder)
             return []
+
+    def remove_outgrown(self) -> None:
+        """Delete the shorter versions of the last two chunks, or each new day would leave one."""
+        for chunk in sorted(self.chunks)[-2:]:
+            for slot in (self.chunks[chunk].fits, *self.chunks[chunk].decisions.values()):
+                for file in self.folder.glob(f"{slot.lineage}-*{FINAL}"):
+                    if int(file.name.split("-")[1]) < slot.chunk_length:
+                        file.unlink(missing_ok=True)
+
+
+def _as_bytes(values: Any) -> np.ndarray:
+    return np.frombuffer(json.dumps(values).encode(), np.uint8)
+
+
+def _discard(file: Path, own_folder: Path) -> None:
+    logging.getLogger("rollfolio").warning("%s is damaged: its work is done again.", file)
+    if file.parent == own_folder:
+        file.unlink(missing_ok=True)

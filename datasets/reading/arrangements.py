@@ -1,0 +1,163 @@
+"""Two ways to arrange a page that are turned into plain tables: dates across, and side by side."""
+
+import re
+from dataclasses import dataclass
+from itertools import pairwise, zip_longest
+
+from rollfolio.datasets.errors import DataError, nearest, some
+from rollfolio.datasets.options import ReadOptions
+from rollfolio.datasets.panel import Notes
+from rollfolio.datasets.reading import vocabulary as words
+from rollfolio.datasets.reading.dates import is_bare_number, is_date
+from rollfolio.datasets.reading.grid import Row
+from rollfolio.datasets.reading.numbers import is_missing, looks_numeric
+
+MOST_LABEL_COLUMNS = 12
+SAMPLED_ROWS, SAMPLED_COLUMNS = 40, 60
+GENERIC = words.FIELDS.union(words.DATE, ["unnamed"])
+
+
+def dates_across(head: list[Row], options: ReadOptions) -> tuple[int, int] | None:
+    """If the dates run across the page: their row, and the number of columns before them."""
+    for number, row in enumerate(head[:20]):
+        is_dated = [is_date(cell, options.date_format) for cell in row[:MOST_LABEL_COLUMNS]]
+        if not any(is_dated[1:]) or is_dated[0]:
+            continue
+        labels = is_dated.index(True)
+        cells = [cell.strip() for cell in row[labels:] if cell.strip()][:50]
+        if len(cells) < 3 or not all(is_date(cell, options.date_format) for cell in cells):
+            continue
+        if not any(map(is_bare_number, cells)):
+            below = (cell for own in head[number + 1 : number + 4] for cell in own[labels:][:3])
+            if labels == 1 or any(map(looks_numeric, below)):
+                return number, labels
+        elif _are_calendar_numbers(cells) and not _has_dates_down(head[number + 1 :], labels):
+            return number, labels
+    return None
+
+
+def _are_calendar_numbers(cells: list[str]) -> bool:
+    """Years, YYYYMM or YYYYMMDD in order. Assets' numbers may look like dates too."""
+    in_order = cells in (sorted(set(cells)), sorted(set(cells), reverse=True))
+    is_calendar = all(re.fullmatch(r"(18|19|20)\d\d(\d\d){0,2}", cell) for cell in cells)
+    return (
+        in_order
+        and is_calendar
+        and all(abs(int(a[:4]) - int(b[:4])) <= 1 for a, b in pairwise(cells))
+    )
+
+
+def _has_dates_down(rows: list[Row], labels: int) -> bool:
+    columns = zip_longest(*(row[:labels] for row in rows[:SAMPLED_ROWS]), fillvalue="")
+    first = [cell for cell in next(columns, ()) if cell.strip()]
+    return bool(first) and sum(is_date(c) and len(c.strip()) != 5 for c in first) > 0.8 * len(first)
+
+
+def turned(rows: list[Row], at: tuple[int, int], options: ReadOptions, notes: Notes) -> list[Row]:
+    """With the dates down the page. Of several labels, the best identifier names each asset."""
+    (top, labels), wanted = at, options.asset_column
+    header, body = rows[top], [row + [""] * labels for row in rows[top + 1 :]]
+    names = [cell.strip() for cell in header[:labels]]
+    if wanted is not None and wanted not in names:
+        raise DataError(f"`asset_column`: there is no column {wanted!r}. {nearest(wanted, names)}")
+    chosen = names.index(wanted) if wanted else words.first_named(names, words.ASSET) or 0
+    notes.fact("The dates run across the page.")
+    if labels > 1:
+        notes.fact(f"Each row's asset is named by {names[chosen]!r}.")
+    kept, empty = (
+        [[options.date_column or header[0] if labels == 1 else "date", *header[labels:]]],
+        [],
+    )
+    for line, row in enumerate(body, top + 2):
+        name = next((cell for cell in (row[chosen], *row[:labels]) if not _is_blank(cell)), "")
+        if any(cell.startswith("$$ER") for cell in row) and not any(
+            map(looks_numeric, row[labels:])
+        ):
+            empty.append(line)
+        else:
+            kept.append([name if labels > 1 else row[0], *row[labels:]])
+    if empty:
+        notes.warn(
+            f"Line(s) {some(empty)} have a vendor's error and no data, and were passed over."
+        )
+    return [list(column) for column in zip_longest(*kept, fillvalue="")]
+
+
+def _is_blank(cell: str) -> bool:
+    return cell.strip().upper() in ("", "NA", "#N/A", "#ERROR")
+
+
+@dataclass(frozen=True)
+class Series:
+    """Some columns that have their own dates, and the asset that is named above them, if one is."""
+
+    rows: list[Row]
+    title: str | None
+
+
+def date_columns(head: list[Row], options: ReadOptions) -> list[int]:
+    """Where each series starts, if there are several alike, side by side. Otherwise none."""
+    first = next((n for n, row in enumerate(head) if _starts_series(row, options)), None)
+    if not first or options.asset_column:
+        return []
+    header = head[first - 1]
+    body = list(zip_longest(*head[first : first + SAMPLED_ROWS], fillvalue=""))
+    starts = [
+        column
+        for column, cells in enumerate(body)
+        if _holds_dates(cells, header[column] if column < len(header) else "", options)
+    ]
+    if len(starts) < 2 or any(map("".join, body[: starts[0]])):
+        return []
+    blocks = [range(start + 1, stop) for start, stop in pairwise([*starts, len(body)])]
+    filled = [[column for column in block if "".join(body[column]).strip()] for block in blocks]
+    if not all(filled) or not all(_holds_numbers(body[c]) for block in filled for c in block):
+        return []
+    heading = dict(enumerate(map(words.key, header)))
+    are_alike = len({heading.get(start, "").rstrip("0123456789") for start in starts}) == 1
+    values = [tuple(heading.get(column, "") for column in block) for block in filled]
+    has_other_fields = len(set(values)) > 1 and any(words.FIELDS.intersection(v) for v in values)
+    return starts if are_alike or not has_other_fields else []
+
+
+def _starts_series(row: Row, options: ReadOptions) -> bool:
+    cells = [cell for cell in row[:SAMPLED_COLUMNS] if cell.strip()]
+    return len(cells) > 1 and is_date(cells[0], options.date_format) and looks_numeric(cells[1])
+
+
+def _holds_dates(cells: tuple[str, ...], heading: str, options: ReadOptions) -> bool:
+    is_named = words.key(heading).rstrip("0123456789") in words.DATE
+    sample = next((cell for cell in cells if cell.strip()), "")
+    if not is_named and (is_bare_number(sample) or not is_date(sample, options.date_format)):
+        return False
+    filled = [cell for cell in cells if not is_missing(cell)]
+    dates = {cell for cell in filled if is_date(cell, options.date_format)}
+    return len(dates) > 0.8 * len(filled)
+
+
+def _holds_numbers(cells: tuple[str, ...]) -> bool:
+    return 2 * sum(looks_numeric(cell) or is_missing(cell) for cell in cells) > len(cells)
+
+
+def side_by_side(rows: list[Row], starts: list[int], options: ReadOptions) -> list[Series]:
+    first = next(n for n, row in enumerate(rows) if _starts_series(row, options))
+    width, found = max(map(len, rows)), []
+    padded = [row + [""] * (width - len(row)) for row in rows]
+    for start, stop in pairwise([*starts, width]):
+        own = [row[start:stop] for row in padded]
+        texts = (cell.strip() for row in reversed(own[:first]) for cell in reversed(row))
+        names = (t for t in texts if t and words.key(t).rstrip("0123456789") not in GENERIC)
+        title, header = next(names, None), [_unnumbered(cell) for cell in own[first - 1][1:]]
+        if not any(header):
+            header[0] = title or ""
+        above = [[""] * len(own[0])] * (first - 1)  # so that the lines keep their numbers
+        found.append(
+            Series([*above, [options.date_column or "date", *header], *own[first:]], title)
+        )
+    return found
+
+
+def _unnumbered(heading: str) -> str:
+    """pandas renames a repeated PX_LAST to PX_LAST.1, and a blank to Unnamed: 2."""
+    plain = re.sub(r"\.\d+$", "", heading)
+    return plain if words.key(plain) in words.FIELDS else re.sub(r"^Unnamed: \d+$", "", heading)

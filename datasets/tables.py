@@ -1,0 +1,70 @@
+"""Any other dated data: signals, market values, traded value, factor returns, someone's weights."""
+
+import os
+from pathlib import Path
+from typing import Any, Literal, Self
+
+from pydantic import Field, NonNegativeInt, model_validator
+
+from rollfolio.datasets.options import Day, FileOptions, Names, ReadOptions, TableReading
+
+
+class Table(FileOptions):
+    """Dated values, and when each may be known. One without dates holds on every date.
+
+    Arguments:
+        frame_or_path: Anything that `read_returns` reads; or values by asset, as a Series, a dict
+            or a file with `asset, value`. It is kept as `frame` or as `path`.
+        kind: "levels", where each cell holds until its next value; "weights", where each row is a
+            whole portfolio, in which an absent asset is 0; or "returns", where a value belongs to
+            its own bar alone. "prices" and "log_returns" are turned into returns.
+        lag_days: The calendar days from a row's date until it may be known.
+        max_age_days: A value is unknown from so many days after its row's date.
+        unit: "decimal", or "percent" to divide by 100.
+        assets, exclude, start, end, asset_column, value_column, table, query, sheet, date_column,
+            date_format, timezone, encoding, separator, decimal, missing_values: As for
+            `read_returns`.
+
+    Example: `backtest(..., tables={"score": Table("scores.csv", lag_days=45)})`
+    """
+
+    path: Path | None = None
+    frame: Any = Field(default=None, exclude=True, repr=False)
+    kind: Literal["levels", "weights", "returns", "log_returns", "prices"] = "levels"
+    lag_days: NonNegativeInt = Field(default=0, le=36_500)
+    max_age_days: NonNegativeInt | None = None
+    unit: Literal["decimal", "percent"] = "decimal"
+    asset_column: str | None = None
+    value_column: str | None = None
+    assets: Names | None = None
+    exclude: Names = ()
+    start: Day | None = None
+    end: Day | None = None
+
+    def __init__(self, frame_or_path: Any = None, **settings: Any) -> None:
+        if frame_or_path is not None:
+            is_path = isinstance(frame_or_path, str | os.PathLike)
+            settings["path" if is_path else "frame"] = frame_or_path
+        super().__init__(**settings)
+
+    __init__.__pydantic_base_init__ = True  # type: ignore[attr-defined]
+
+    @model_validator(mode="after")
+    def _is_whole(self) -> Self:
+        if (self.path is None) == (self.frame is None):
+            raise ValueError("a table needs a `path`, or in Python a frame")
+        if self.max_age_days is not None and self.max_age_days < self.lag_days:
+            raise ValueError("max_age_days counts from a row's date, so it must exceed lag_days")
+        return self
+
+
+def holds_returns(table: Table) -> bool:
+    return table.kind not in ("levels", "weights")
+
+
+def reading_of(table: Table) -> ReadOptions:
+    given = table.model_fields_set & set(ReadOptions.model_fields) - {"kind"}
+    settings = {key: getattr(table, key) for key in given}
+    if holds_returns(table):
+        return ReadOptions(kind=table.kind, **settings)
+    return TableReading(**settings)

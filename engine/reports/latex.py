@@ -1,0 +1,62 @@
+"""A comparison as a LaTeX table that needs no package."""
+
+import math
+from pathlib import Path
+from typing import Any
+
+from rollfolio.datasets.atomic import replacing
+from rollfolio.engine.results.comparison import Comparison
+
+ESCAPES = {mark: f"\\{mark}" for mark in "&%$#_{}"} | {
+    "\\": r"\textbackslash{}",
+    "~": r"\textasciitilde{}",
+    "^": r"\textasciicircum{}",
+    "<": r"\textless{}",
+    ">": r"\textgreater{}",
+    "|": r"\textbar{}",
+}
+HEADINGS = (
+    r"Strategy & Return (\%) & Volatility (\%) & Sharpe & Turnover & Sharpe difference & "
+    r"95\% interval & Holm $p$ & Volatility ratio & 95\% interval & Holm $p$"
+)
+
+
+def latex_text(text: str) -> str:
+    escaped = "".join(ESCAPES.get(mark, mark if mark.isprintable() else " ") for mark in text)
+    # After a line break, LaTeX would take a bracket or a star for that command's argument.
+    return ("{}" if escaped[:1] in "[* " else "") + escaped.replace("--", "-{}-")
+
+
+def _number(value: float, spec: str) -> str:
+    return f"${value:{spec}}$" if math.isfinite(value) else "--"
+
+
+def _row(name: str, row: dict[Any, Any]) -> str:
+    cells = [
+        latex_text(name),
+        *(_number(100 * row[key], ".2f") for key in ("annual_net_return", "annual_volatility")),
+        _number(row["annual_net_sharpe"], ".2f"),
+        _number(row["turnover"], ".3f"),
+    ]
+    for test in ("sharpe_difference", "volatility_ratio"):
+        low, high = row[f"{test}_low"], row[f"{test}_high"]
+        interval = f"$[{low:.2f}, {high:.2f}]$" if math.isfinite(low) else "--"
+        cells += [_number(row[test], ".2f"), interval, _number(row[f"{test}_p_holm"], ".4f")]
+    return " & ".join(cells)
+
+
+def write_latex(comparison: Comparison, path: Path) -> None:
+    rows = [_row(str(name), row) for name, row in comparison.table.to_dict("index").items()]
+    lines = [
+        f"% Annual, net of costs, against {latex_text(comparison.baseline)}.",
+        f"% {latex_text(comparison.span)}",
+        r"\begin{tabular}{l" + "r" * 10 + "}",
+        r"\hline",
+        HEADINGS + r" \\",
+        r"\hline",
+        *(row + r" \\" for row in rows),
+        r"\hline",
+        r"\end{tabular}",
+    ]
+    with replacing(path) as temporary:
+        temporary.write_text("\n".join(lines) + "\n", encoding="utf-8")

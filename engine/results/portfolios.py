@@ -1,0 +1,141 @@
+"""What each strategy holds, as plain data for the report to draw."""
+
+from collections.abc import Mapping
+from typing import Any
+
+import numpy as np
+import pandas as pd
+
+from rollfolio.engine.results.charts import Figure, figure, plain_text
+from rollfolio.engine.results.comparison import Comparison
+from rollfolio.engine.results.tables import RunTables, weights_in_batches
+
+LARGEST = 10
+MOST_GROUPS = 12
+# Of one strategy's history, and of all the lines on the page together.
+MOST_DATES, MOST_POINTS_IN_ALL = 400, 100_000
+KEYS = ["strategy", "date"]
+
+Groups = Mapping[str, str | list[str]]
+
+
+def portfolio_views(comparison: Comparison) -> dict[str, dict[str, Any]]:
+    """By strategy: its largest holdings, its best and worst assets, and its exposures by date."""
+    views = {}
+    for run_name, run in comparison.runs.items():
+        positions = dict(list(run.positions.groupby("strategy", sort=False)))
+        for strategy, history in _exposures(run).items():
+            history = history[history.index <= comparison.dates[-1]]
+            history = history.iloc[max(history.index.searchsorted(comparison.dates[0]) - 1, 0) :]
+            if len(history):
+                last = run.rebalances["date"][run.rebalances["strategy"] == strategy].max()
+                view = _over_time(history, len(comparison.entries)) | {"as_of": f"{last:%Y-%m-%d}"}
+                views[comparison.prefixes[run_name] + strategy] = view | _lists(
+                    positions.get(strategy)
+                )
+    return {name: views[name] for name in comparison.entries if name in views}
+
+
+def _groups_by_strategy(run: RunTables) -> dict[str, Groups]:
+    """A strategy without groups of its own is shown by another's."""
+    own = {n: parts["allocator"].get("groups") for n, parts in run.manifest["strategies"].items()}
+    shared = next((groups for groups in own.values() if isinstance(groups, dict)), {})
+    return {name: groups if isinstance(groups, dict) else shared for name, groups in own.items()}
+
+
+def _exposures(run: RunTables) -> dict[str, pd.DataFrame]:
+    """Dates by long, short and effective holdings, then by each ("group", name)."""
+    memberships = pd.DataFrame(
+        [
+            (strategy, asset, group)
+            for strategy, groups in _groups_by_strategy(run).items()
+            for asset, own in groups.items()
+            for group in ([own] if isinstance(own, str) else own)
+        ],
+        columns=["strategy", "asset", "group"],
+    )
+    totals, by_group = [], []
+    for batch in weights_in_batches(run):
+        target = batch["target"]
+        parts = {"long": target.clip(lower=0), "short": target.clip(upper=0), "squares": target**2}
+        totals.append(batch[KEYS].assign(**parts).groupby(KEYS).sum())
+        if len(memberships):
+            by_group.append(batch.merge(memberships).groupby([*KEYS, "group"])["target"].sum())
+    if not totals:
+        return {}
+    table = pd.concat(totals)
+    table["effective"] = (table["long"] - table["short"]) ** 2 / table.pop("squares")
+    if by_group:
+        table = table.join(pd.concat(by_group).unstack(fill_value=0.0).add_prefix("group:"))
+    return {str(name): own.droplevel(0) for name, own in table.groupby(level=0, sort=False)}
+
+
+def _rounded(values: Any) -> list[float | None]:
+    return [float(f"{value:.5g}") if np.isfinite(value) else None for value in values]
+
+
+def _over_time(history: pd.DataFrame, strategies: int) -> dict[str, Any]:
+    groups = history.filter(regex="^group:").rename(columns=lambda name: name.partition(":")[2])
+    sizes = groups.abs().mean()
+    largest = sizes[sizes > 0].nlargest(MOST_GROUPS).index
+    most = max(20, min(MOST_DATES, MOST_POINTS_IN_ALL // (strategies * (5 + len(largest)))))
+    rows = np.unique(np.linspace(0, len(history) - 1, most).round().astype(int))
+    return {
+        "dates": list(pd.DatetimeIndex(history.index[rows]).strftime("%Y-%m-%d")),
+        **{key: _rounded(history[key].iloc[rows]) for key in ("long", "short", "effective")},
+        "groups": [[plain_text(name), _rounded(groups[name].iloc[rows])] for name in largest],
+        "other_groups": int((sizes > 0).sum()) - len(largest),
+    }
+
+
+def _lists(positions: pd.DataFrame | None) -> dict[str, list[list[Any]]]:
+    """There are none for a run that was stored without its positions."""
+
+    def top(column: str, sign: int, shown: list[str]) -> list[list[Any]]:
+        if positions is None:
+            return []
+        values = sign * positions[column]
+        rows = positions.loc[values[values > 0].nlargest(LARGEST).index]
+        return [[row["asset"], *_rounded(row[shown])] for _, row in rows.iterrows()]
+
+    return {
+        "longs": top("weight", 1, ["weight", "risk_share"]),
+        "shorts": top("weight", -1, ["weight", "risk_share"]),
+        "best": top("contribution", 1, ["contribution"]),
+        "worst": top("contribution", -1, ["contribution"]),
+    }
+
+
+def returns_by_year(comparison: Comparison) -> pd.DataFrame:
+    """Strategies by years: compound net returns."""
+    years = {
+        name: (1 + own["net"]).clip(lower=0).groupby(own["date"].dt.year).prod() - 1
+        for name, own in comparison.returns.items()
+    }
+    return pd.DataFrame(years).T
+
+
+def correlation_figure(comparison: Comparison) -> Figure | None:
+    """Of net excess returns, on the shared periods."""
+    names = comparison.finished
+    if len(names) < 2:
+        return None
+    with np.errstate(all="ignore"):
+        matrix = np.atleast_2d(np.corrcoef([comparison.paired_excess(name) for name in names]))
+    numbers = list(map(str, range(1, len(names) + 1)))
+    heatmap = {
+        "type": "heatmap",
+        "x": numbers,
+        "y": [f"{plain_text(name)} · {k}" for k, name in zip(numbers, names, strict=True)],
+        "z": [_rounded(row.round(3)) for row in matrix],
+        "zmin": min(0.0, float(np.nanmin(matrix, initial=0.0))),
+        "zmax": 1,
+        "colorscale": [[0, "#fff"], [1, "#5b8fe3"]],
+        "texttemplate": "%{z:.2f}" if len(names) <= 20 else "",
+        "hovertemplate": "%{y} and %{x}: %{z}<extra></extra>",
+    }
+    axis = {"type": "category", "dtick": 1, "showgrid": False}
+    drawn = figure("", [heatmap], axis | {"tickangle": 0}, axis | {"autorange": "reversed"})
+    drawn["layout"] |= {"height": 90 + len(names) * (30 if len(names) <= 20 else 17)}
+    drawn["layout"]["margin"]["t"] = 10
+    return drawn

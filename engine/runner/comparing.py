@@ -1,0 +1,113 @@
+"""`compare`: runs side by side, as a table or as a file."""
+
+import os
+import re
+from collections.abc import Iterable
+from datetime import date
+from pathlib import Path
+from typing import Any
+
+import pandas as pd
+
+from rollfolio.engine.errors import ConfigError
+from rollfolio.engine.results.comparison import Comparison
+from rollfolio.engine.results.result import Result
+from rollfolio.engine.store.exports import write_table
+from rollfolio.engine.store.inputs import refuse_overwriting
+from rollfolio.engine.store.publishing import result_files
+from rollfolio.engine.store.runs import open_run
+
+Runs = Result | str | os.PathLike[str] | Iterable[Result | str | os.PathLike[str]]
+EXPORTS = (".html", ".htm", ".csv", ".xlsx", ".tex")
+
+
+class Compared:
+    """What `compare` returns. The constructor takes a private `comparison`, and is not public."""
+
+    def __init__(self, comparison: Comparison) -> None:
+        self._comparison = comparison
+
+    @property
+    def table(self) -> pd.DataFrame:
+        """By strategy: the summary's figures, and the paired tests' intervals and p-values."""
+        return self._comparison.table
+
+    @property
+    def baseline(self) -> str:
+        """The strategy that the others are tested against."""
+        return self._comparison.baseline
+
+    @property
+    def verdict(self) -> str:
+        """The dates, and which differences are more than chance."""
+        return f"{self._comparison.span} {self._comparison.conclusion()}"
+
+    def save(self, path: str | os.PathLike[str]) -> None:
+        """Write the report as .html, or the table as .csv, .xlsx or .tex."""
+        check_export_name(Path(path))
+        export(self._comparison, Path(path))
+
+    def __repr__(self) -> str:
+        return f"{self.table.T.to_string()}\n{self.verdict}"
+
+    def _repr_html_(self) -> str:
+        from html import escape
+
+        return f"<p>{escape(self.verdict)}</p>{self.table.to_html(float_format='{:.4f}'.format)}"
+
+
+def compare(
+    results: Runs, baseline: str | None = None, start: Any = None, end: Any = None
+) -> Compared:
+    """Compare strategies on the periods that their runs share, with paired tests.
+
+    Arguments:
+        results: One `Result` or stored run's folder, or several.
+        baseline: The strategy to test against. By default the first run's own.
+        start, end: The first and the last date, inclusive.
+
+    Example: `compare([first, second], baseline="auto+gmv").save("table.tex")`
+    """
+    return Compared(comparison_of(results, baseline, start, end))
+
+
+def comparison_of(results: Runs, baseline: str | None, start: Any, end: Any) -> Comparison:
+    given = [results] if isinstance(results, Result | str | os.PathLike) else list(results)
+    if not given:
+        raise ConfigError("there are no runs to compare")
+    runs = [run if isinstance(run, Result) else open_run(Path(run)) for run in given]
+    return Comparison(runs, baseline, _day(start, "start"), _day(end, "end"))
+
+
+def _day(value: Any, name: str) -> date | None:
+    """A year or a month stands for its first day as a start, and for its last as an end."""
+    if value is None:
+        return None
+    try:
+        if not re.fullmatch(r"\d{4}(-\d\d){0,2}([ T].*)?", str(value)):
+            raise ValueError(value)
+        period = pd.Period(str(value)[:10])
+    except ValueError:
+        raise ConfigError(f"{name} must be a date, as YYYY-MM-DD; got {value!r}") from None
+    return (period.start_time if name == "start" else period.end_time).date()
+
+
+def check_export_name(path: Path) -> None:
+    if path.suffix.lower() not in EXPORTS or path.is_dir():
+        raise ConfigError(f"--out must name an .html, .csv, .xlsx or .tex file, not {path}")
+
+
+def export(comparison: Comparison, path: Path) -> None:
+    places = [run.folder for run in comparison.runs.values() if run.folder]
+    refuse_overwriting([path], [place / name for place in places for name in result_files(place)])
+    path.parent.mkdir(parents=True, exist_ok=True)
+    if path.suffix.lower() in (".html", ".htm"):
+        from rollfolio.engine.reports.pages import write_comparison
+
+        write_comparison(comparison, path)
+    elif path.suffix.lower() == ".tex":
+        from rollfolio.engine.reports.latex import write_latex
+
+        write_latex(comparison, path)
+    else:
+        write_table(comparison.table.reset_index(), path)

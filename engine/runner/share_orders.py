@@ -1,0 +1,160 @@
+"""From holdings to weights, and from target weights to orders in whole lots."""
+
+from dataclasses import dataclass
+from typing import Any
+
+import numpy as np
+
+from rollfolio.datasets.errors import DataError, some
+from rollfolio.datasets.holdings import Amounts, Holdings, read_holdings, read_prices
+from rollfolio.datasets.panel import Array, LastPrices, Panel
+from rollfolio.engine.errors import ConfigError
+
+# Weights that sum to more than this in absolute value are percentages, or shares.
+MOST_GROSS_HOLDINGS = 20
+STALE_PRICE_DAYS = 7
+ROUNDING = 1e-9
+
+
+@dataclass(frozen=True)
+class OrderTerms:
+    """As the user gave them."""
+
+    holdings: Any = None
+    capital: float | None = None
+    prices: Any = None
+    lot: int = 1
+
+    def __post_init__(self) -> None:
+        if self.capital is not None and not 0 < self.capital < np.inf:
+            raise ConfigError(f"capital must be a positive amount, not {self.capital}")
+        if self.lot < 1 or self.lot % 1:
+            raise ConfigError(f"lot must be a whole number of shares, not {self.lot}")
+
+
+@dataclass(frozen=True)
+class Book:
+    """Each array is along the data's assets. Without `prices` there are no orders."""
+
+    weights: Array | None
+    capital: float | None = None
+    prices: Array | None = None
+    shares: Array | None = None
+    lot: int = 1
+
+
+def open_book(terms: OrderTerms, panel: Panel, default_capital: float | None) -> Book:
+    held = Holdings()
+    if terms.holdings is not None:
+        held = read_holdings(terms.holdings, set(panel.assets), panel.notes)
+    if not _wants_orders(terms, held, panel):
+        weights = _stated_weights(held, held.total)
+        return Book(None if weights is None else _checked(_along(weights, panel)))
+    prices = _prices(terms, held, panel)
+    if held.shares is not None:
+        shares = _along(held.shares, panel)
+        _require_prices(shares != 0, prices, panel)
+        worth = np.where(shares != 0, shares * prices, 0.0)
+        capital = _positive(terms.capital or float(worth.sum()) + held.cash)
+        # A fund's list has its own shares, beside weights that suit any capital.
+        if held.weights is None or np.abs(worth).sum() <= MOST_GROSS_HOLDINGS * capital:
+            return Book(_checked(worth / capital), capital, prices, shares, terms.lot)
+    capital = _positive(terms.capital or held.total or default_capital)
+    weights = _stated_weights(held, capital)
+    if weights is None:
+        return Book(None, capital, prices, np.zeros(len(prices)), terms.lot)
+    along = _checked(_along(weights, panel))
+    _require_prices(along != 0, prices, panel)
+    shares = np.where(along != 0, np.round(along * capital / prices), 0.0)
+    return Book(along, capital, prices, shares, terms.lot)
+
+
+def _wants_orders(terms: OrderTerms, held: Holdings, panel: Panel) -> bool:
+    if terms.capital is not None or terms.prices is not None or terms.lot != 1:
+        return True
+    if held.weights is not None:
+        return False
+    if held.values is not None:
+        return panel.last_prices is not None
+    return held.shares is not None
+
+
+def _positive(capital: float | None) -> float:
+    if capital is None or capital <= 0:
+        raise ConfigError("the capital is not known: give it with --capital, or capital=")
+    return capital
+
+
+def _stated_weights(held: Holdings, capital: float | None) -> Amounts | None:
+    if held.weights is not None or held.values is None:
+        return held.weights
+    return {asset: value / _positive(capital) for asset, value in held.values.items()}
+
+
+def _along(amounts: Amounts, panel: Panel, absent: float = 0.0) -> Array:
+    return np.array([amounts.get(asset, absent) for asset in panel.assets])
+
+
+def _checked(weights: Array) -> Array:
+    gross = np.abs(weights).sum()
+    if gross > MOST_GROSS_HOLDINGS:
+        raise DataError(
+            f"the holdings sum to {gross:g} times the capital. Give weights as decimals, or with a "
+            "% sign; name a column of amounts `value`, and one of numbers `shares`."
+        )
+    return weights
+
+
+def _prices(terms: OrderTerms, held: Holdings, panel: Panel) -> Array:
+    """Those given; or else the data's own, and before them any that the holdings list."""
+    last = panel.last_prices if terms.prices is None else read_prices(terms.prices, panel.notes)
+    listed = {a: price for a, price in held.prices.items() if price > 0 and terms.prices is None}
+    if last is None and not listed:
+        raise ConfigError("orders need prices, and the data has returns: give them with --prices")
+    last = last or LastPrices({}, {})
+    if last.are_adjusted:
+        panel.notes.warn(
+            "The prices are adjusted for splits or dividends, and may differ from the market's. "
+            "Give quotes with --prices."
+        )
+    in_use = set(panel.assets) - set(listed)
+    stale = [
+        f"{asset} ({date})"
+        for asset, date in last.dates.items()
+        if abs(date - panel.dates[-1]) > np.timedelta64(STALE_PRICE_DAYS, "D") and asset in in_use
+    ]
+    if stale:
+        panel.notes.warn(f"Last prices that are not of {panel.dates[-1]}: {some(stale)}.")
+    return _along(last.prices | listed, panel, np.nan)
+
+
+def _require_prices(is_needed: np.ndarray, prices: Array, panel: Panel) -> None:
+    lacking = [panel.assets[column] for column in np.flatnonzero(is_needed & ~(prices > 0))]
+    if lacking:
+        raise DataError(f"there is no positive price for {some(lacking)}: give it with --prices")
+
+
+def whole_lots(target: Array, book: Book, fees: Array, panel: Panel) -> tuple[Array, float]:
+    """The shares to hold, and the cash left after costs. Only a target above 100% borrows."""
+    assert book.prices is not None and book.shares is not None and book.capital is not None
+    held, capital = book.shares, book.capital
+    _require_prices(target != 0, book.prices, panel)
+    prices = np.where(book.prices > 0, book.prices, 1.0)
+    wanted = target * capital / prices
+    shares = np.trunc(wanted / book.lot * (1 + ROUNDING)) * book.lot + 0.0
+    is_left_alone = np.zeros(len(held), bool) if book.weights is None else target == book.weights
+    shares[is_left_alone] = held[is_left_alone]
+
+    def cash_left() -> float:
+        return capital - float(shares @ prices + np.abs(shares - held) * prices @ fees)
+
+    # Costs, and shorts that were rounded toward zero, are paid for by buying fewer lots.
+    least_cash = min(0.0, 1 + ROUNDING - float(target.sum())) * capital
+    while cash_left() < least_cash and (shares > 0).any():
+        can_spare = (shares > 0) & ~is_left_alone
+        can_spare = can_spare if can_spare.any() else shares > 0
+        shortfall = np.where(can_spare, (wanted - shares + book.lot) * prices, np.inf)
+        column = shortfall.argmin()
+        lacking = (least_cash - cash_left()) / can_spare.sum() / prices[column]
+        shares[column] = max(shares[column] - book.lot * max(1, lacking // book.lot), 0.0)
+    return shares, cash_left()

@@ -1,0 +1,121 @@
+"""What a user should know about a table before any fit: its coverage, and any look ahead."""
+
+import numpy as np
+import pandas as pd
+
+from rollfolio.datasets.as_known import KnownTable, Reading
+from rollfolio.datasets.errors import some
+from rollfolio.datasets.panel import Panel
+from rollfolio.engine.simulation.known_tables import along_assets, places_in
+
+FEW_MATCH_BELOW = 0.5
+# A good signal's rank correlation with the next month's returns is 0.05, and falls more slowly
+# than the root of time. A year's momentum that includes tomorrow has 0.06 with tomorrow.
+IMPLAUSIBLE_A_MONTH, IMPLAUSIBLE_AT_LEAST = 0.2, 0.055
+LEAST_T_STATISTIC = 5
+FEWEST_ASSETS, MOST_CELLS_RANKED = 4, 3_000_000
+RANKED_ROWS = 64
+
+
+def describe_table(
+    name: str, table: KnownTable, seen: Reading, panel: Panel, first_row: int, by_asset: bool
+) -> None:
+    """Add its dates and its coverage, from the first rebalance on, to the panel's notes."""
+    notes, columns = panel.notes, table.known.assets
+    for warning in table.known.notes.warnings:
+        notes.warn(f"Table {name!r}: {warning}")
+    span = (
+        f"{len(seen.dates):,} dates from {seen.dates[0]} to {seen.dates[-1]}"
+        if table.is_dated
+        else "no dates"
+    )
+    matched = int((places_in(columns, panel.assets) >= 0).sum())
+    by_asset = by_asset or (matched > 0 and table.kind != "returns")
+    unknown, cells = _unknown_cells(table, panel, first_row, by_asset)
+    match = f", of which {matched:,} are among the data's {len(panel.assets):,}" if by_asset else ""
+    notes.fact(
+        f"Table {name!r} ({table.kind}): {span}; {len(columns):,} column(s){match}. Coverage "
+        f"{1 - unknown / cells:.1%}: {unknown:,} of {cells:,} values are unknown on their bars."
+    )
+    if seen.stale:
+        notes.warn(
+            f"Table {name!r}: {seen.stale:,} stale value(s), past max_age_days, are unknown."
+        )
+    if seen.off_calendar:
+        notes.warn(f"Table {name!r}: {seen.off_calendar:,} row(s) are on no bar, and are not used.")
+    if by_asset and matched < FEW_MATCH_BELOW * _should_match(table, panel):
+        theirs = sorted(set(columns) - set(panel.assets)) or columns
+        ours = sorted(set(panel.assets) - set(columns))
+        notes.warn(
+            f"Table {name!r} matches only {matched} of the data's {len(panel.assets)} assets. "
+            f"It has {some(theirs, 4)}, and the data has {some(ours, 4)}."
+        )
+    elif unknown == cells:
+        notes.warn(f"Table {name!r} has no known value on any bar of the backtest ({span}).")
+    elif table.kind != "returns" and len(seen.dates) > 1:
+        _warn_if_it_ends_early(name, seen, panel)
+
+
+def _should_match(table: KnownTable, panel: Panel) -> int:
+    """A portfolio may rightly hold only a few of the assets."""
+    is_portfolio = table.kind == "weights"
+    return min(len(panel.assets), len(table.known.assets)) if is_portfolio else len(panel.assets)
+
+
+def _warn_if_it_ends_early(name: str, seen: Reading, panel: Panel) -> None:
+    age = int((panel.dates[-1] - seen.dates[-1]).astype(int))
+    if not seen.stale and age > max(100, 3 * np.diff(seen.dates).astype(int).max()):
+        panel.notes.warn(
+            f"Table {name!r} ends on {seen.dates[-1]}, and is carried forward, stale, for "
+            f"{age:,} days. See `max_age_days`."
+        )
+
+
+def _unknown_cells(table: KnownTable, panel: Panel, start: int, by_asset: bool) -> tuple[int, int]:
+    """By asset, only the cells that have a return count."""
+    unknown = cells = 0
+    for first, returns in panel.blocks(start):
+        rows = first, first + len(returns)
+        if by_asset:
+            is_unknown = np.isnan(along_assets(table, *rows, panel.assets))[~np.isnan(returns)]
+        else:
+            is_unknown = np.isnan(table.rows(*rows))
+        unknown, cells = unknown + int(is_unknown.sum()), cells + is_unknown.size
+    return unknown, max(cells, 1)
+
+
+def warn_of_look_ahead(name: str, table: KnownTable, panel: Panel) -> None:
+    correlations = _rank_correlations(table, panel)
+    if len(correlations) < 3:
+        return
+    mean, error = correlations.mean(), correlations.std(ddof=1) / np.sqrt(len(correlations))
+    a_month = (12 / (panel.periods_per_year or 12)) ** 0.5
+    implausible = min(0.5, max(IMPLAUSIBLE_AT_LEAST, IMPLAUSIBLE_A_MONTH * a_month))
+    if abs(mean) > max(implausible, LEAST_T_STATISTIC * error):
+        panel.notes.warn(
+            f"Possible look-ahead: table {name!r} has a rank correlation of {mean:+.2f} with the "
+            "next bar's returns, which is implausibly high. Check that it is not shifted the wrong "
+            "way: date each row when it became known, or set `lag_days`."
+        )
+
+
+def _rank_correlations(table: KnownTable, panel: Panel) -> np.ndarray:
+    """Across assets, between each bar's values and the next bar's returns."""
+    last, found = len(panel.dates) - 1, [np.empty(0)]
+    stride = RANKED_ROWS * (1 + last * len(panel.assets) // MOST_CELLS_RANKED)
+    for first in range(0, last, stride):
+        stop = min(first + RANKED_ROWS, last)
+        values, returns = (
+            along_assets(table, first, stop, panel.assets),
+            panel.rows(first + 1, stop + 1),
+        )
+        both = ~np.isnan(values + returns)
+        middle = (both.sum(axis=1, keepdims=True) + 1) / 2
+        x, y = (
+            np.nan_to_num(pd.DataFrame(np.where(both, cells, np.nan)).rank(axis=1) - middle)
+            for cells in (values, returns)
+        )
+        size = np.sqrt(np.vecdot(x, x) * np.vecdot(y, y))
+        usable = (size > 0) & (both.sum(axis=1) >= FEWEST_ASSETS)
+        found.append(np.vecdot(x, y)[usable] / size[usable])
+    return np.concatenate(found)

@@ -1,0 +1,154 @@
+"""A job's tables: each is found, read and checked before any fit."""
+
+from collections.abc import Iterator
+from dataclasses import dataclass, field
+from pathlib import Path
+
+import numpy as np
+
+from rollfolio.datasets.as_known import KnownTable, as_known
+from rollfolio.datasets.errors import DataError, nearest, some
+from rollfolio.datasets.frequency import infer_periods_per_year
+from rollfolio.datasets.panel import Array, Dates, Panel
+from rollfolio.datasets.tables import Table, holds_returns
+from rollfolio.engine.config.schema import BacktestOptions
+from rollfolio.engine.errors import ConfigError
+from rollfolio.engine.runner.job import Job
+from rollfolio.engine.runner.table_checks import describe_table, warn_of_look_ahead
+from rollfolio.estimators.settings import parts_of, tables_read, texts_in
+from rollfolio.strategies import Forecast
+from rollfolio.strategies.constrained import BETA
+
+MOST_BENCHMARK_GAPS = 0.2
+# A series whose typical value is above this is in percent, or is prices.
+LARGEST_TYPICAL_RETURN = 0.2
+OF_RETURNS = ("benchmark", "factors")
+
+
+@dataclass
+class JobTables:
+    known: dict[str, KnownTable] = field(default_factory=dict)
+    known_from: dict[str, Dates] = field(default_factory=dict)  # each row's date, plus the lag
+
+
+def read_tables(job: Job, panel: Panel, first_row: int, folder: Path) -> JobTables:
+    roles: dict[str, set[str]] = {}
+    for _, name, role in _uses(job):
+        roles.setdefault(name, set()).add(role)
+    given, tables = _with_markets_own(job, roles), JobTables()
+    _check_names(job, given)
+    for number, (name, table) in enumerate(given.items()):
+        own_roles = roles.get(name, set())
+        try:
+            table = _of_its_kind(table, own_roles)
+            file, is_benchmark = folder / f"table-{number}", "benchmark" in own_roles
+            known, seen = as_known(table, panel, file, keeps_every_return=is_benchmark)
+            if own_roles.intersection(OF_RETURNS):
+                _check_returns(known, seen.dates, panel)
+        except DataError as error:
+            raise DataError(f"table {name!r}: {error}") from None
+        by_asset = bool(own_roles - {*OF_RETURNS, "dates"})
+        describe_table(name, known, seen, panel, first_row, by_asset)
+        if "signal" in own_roles or name in _named_by_forecasts(job):
+            warn_of_look_ahead(name, known, panel)
+        if "portfolio" in own_roles and known.kind == "levels" and known.is_dated:
+            panel.notes.fact(
+                f'Table {name!r} has kind = "levels", so a blank cell keeps its last value. '
+                'If each row is a whole portfolio, set kind = "weights".'
+            )
+        tables.known[name], tables.known_from[name] = known, seen.dates + table.lag_days
+    return tables
+
+
+def _uses(job: Job) -> Iterator[tuple[str, str, str]]:
+    """The setting, the table and its role, wherever a setting names one."""
+    options = job.options
+    assert isinstance(options, BacktestOptions)
+    if options.benchmark is not None:
+        yield "benchmark", options.benchmark, "benchmark"
+    if options.impact is not None:
+        yield "impact", options.impact.table, "values"
+    for rebalance in (options.rebalance, *(strategy.rebalance for strategy in job.strategies)):
+        if isinstance(rebalance, dict):
+            yield "rebalance", rebalance["table"], "dates"
+    for strategy in job.strategies:
+        for part in (strategy.estimator, strategy.allocator):
+            for use in () if part is None else tables_read(part):
+                yield f"{strategy.name}: {use.key}", use.table, use.role
+
+
+def _named_by_forecasts(job: Job) -> set[str]:
+    """A user's forecast does not say what it reads, so any table that it mentions may feed it."""
+    parts = parts_of([strategy.allocator for strategy in job.strategies])
+    own = (
+        p for p in parts if isinstance(p, Forecast) and not p.__module__.startswith("rollfolio.")
+    )
+    return {text for forecast in own for text in texts_in(forecast)}
+
+
+def _with_markets_own(job: Job, roles: dict[str, set[str]]) -> dict[str, Table]:
+    wanted = (roles.keys() | _named_by_forecasts(job)) - job.tables.keys()
+    supplied = job.markets[0].tables() if wanted and job.markets else {}
+    return {name: table for name, table in supplied.items() if name in wanted} | dict(job.tables)
+
+
+def _check_names(job: Job, given: dict[str, Table]) -> None:
+    for key, name, _ in _uses(job):
+        if name not in given:
+            known = [*given, *(job.markets[0].tables() if job.markets else ())]
+            hint = nearest(name, known) if known else "Add it under [tables], or to `tables=`."
+            raise ConfigError(f"{key}: there is no table {name!r}. {hint}")
+    bounded = (getattr(strategy.allocator, "exposure_bounds", ()) for strategy in job.strategies)
+    if BETA in given and any(BETA in bounds for bounds in bounded):
+        raise ConfigError(f"the exposure {BETA!r} is built in: give your table another name")
+
+
+def _of_its_kind(table: Table, roles: set[str]) -> Table:
+    """Where no kind is given, the table's use may settle it."""
+    if not roles.intersection(OF_RETURNS):
+        return table
+    if "kind" not in table.model_fields_set:
+        table = table.model_copy(update={"kind": "returns"})
+    if not holds_returns(table):
+        raise DataError(
+            f'a benchmark or factors need kind = "returns" or "prices", not {table.kind!r}'
+        )
+    if table.lag_days:
+        raise DataError("a benchmark's or a factor's return belongs to its own bar: drop lag_days")
+    return table
+
+
+def _check_returns(table: KnownTable, own_dates: Dates, panel: Panel) -> None:
+    if not table.is_dated:
+        raise DataError("returns need dates")
+    own, bars = infer_periods_per_year(own_dates), infer_periods_per_year(panel.dates)
+    if own and bars and bars > 1.6 * own:
+        raise DataError(f"it has {own:g} returns a year, and the data has {bars:g} bars")
+    values = np.concatenate([block[~np.isnan(block)] for _, block in table.known.blocks()])
+    typical = float(np.median(np.abs(values))) if len(values) else 0.0
+    if typical > LARGEST_TYPICAL_RETURN or (values < -1).any():
+        cure = 'kind = "prices"' if (values > 0).all() else 'unit = "percent"'
+        raise DataError(f"a typical value is {typical:.4g}, which is no return. Set {cure}.")
+
+
+def benchmark_returns(name: str, table: KnownTable, panel: Panel, first_row: int) -> Array:
+    """Its return on each bar from `first_row` on. It earns 0 on a holiday of its own."""
+    if len(table.known.assets) != 1:
+        raise DataError(
+            f"the benchmark {name!r} must have one column. Choose it with `assets`, from: "
+            f"{some(table.known.assets)}"
+        )
+    returns, dates = table.rows(first_row, len(panel.dates))[:, 0], panel.dates[first_row:]
+    gaps = np.isnan(returns)
+    longest = np.diff(np.flatnonzero(np.concatenate([[True], ~gaps, [True]]))).max() - 1
+    if longest > (panel.periods_per_year or 0) / 25 or gaps.sum() > MOST_BENCHMARK_GAPS * len(gaps):
+        raise DataError(
+            f"the benchmark {name!r} has no return on {gaps.sum()} of the {len(gaps)} bars from "
+            f"{dates[0]} to {dates[-1]}: {some(list(dates[gaps]), 3)}. Supply them, or set `start` "
+            "or `end` under [data]."
+        )
+    if gaps.any():
+        panel.notes.warn(
+            f"The benchmark {name!r} has no return, and earns 0, on: {some(list(dates[gaps]))}."
+        )
+    return np.nan_to_num(returns)

@@ -1,0 +1,141 @@
+"""What a plugin may know at a rebalance, besides the returns themselves."""
+
+import copy
+from collections.abc import Iterable, Mapping, Sequence
+from datetime import date
+from typing import TYPE_CHECKING, Any, Protocol, Self
+
+import numpy as np
+
+from rollfolio.estimators.labels import Names, asset_name, labels_of, positions
+from rollfolio.estimators.matrices import Array
+from rollfolio.estimators.settings import suggestion
+
+if TYPE_CHECKING:
+    import pandas as pd
+
+
+class TableError(ValueError):
+    """A table is not there, or does not hold what is needed."""
+
+
+class KnownTables(Protocol):
+    """The tables as they were known on a window's bars. `back` counts bars before its last."""
+
+    def names(self) -> Sequence[str]: ...
+
+    def has(self, name: str) -> bool: ...
+
+    def columns(self, name: str) -> Names: ...
+
+    def values(self, name: str, assets: Names, back: int) -> Array:
+        """The table's row along `assets`, with NaN where a value is unknown."""
+
+    def history(self, name: str, bars: int, back: int) -> "pd.DataFrame": ...
+
+    def date(self, back: int) -> date: ...
+
+
+class FitContext:
+    """What an estimator with `needs_context = True` gets beside its window. Nothing later is in it.
+
+    `returns` is the read-only window of excess returns up to `date`, with a column for each of
+    `assets`, and `periods_per_year` rows a year. To make one yourself, give `tables` as a mapping
+    from each name to a DataFrame by date, or to its values by asset.
+    """
+
+    def __init__(
+        self,
+        date: date,
+        assets: tuple[str, ...],
+        returns: Array,
+        periods_per_year: float,
+        tables: KnownTables | Mapping[str, Any] | None = None,
+    ) -> None:
+        self.date = date
+        self.assets = assets
+        self.returns = returns if isinstance(returns, np.ndarray) else _in_order(returns, assets)
+        self.periods_per_year = periods_per_year
+        if tables is None or isinstance(tables, Mapping):
+            tables = _GivenTables(tables or {}, date, assets)
+        self._tables: KnownTables = tables
+        self._back = 0
+
+    def table(self, name: str) -> Array:
+        """A table's value for each of `assets`, as known on `date`; NaN where it is unknown."""
+        return self._tables.values(self._checked(name), self.assets, self._back)
+
+    def whole_row(self, name: str) -> dict[str, float]:
+        """The same by the table's own columns, whether they are among `assets` or not."""
+        columns = self._tables.columns(self._checked(name))
+        return dict(
+            zip(columns, self._tables.values(name, columns, self._back).tolist(), strict=True)
+        )
+
+    def history(self, name: str) -> "pd.DataFrame":
+        """The window's dates by a table's columns, each row as it was known on its bar."""
+        return self._tables.history(self._checked(name), len(self.returns), self._back)
+
+    def narrowed(self, assets: Names | None = None, periods: int | None = None) -> Self:
+        """The context of some of the `assets`, or of the window's first so many `periods`."""
+        part = copy.copy(self)
+        if assets is not None and assets != self.assets:
+            columns = positions(assets, self.assets, "the narrower window", partial=True)
+            part.assets, part.returns = assets, self.returns[:, columns]
+        if periods is not None:
+            part._back += len(self.returns) - periods
+            part.date, part.returns = self._tables.date(part._back), part.returns[:periods]
+        return part
+
+    def _checked(self, name: str) -> str:
+        if not self._tables.has(name):
+            known = self._tables.names()
+            hint = suggestion(name, known) if known else "Add it under [tables], or to `tables=`."
+            raise TableError(f"there is no table {name!r}. {hint}")
+        return name
+
+
+def _in_order(returns: Any, assets: Iterable[Any]) -> Any:
+    labels = labels_of(returns, 1)
+    if labels is None:
+        return returns
+    return returns.iloc[:, np.argsort(positions(labels, tuple(map(asset_name, assets)), "returns"))]
+
+
+class _GivenTables:
+    """Tables in memory, for a context that is made by hand. Their rows are taken as they stand."""
+
+    def __init__(self, tables: Mapping[str, Any], today: date, assets: Iterable[Any]) -> None:
+        self._tables, self._today, self._assets = tables, today, assets
+
+    def names(self) -> Sequence[str]:
+        return list(self._tables)
+
+    def has(self, name: str) -> bool:
+        return name in self._tables
+
+    def _frame(self, name: str) -> "pd.DataFrame":
+        import pandas as pd
+
+        table = self._tables[name]
+        if not isinstance(table, pd.DataFrame):
+            row = pd.Series(table, None if labels_of(table) else list(self._assets), np.float64)
+            return row.to_frame(pd.Timestamp(self._today)).T.rename(columns=asset_name)
+        if isinstance(table.index, pd.DatetimeIndex):
+            table = table[table.index.date <= self._today]
+        return table.rename(columns=asset_name)
+
+    def columns(self, name: str) -> Names:
+        return tuple(self._frame(name).columns)
+
+    def values(self, name: str, assets: Names, back: int) -> Array:
+        frame = self._frame(name)
+        row = frame.iloc[max(len(frame) - 1 - back, 0)]
+        return np.array(row.reindex(list(map(asset_name, assets))), dtype=np.float64)
+
+    def history(self, name: str, bars: int, back: int) -> "pd.DataFrame":
+        frame = self._frame(name)
+        return frame.iloc[: max(len(frame) - back, 1)].tail(bars).copy()
+
+    def date(self, back: int) -> date:
+        return self._today

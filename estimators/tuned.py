@@ -1,0 +1,121 @@
+"""Choosing an estimator on each window, without a look at the test period."""
+
+from collections.abc import Iterator
+from itertools import pairwise, product
+from typing import Any, Self
+
+import numpy as np
+from pydantic import BaseModel, Field, PositiveInt, model_validator
+
+from rollfolio.estimators.base import (
+    Estimator,
+    InnerEstimator,
+    Memory,
+    RollingEstimator,
+    inner_fit,
+    register,
+)
+from rollfolio.estimators.estimate import Array, Estimate, EstimationError
+from rollfolio.estimators.settings import TableUse, combination_label, flattened_grid, tables_read
+from rollfolio.estimators.wording import explain
+
+
+@register("tuned")
+class Tuned(RollingEstimator):
+    """The candidate whose minimum-variance portfolio did best in the window's own last third.
+
+    That third is cut into blocks. Each candidate is fitted on all that precedes a block, and scored
+    by its portfolio's variance on the block. The best is fitted again on the whole window, and
+    named in the diagnostics as `choice`. One that cannot be fitted is passed over, and recorded.
+
+    Settings:
+        estimators: The candidates. Or else:
+        estimator, grid: One estimator, and lists of values for its settings, to be crossed.
+        folds: The number of blocks. A fit costs about this many fits of each candidate.
+
+    Example: `Tuned(estimator=Space(), grid={"penalty": [0.6, 0.8, 1]}).fit(returns)`
+    """
+
+    estimators: tuple[InnerEstimator, ...] = ()
+    estimator: InnerEstimator | None = None
+    grid: dict[str, Any] = Field(default={}, description="as in { penalty = [0.6, 0.8, 1] }")
+    folds: PositiveInt = Field(default=3, description="blocks in the window's last third")
+
+    @model_validator(mode="after")
+    def _has_candidates(self) -> Self:
+        has_grid = self.estimator is not None
+        if bool(self.estimators) == has_grid or bool(self.grid) != has_grid:
+            raise ValueError("give either `estimators`, or one `estimator` with a `grid`")
+        try:
+            self._candidates()
+        except ValueError as error:
+            raise ValueError(f"grid: {explain(error)}") from None
+        return self
+
+    def _candidates(self) -> dict[str, Estimator]:
+        if self.estimator is None:
+            names = [estimator.display_name for estimator in self.estimators]
+            return {
+                f"{name} #{number}" if names.count(name) > 1 else name: estimator
+                for number, (name, estimator) in enumerate(
+                    zip(names, self.estimators, strict=True), 1
+                )
+            }
+        grid, candidates = flattened_grid(self.grid, "grid"), {}
+        for values in product(*grid.values()):
+            chosen, candidate = dict(zip(grid, values, strict=True)), self.estimator
+            for key, value in chosen.items():
+                candidate = with_setting(candidate, key.split("."), value)
+            candidates[f"{self.estimator.display_name}({combination_label(chosen)})"] = candidate
+        return candidates
+
+    def _tables_read(self) -> Iterator[TableUse]:
+        for candidate in self._candidates().values():
+            yield from tables_read(candidate)
+
+    def _estimate(self, returns: Array, memory: Memory) -> Estimate:
+        n, candidates = len(returns), self._candidates()
+        if n // 3 < 2 * self.folds:
+            raise EstimationError(
+                f"{self.folds} folds need {6 * self.folds} periods; the window has {n}"
+            )
+        cuts = n - n // 3 + np.arange(self.folds + 1) * (n // 3) // self.folds
+        scores, remarks = {}, []
+        for name, candidate in candidates.items():
+            try:
+                scores[name], converged = _score(candidate, returns, cuts, memory.part(name))
+            except EstimationError as error:
+                remarks.append(f"{name} was passed over: {error}")
+            else:
+                remarks += [] if converged else [f"{name} was scored on an unconverged fit"]
+        if not scores:
+            raise EstimationError(f"no candidate could be fitted. {remarks[0]}")
+        choice = min(scores, key=scores.__getitem__)
+        estimate = inner_fit(candidates[choice], returns, memory.part(choice).part("whole"))
+        estimate.diagnostics["choice"] = choice
+        estimate.repairs += remarks
+        return estimate
+
+
+def _score(
+    candidate: Estimator, returns: Array, cuts: np.ndarray, memory: Memory
+) -> tuple[float, bool]:
+    """The mean variance out of sample, and whether every fit converged."""
+    variances, converged = [], True
+    for fold, (first, stop) in enumerate(pairwise(cuts)):
+        own = memory.part(str(fold))
+        own.context = memory.context and memory.context.narrowed(periods=int(first))
+        estimate = inner_fit(candidate, returns[:first], own)
+        direction = estimate.solve(np.ones(returns.shape[1]))
+        variances.append((returns[first:stop] @ direction / direction.sum()).var(ddof=1))
+        converged &= bool(estimate.diagnostics.get("converged", True))
+    return float(np.mean(variances)), converged
+
+
+def with_setting(holder: Any, path: list[str], value: Any) -> Any:
+    """A checked copy of an estimator, or of a dict in one, with the setting at `path` changed."""
+    if not isinstance(holder, BaseModel | dict):
+        raise ValueError(f"there is no setting {path[0]!r} inside {holder!r}")
+    settings = dict(holder)
+    settings[path[0]] = with_setting(settings.get(path[0]), path[1:], value) if path[1:] else value
+    return type(holder)(**settings)

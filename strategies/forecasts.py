@@ -1,0 +1,185 @@
+"""Forecasts of mean excess returns, for the allocators that use one."""
+
+from abc import abstractmethod
+from collections.abc import Iterator
+from typing import Annotated, Literal
+
+import numpy as np
+from pydantic import (
+    BeforeValidator,
+    Field,
+    NonNegativeInt,
+    PlainSerializer,
+    PositiveFloat,
+    PositiveInt,
+)
+
+from rollfolio.estimators.base import describe
+from rollfolio.estimators.estimate import Array, Estimate
+from rollfolio.estimators.settings import Component, Registry, TableUse
+from rollfolio.strategies.base import AllocationError, Context, checked_weights
+from rollfolio.strategies.table_values import index_weights, neutral_where_unknown, note_unknown
+
+LARGEST_SCORE = 3.0
+InformationCoefficient = Annotated[float, Field(ge=-1, le=1)]
+
+
+class Forecast(Component):
+    """Immutable settings that turn an estimate and its context into mean excess returns.
+
+    To write one, subclass it, declare the settings as pydantic fields and define `predict`.
+    """
+
+    @abstractmethod
+    def predict(self, estimate: Estimate, context: Context) -> Array:
+        """The mean excess return per period of each of `context.assets`."""
+
+
+FORECASTS: Registry[Forecast] = Registry("forecast", Forecast)
+register_forecast = FORECASTS.register
+InnerForecast = Annotated[Forecast, BeforeValidator(FORECASTS.build), PlainSerializer(describe)]
+
+
+def checked_forecast(forecast: Forecast, estimate: Estimate, context: Context) -> Array:
+    return checked_weights(forecast.predict(estimate, context), context, "predict")
+
+
+@register_forecast("sample")
+class SampleMean(Forecast):
+    """The estimate's own mean, which for the built-in estimators is the window's."""
+
+    def predict(self, estimate: Estimate, context: Context) -> Array:
+        return estimate.mean
+
+
+@register_forecast("bayes-stein")
+class BayesStein(Forecast):
+    """The window's means, shrunk toward that of the minimum-variance portfolio (Jorion, 1986).
+
+    With m that portfolio's mean and d = μ − m1, the forecast is μ − φd, where
+    φ = (p + 2) / (p + 2 + n d′Ωd).
+    """
+
+    def predict(self, estimate: Estimate, context: Context) -> Array:
+        n, p = context.returns.shape
+        direction = estimate.solve(np.ones(p))
+        distance = estimate.mean - direction @ estimate.mean / direction.sum()
+        shrinkage = (p + 2) / (p + 2 + n * distance @ estimate.solve(distance))
+        return np.asarray(estimate.mean - shrinkage * distance)
+
+
+@register_forecast("momentum")
+class Momentum(Forecast):
+    """Scores each asset by its compound excess return (Jegadeesh and Titman, 1993).
+
+    Scores become forecasts as in `FromTable`.
+
+    Settings:
+        lookback: In bars; the whole window by default.
+        skip: The last so many of them are left out; a twelfth by default.
+        ic: The correlation of the scores with the next year's returns.
+    """
+
+    lookback: PositiveInt | None = Field(default=None, description="bars; the window by default")
+    skip: NonNegativeInt | None = Field(default=None, description="bars; a twelfth by default")
+    ic: InformationCoefficient = 0.05
+
+    def predict(self, estimate: Estimate, context: Context) -> Array:
+        n = len(context.returns)
+        lookback = self.lookback or n
+        skip = lookback // 12 if self.skip is None else self.skip
+        if not skip < lookback <= n:
+            raise AllocationError(
+                f"momentum needs skip < lookback ≤ window; they are {skip}, {lookback} and {n}"
+            )
+        growth = (1 + np.asarray(context.returns)[n - lookback : n - skip]).prod(axis=0)
+        return from_scores(growth, self.ic, estimate, context)
+
+
+@register_forecast("table")
+class FromTable(Forecast):
+    """Your own signal. An asset that it does not know is neutral, and this is recorded.
+
+    A score becomes a forecast of ic · σ · z a year (Grinold, 1994), where σ is the estimate's
+    annual volatility, and z the score standardised across assets and cut at ±3.
+
+    Settings:
+        table: The table's name.
+        values: "annual_returns", which are excess returns as decimals, or "scores" in any unit.
+        ic: The correlation of the scores with the next year's returns.
+
+    Example: `MeanVariance(budget=0, forecast=FromTable(table="signal", values="scores"))`
+    """
+
+    table: str
+    values: Literal["annual_returns", "scores"] = "annual_returns"
+    ic: InformationCoefficient = 0.05
+
+    def _tables_read(self) -> Iterator[TableUse]:
+        yield TableUse("table", self.table, "signal")
+
+    def predict(self, estimate: Estimate, context: Context) -> Array:
+        values = context.table(self.table)
+        if self.values == "scores":
+            note_unknown(np.isnan(values), self.table, "taken as neutral", context)
+            return from_scores(values, self.ic, estimate, context)
+        annual = neutral_where_unknown(values, self.table, context)
+        _note_if_no_returns(annual, self.table, context)
+        return annual / context.periods_per_year
+
+
+@register_forecast("black-litterman")
+class BlackLitterman(Forecast):
+    """The returns that make an index optimal, moved toward your views (Black and Litterman, 1992).
+
+    π = risk_aversion · Σw. For views q on the assets that P picks, and V = PΣP′, the forecast is
+    π + ΣP′ (V + diag(V) (1 − c)/c)⁻¹ (q − Pπ).
+
+    Settings:
+        weights: A table of the index's weights or market values.
+        views: A table of annual excess returns, as decimals. An unknown value is no view.
+        risk_aversion: The index's excess return over its variance.
+        confidence: c, above 0 and at most 1. At 1 the views hold exactly.
+    """
+
+    weights: str = Field(description="a table of index weights or market values")
+    views: str | None = Field(default=None, description="a table of annual excess returns")
+    risk_aversion: PositiveFloat = 2.5
+    confidence: float = Field(default=0.5, gt=0, le=1)
+
+    def _tables_read(self) -> Iterator[TableUse]:
+        yield TableUse("weights", self.weights)
+        if self.views is not None:
+            yield TableUse("views", self.views, "signal")
+
+    def predict(self, estimate: Estimate, context: Context) -> Array:
+        covariance = estimate.covariance
+        implied = self.risk_aversion * covariance @ index_weights(self.weights, context)
+        if self.views is None:
+            return implied
+        views = context.table(self.views)
+        viewed = np.flatnonzero(~np.isnan(views))
+        _note_if_no_returns(views[viewed], self.views, context)
+        risk = covariance[np.ix_(viewed, viewed)]
+        doubt = np.diag(risk.diagonal() * (1 - self.confidence) / self.confidence)
+        surprise = views[viewed] / context.periods_per_year - implied[viewed]
+        return implied + covariance[:, viewed] @ np.linalg.solve(risk + doubt, surprise)
+
+
+def from_scores(scores: Array, ic: float, estimate: Estimate, context: Context) -> Array:
+    """ic · σ · z a year, per period. Unknown scores, or ones that are all alike, give 0."""
+    known = scores[~np.isnan(scores)]
+    if not len(known) or known.min() == known.max():
+        return np.zeros(len(scores))
+    standard = np.nan_to_num((scores - known.mean()) / known.std()).clip(
+        -LARGEST_SCORE, LARGEST_SCORE
+    )
+    return np.asarray(ic * standard * np.sqrt(estimate.variances / context.periods_per_year))
+
+
+def _note_if_no_returns(annual: Array, table: str, context: Context) -> None:
+    if len(annual) and (typical := np.median(np.abs(annual))) > 0.5:
+        context.notes.append(
+            f"table {table!r} is taken as annual returns, typically of {typical:,.0%}. If it is in "
+            'percent, give it unit = "percent"; if it has scores, use values = "scores"'
+        )

@@ -1,0 +1,463 @@
+"""Dated tables, schedules, benchmarks and market impact: nothing can be known before its time."""
+
+import numpy as np
+import pandas as pd
+import pytest
+from helpers import account, assert_same_results, cli, panel, ragged, targets, write_config
+from shares import in_shares
+
+from rollfolio.datasets import DataError, Equity, Table, read_returns
+from rollfolio.engine import ConfigError, backtest, compare, load_run
+from rollfolio.estimators import Estimate, Estimator, Factor, LedoitWolf, Sample, VolScaled
+from rollfolio.strategies import (
+    GMV,
+    Allocator,
+    BlackLitterman,
+    FromTable,
+    Given,
+    MeanVariance,
+    Strategy,
+)
+
+
+def scores_for(returns, seed=0, share=0.4):
+    """On some calendar days, with blank cells, in another order of assets."""
+    rng = np.random.default_rng(seed)
+    days = pd.date_range(returns.index[0] - pd.Timedelta(days=30), returns.index[-1])
+    days = days[rng.random(len(days)) < share]
+    frame = pd.DataFrame(rng.uniform(0.1, 1, (len(days), returns.shape[1])), days, list(returns))
+    return frame.mask(rng.random(frame.shape) < 0.3).iloc[:, ::-1]
+
+
+def seen_by_an_allocator(returns, table, **terms):
+    seen = {}
+
+    class Spy(Allocator):
+        needs_estimate = False
+
+        def allocate(self, estimate, context):
+            seen[pd.Timestamp(context.date)] = context.table("t"), context.history("t")
+            return np.zeros(len(context.assets))
+
+    result = backtest(returns, Strategy(None, Spy()), tables={"t": table}, **terms)
+    return seen, result
+
+
+@pytest.mark.parametrize("kind", ["levels", "weights"])
+@pytest.mark.parametrize(("lag", "max_age"), [(0, None), (3, None), (2, 6)])
+def test_a_table_is_known_as_the_definition_says(kind, lag, max_age):
+    returns = panel(600, 4)
+    frame = scores_for(returns, share=0.7).drop(columns="S02")
+    table = Table(frame, kind=kind, lag_days=lag, max_age_days=max_age)
+    seen, result = seen_by_an_allocator(returns, table, window=5, rebalance=7)
+
+    def known(day, asset):
+        rows = frame.dropna(how="all").reindex(columns=list(returns))
+        cells = (rows.fillna(0) if kind == "weights" else rows)[asset][
+            : day - pd.Timedelta(days=lag)
+        ].dropna()
+        is_known = len(cells) and (max_age is None or (day - cells.index[-1]).days <= max_age)
+        return cells.iloc[-1] if is_known else np.nan
+
+    for day, (values, history) in seen.items():
+        assert values == pytest.approx([known(day, asset) for asset in returns], nan_ok=True)
+        assert list(history.index) == list(returns[:day].index[-5:])
+        assert list(history["S01"]) == pytest.approx(
+            [known(d, "S01") for d in history.index], nan_ok=True
+        )
+    assert any("stale" in warning for warning in result.warnings) == (max_age is not None)
+
+
+def test_a_return_belongs_to_its_own_bar_or_period():
+    daily = panel(400, 2)
+    seen, _ = seen_by_an_allocator(daily, Table(daily[::2], kind="returns"), window=4, rebalance=50)
+    assert np.array_equal(
+        seen[daily.index[3]][1], daily[::2].reindex(daily.index[:4]), equal_nan=True
+    )
+    monthly = (1 + daily).resample("ME").prod() - 1
+    by_first_day = monthly.set_axis(monthly.index.to_period("M").to_timestamp())
+    for bars in (monthly, by_first_day):
+        for table in (daily, monthly, by_first_day, monthly.to_period("M")):
+            seen, _ = seen_by_an_allocator(bars, Table(table, kind="returns"), window=6)
+            assert np.allclose(seen[bars.index[6]][1], monthly[1:7])
+
+
+@pytest.mark.parametrize("form", ["dict", "series", "file", "frame"])
+def test_a_table_without_dates_holds_on_every_date(form, tmp_path):
+    returns, values = panel(20, 3).set_axis([10107, 14593, 12490], axis=1), {14593: 2.0, 10107: 1.0}
+    frame = pd.DataFrame({"permno": values.keys(), "value": values.values()})
+    frame.to_csv(tmp_path / "t.csv", index=False)
+    source = {
+        "dict": values,
+        "series": pd.Series(values),
+        "file": tmp_path / "t.csv",
+        "frame": frame,
+    }[form]
+    for known, history in seen_by_an_allocator(returns, source, window=3)[0].values():
+        assert known == pytest.approx([1, 2, np.nan], nan_ok=True) and history.shape == (3, 2)
+
+
+def everything_that_reads_tables():
+    signal = FromTable(table="score", values="scores")
+    views = BlackLitterman(weights="size", views="views")
+    return [
+        Strategy(
+            LedoitWolf(),
+            MeanVariance(forecast=signal, budget=0, turnover_penalty=1e-3),
+            "signal",
+            target_volatility=0.1,
+        ),
+        Strategy(
+            LedoitWolf(),
+            MeanVariance(forecast=views, exposure_bounds={"score": (0, 0.5)}),
+            "views",
+            rebalance=3,
+        ),
+        Strategy(
+            VolScaled(estimator=Factor(factors="factors")),
+            GMV(relative_to="size", max_weight=0.25),
+            "tracker",
+        ),
+        Strategy(None, Given(table="w", normalise=True), "given", rebalance={"table": "w"}),
+    ]
+
+
+def tables_for(returns, seed):
+    levels = {
+        name: scores_for(returns, [seed, k])
+        for k, name in enumerate(["score", "size", "views", "w", "volume"])
+    }
+    series = {
+        "factors": panel(len(returns), 2, seed + 50),
+        "index": panel(len(returns), 1, seed + 99),
+    }
+    return levels | {"views": levels["views"] / 5, "volume": levels["volume"] * 1e7} | series
+
+
+LAGS = {"score": 4, "size": 1, "w": 2}
+KINDS = {"w": "weights", "factors": "returns", "index": "returns"}
+TERMS = {
+    "window": 30,
+    "rebalance": 5,
+    "benchmark": "index",
+    "capital": 1e6,
+    "impact": {"table": "volume"},
+    "cost_bps": 5,
+}
+
+
+def run_with(returns, frames, **terms):
+    tables = {
+        n: Table(f, kind=KINDS.get(n, "levels"), lag_days=LAGS.get(n, 0)) for n, f in frames.items()
+    }
+    return backtest(returns, everything_that_reads_tables(), tables=tables, **TERMS | terms)
+
+
+@pytest.mark.parametrize("seed", range(5))
+def test_changing_the_tables_future_never_moves_the_past(seed):
+    returns = ragged(seed) if seed % 2 else panel(130, 9, seed)
+    frames, cut = (
+        tables_for(returns, seed),
+        returns.index[np.random.default_rng(seed).integers(50, 110)],
+    )
+    changed = {}
+    for name, frame in frames.items():
+        last_kept = cut - pd.Timedelta(days=LAGS.get(name, 0))
+        later = tables_for(returns, seed + 10)[name]
+        changed[name] = pd.concat([frame[:last_kept], later[later.index > last_kept]])
+    one, other = run_with(returns, frames), run_with(returns, changed)
+    assert set(one.summary["status"]) == {"ok"}
+    for table in ("returns", "weights", "rebalances"):
+        before = [
+            run.table(table)
+            .query("date <= @cut", local_dict={"cut": cut})
+            .drop(columns="turnover" if table == "rebalances" else [])
+            .reset_index(drop=True)
+            for run in (one, other)
+        ]
+        pd.testing.assert_frame_equal(*before, check_exact=True)
+    moved = (one.returns_wide() != other.returns_wide()).any()
+    assert moved.all()
+
+
+def test_tables_reach_workers():
+    returns = panel(130, 9)
+    frames = tables_for(returns, 0)
+    assert_same_results(run_with(returns, frames), run_with(returns, frames, jobs=2))
+
+
+COUNTING_PLUGIN = """
+import numpy as np
+from rollfolio.estimators import Estimate, Estimator, register
+
+@register("reader")
+class Reader(Estimator):
+    needs_context = True
+    letter: str
+
+    def fit(self, returns, context):
+        with open("fits.log", "a") as log:
+            log.write(self.letter)
+        return Estimate(returns.mean(axis=0), np.diag(context.table("t" + self.letter)))
+"""
+
+
+def test_editing_a_table_refits_only_what_read_that_part_of_it(tmp_path):
+    (tmp_path / "plugin.py").write_text(COUNTING_PLUGIN)
+    frame = panel().abs()
+    top = 'plugins = ["plugin.py"]\ntables = { ta.path = "a.csv", tb.path = "b.csv" }'
+    estimators = [f'name = "reader"\nletter = "{letter}"\nlabel = "{letter}"' for letter in "ab"]
+    write_config(tmp_path, estimators, top=top, backtest="window = 10")
+
+    def fits():
+        (tmp_path / "fits.log").write_text("")
+        cli(tmp_path, "run", "config.toml", "--no-report", "--jobs", 1)
+        return (tmp_path / "fits.log").read_text()
+
+    for name in "ab":
+        frame.to_csv(tmp_path / f"{name}.csv")
+    assert sorted(fits()) == ["a"] * 110 + ["b"] * 110
+    frame.iloc[-2, 0] *= 2
+    frame.to_csv(tmp_path / "b.csv")
+    assert fits() == "b" * (110 - 96)
+    weights = load_run(tmp_path / "runs/out/config").weights_wide("b+gmv").iloc[-1]
+    assert list(weights) == pytest.approx(list(1 / frame.iloc[-2] / (1 / frame.iloc[-2]).sum()))
+    shown = cli(tmp_path, "check", "config.toml").stdout
+    assert "Table 'tb' (levels): 120 dates from 2019-01-01" in shown and "Coverage 100.0%" in shown
+
+
+class MustNotFit(Estimator):
+    def fit(self, returns):
+        raise KeyboardInterrupt
+
+
+@pytest.mark.parametrize(
+    ("tables", "message"),
+    [
+        ({"scores": panel()}, "no table 'score'. Did you mean 'scores'"),
+        ({"score": "nowhere.csv"}, "table 'score': file not found"),
+        (
+            {"score": pd.concat([panel(), 2 * panel()[:1]])},
+            "table 'score': S00 has two values on 2019-01-01",
+        ),
+        ({"score": panel().replace(panel().iloc[3, 1], np.inf)}, "S01 is infinite on 2019-01-04"),
+    ],
+)
+def test_a_bad_table_is_refused_before_any_fit(tables, message):
+    strategy = Strategy(MustNotFit(), MeanVariance(forecast=FromTable(table="score")))
+    with pytest.raises((ConfigError, DataError), match=message):
+        backtest(panel(), strategy, window=20, tables=tables)
+
+
+def warnings_for(returns, signal, lag_days=0):
+    strategy = Strategy(LedoitWolf(), MeanVariance(forecast=FromTable(table="s", values="scores")))
+    tables = {"s": Table(signal, lag_days=lag_days)}
+    return " ".join(backtest(returns, strategy, window=40, rebalance=200, tables=tables).warnings)
+
+
+def test_a_signal_that_is_shifted_the_wrong_way_raises_the_alarm():
+    market = Equity(n_assets=60, periods=750, signal_ic=0.2)
+    returns = read_returns(market=market)
+    months = returns.rolling(21).sum()
+    assert "look-ahead" in warnings_for(returns, returns.shift(-1))
+    assert "look-ahead" in warnings_for(returns, -months.shift(-21)[::21])
+    for honest in (returns, months, market.tables()["signal"].frame):
+        assert "look-ahead" not in warnings_for(returns, honest)
+    assert "look-ahead" not in warnings_for(returns, months.shift(-21)[::21], lag_days=31)
+
+
+def test_a_table_in_another_spelling_shows_both():
+    text = warnings_for(panel(), panel().add_suffix(" US"))
+    assert "matches only 0 of the data's 6" in text and "S00 US" in text and "has S00," in text
+
+
+def test_observed_factors_match_a_regression():
+    returns, factors, seen = panel(80, 7), panel(80, 2, 5), []
+
+    class Keep(Allocator):
+        def allocate(self, estimate, context):
+            seen.append(estimate.covariance)
+            return np.zeros(7)
+
+    strategy = Strategy(Factor(factors="f", residuals=Sample()), Keep())
+    backtest(returns, strategy, window=60, rebalance=99, tables={"f": factors})
+    design = np.column_stack([np.ones(60), factors[:60]])
+    slopes = np.linalg.lstsq(design, returns[:60])[0]
+    residuals = returns[:60].to_numpy() - design @ slopes
+    assert np.allclose(
+        seen[0],
+        slopes[1:].T @ np.cov(factors[:60].T, ddof=0) @ slopes[1:] + np.cov(residuals.T, ddof=0),
+        atol=1e-14,
+    )
+
+
+def test_strategies_with_their_own_terms_earn_over_the_same_dates_and_share_fits():
+    fits = []
+
+    class Counted(Estimator):
+        def fit(self, returns):
+            fits.append(len(returns))
+            return Estimate(returns.mean(axis=0), np.cov(returns.T))
+
+    returns, days = panel(), ["2019-04-06", "2019-05-01"]
+    terms = [{"window": 50}, {"rebalance": 10}, {"rebalance": 20}, {"rebalance": days}]
+    strategies = [Strategy(Counted(), GMV(), str(k), **own) for k, own in enumerate(terms)]
+    result = backtest(returns, strategies, window=20, rebalance=35)
+    assert (
+        result.returns_wide().notna().all().all()
+        and result.returns["date"].min() == returns.index[50]
+    )
+    assert (fits.count(50), fits.count(20)) == (2, 7 + 1)
+    assert list(targets(result, "3").index.strftime("%F")) == [
+        "2019-03-11",
+        "2019-04-08",
+        "2019-05-01",
+    ]
+    alone = backtest(returns[30:], Strategy(Counted(), GMV(), "2"), window=20, rebalance=20)
+    assert account(result, "2").equals(account(alone, "2"))
+
+
+def test_strategies_in_a_config(tmp_path):
+    entry = """
+    [[strategies]]
+    label = "own"
+    estimator = { name = "ewma", sweep = { halflife = [10, 20] } }
+    allocator = "gmv"
+    rebalance = [2019-04-01, "2019-05-02"]
+    sweep = { window = [30, 50] }
+    """
+    config = write_config(tmp_path)
+    config.write_text(config.read_text() + entry)
+    cli(tmp_path, "run", config, "--no-report")
+    result = load_run(tmp_path / "runs/out/config")
+    name = "own(window=50, estimator.halflife=20)"
+    assert len(result.summary) == 6 and len(targets(result, name)) == 3
+    assert result.manifest["strategies"][name]["window"] == 50
+    assert (
+        "Did you mean 'window'"
+        in cli(tmp_path, "run", config, "--set", "strategies.own.windw=3", status=2).stderr
+    )
+
+
+def test_a_volatility_target_scales_by_the_corrected_forecast():
+    returns = panel(900, 20)
+    plain, scaled, capped = (
+        Strategy(LedoitWolf(), GMV(), "plain"),
+        Strategy(LedoitWolf(), GMV(), "scaled", target_volatility=0.08),
+        Strategy(LedoitWolf(), GMV(max_turnover=0.2), "capped", target_volatility=0.9, max_scale=2),
+    )
+    result = backtest(returns, [plain, scaled, capped], window=40, rebalance=10)
+    trades = result.rebalances.set_index("strategy")
+    assert np.allclose(trades["forecast_variance"]["scaled"] * 252, 0.08**2)
+    ratios = targets(result, "scaled") / targets(result, "plain")
+    assert np.allclose(ratios.std(axis=1), 0)
+    assert result.summary["annual_volatility"][1] == pytest.approx(0.08, rel=0.1)
+    assert targets(result, "capped").sum(axis=1).median() == pytest.approx(2)
+    assert trades["turnover"]["capped"].max() <= 0.2 + 1e-7
+
+
+def test_given_weights_are_traded_when_they_become_known():
+    returns = panel(30, 3)
+    rows = pd.DataFrame(
+        {
+            "date": returns.index[[0, 0, 9]],
+            "ticker": ["S00", "S02", "S01"],
+            "weight": [0.5, 0.25, 1],
+        }
+    )
+    strategy = Strategy(None, Given(table="w"), "mine", rebalance={"table": "w"})
+    result = backtest(
+        returns, strategy, window=1, tables={"w": Table(rows, kind="weights", lag_days=1)}
+    )
+    net = account(result, "mine")["net"]
+    assert net.iloc[0] == 0 and net.iloc[1] == pytest.approx(returns.iloc[2] @ [0.5, 0, 0.25])
+    assert np.allclose(net[10:], returns["S01"][11:])
+
+
+def test_a_benchmark_is_a_row_and_the_baseline(tmp_path):
+    returns = panel(200)
+    index = (returns.mean(axis=1) + panel(200, 1, 7)["S00"] / 3).rename("SPX")
+    strategy = Strategy(LedoitWolf(), GMV(), "s")
+    result = backtest(
+        returns,
+        strategy,
+        window=50,
+        benchmark=index,
+        risk_free=0.03,
+        cost_bps=20,
+        out=tmp_path / "a",
+    )
+    net, row = result.returns_wide(), result.summary.set_index("strategy").loc["s"]
+    assert np.array_equal(net["SPX"], index[50:])
+    active, (beta, alpha) = (
+        net["s"] - net["SPX"],
+        np.polyfit(net["SPX"] - 0.03 / 252, net["s"] - 0.03 / 252, 1),
+    )
+    expected = [active.std() * 252**0.5, active.mean() / active.std() * 252**0.5, beta, 252 * alpha]
+    assert list(row[["tracking_error", "information_ratio", "beta", "alpha"]]) == pytest.approx(
+        expected
+    )
+    assert compare(result).baseline == "SPX"
+    assert "The benchmark is SPX" in (tmp_path / "a/tearsheets/s.html").read_text("utf-8")
+    for wrong, message in [
+        (index[:150], "no return on 50 of"),
+        (100 * index, "percent"),
+        (returns, "one column"),
+    ]:
+        with pytest.raises(DataError, match=message):
+            backtest(returns, [], window=50, benchmark=wrong)
+
+
+def impact_terms(returns, seed):
+    rng = np.random.default_rng(seed)
+    volume = pd.DataFrame(rng.lognormal(15, 1, returns.shape), returns.index, list(returns))
+    volume = volume.where(returns.notna()).drop(columns="S03").assign(S04=0.0)
+    return volume, {
+        "tables": {"v": volume},
+        "impact": {"table": "v", "coefficient": 0.7},
+        "cost_bps": 5,
+    }
+
+
+@pytest.mark.parametrize("seed", range(6))
+def test_impact_agrees_with_the_ledger_in_shares_and_cash(seed):
+    returns = ragged(seed)
+    volume, terms = impact_terms(returns, seed)
+    rules = {"delay": seed % 3, "charge_first_trade": seed > 3}
+    strategy = Strategy(LedoitWolf(), GMV(), "s")
+    result = backtest(returns, strategy, window=30, rebalance=7, capital=1e6, **terms, **rules)
+
+    def impact(day, asset, amount):
+        values = volume.reindex(columns=list(returns)).ffill()[:day].tail(21).median()
+        value = values[asset] if values[asset] > 0 else np.percentile(values[values > 0], 5)
+        return (
+            0.7 * returns[asset][:day].tail(21).fillna(0).std() * amount * np.sqrt(amount / value)
+        )
+
+    decisions = {day: dict(row) for day, row in targets(result, "s").iterrows()}
+    rf = pd.Series(0.0, returns.index)
+    expected, _ = in_shares(returns, rf, decisions, cost_bps=5, impact=impact, **rules)
+    assert np.allclose(account(result, "s")["net"], expected["net"], rtol=0, atol=1e-10)
+    assert any("5th percentile was taken: S0" in warning for warning in result.warnings)
+
+
+def test_capacity_is_where_a_run_with_that_capital_loses_its_lead():
+    returns = panel(300, 9) + np.linspace(0, 0.002, 9)
+    terms = impact_terms(returns, 0)[1] | {"window": 100, "rebalance": 5}
+    strategy = Strategy(LedoitWolf(), MeanVariance(risk_aversion=30), "s")
+    result = backtest(returns, strategy, capital=1e5, **terms)
+    capacity = compare(result).table["capacity"]["s"]
+    at_capacity = backtest(returns, strategy, capital=capacity, **terms).summary[
+        "annual_net_sharpe"
+    ]
+    assert 1e5 < capacity < 1e9 and at_capacity[0] == pytest.approx(at_capacity[1], abs=2e-3)
+    curve = result.plot("capacity").data[0]
+    larger = backtest(returns, strategy, capital=1e7, **terms).summary["annual_net_sharpe"][0]
+    assert curve.y[curve.x.index(1e7)] == pytest.approx(larger, rel=1e-4)
+
+
+def test_neither_capital_nor_impact_causes_a_refit(tmp_path, no_pages):
+    returns, strategy = panel(), Strategy(LedoitWolf(), GMV(max_turnover=0.1))
+    for terms in ({}, impact_terms(returns, 0)[1] | {"capital": 1e7}):
+        work = backtest(returns, strategy, window=30, out=tmp_path / "a", **terms).manifest["work"]
+    assert work["reused"] == work["windows"]
