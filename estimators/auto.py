@@ -1,10 +1,10 @@
 """The estimator for users who have no view. docs/league.md says how it was chosen."""
 
-from typing import Literal
+from typing import Any, Literal
 
 from pydantic import Field
 
-from rollfolio.estimators.base import Memory, RollingEstimator, register
+from rollfolio.estimators.base import Memory, RollingEstimator, register, sample_returns
 from rollfolio.estimators.blend import Blend
 from rollfolio.estimators.estimate import Array, Estimate
 from rollfolio.estimators.factor_space import FactorSpace
@@ -15,14 +15,15 @@ from rollfolio.estimators.stabilised import Stabilised
 from rollfolio.estimators.vol_scaled import VolScaled
 
 FIRST = tuple(VolScaled(estimator=part) for part in (Space(), Poet(), QIS()))
-# A quick, heavily shrunk view of the market alone, and a slow one with more factors.
+ROUGHLY: dict[str, Any] = {"iterations": 2, "tolerance": 1e-4}
 SECOND = (
+    # A quick, heavily shrunk view with the market alone, and a slow one with more factors.
     Stabilised(
-        estimator=FactorSpace(factors=1, penalty=0.6, ridge=0.25, tolerance=1e-4),
+        estimator=FactorSpace(factors=1, penalty=0.6, ridge=0.25, **ROUGHLY),
         correlation_halflife=0.5,
         volatility_halflife=0.1,
     ),
-    Stabilised(estimator=FactorSpace(factors=3, tolerance=1e-4), volatility_halflife=0.3),
+    Stabilised(estimator=FactorSpace(factors=3, **ROUGHLY), volatility_halflife=0.3),
 )
 RECIPES = {
     1: Blend(estimators=FIRST, combine="portfolios"),
@@ -44,8 +45,7 @@ class Auto(RollingEstimator):
     recipe: Literal[1, 2] = Field(default=1, description="2 is the newest, and the one to use")
 
     def _compile_kernels(self) -> None:
-        for part in (Space(), Poet()):
-            part._compile_kernels()
+        self.fit(sample_returns(200, 12))
 
     def _estimate(self, returns: Array, memory: Memory) -> Estimate:
         return RECIPES[self.recipe].refit(returns, memory)

@@ -8,7 +8,14 @@ import numpy as np
 from pydantic import BeforeValidator, PlainSerializer
 
 from rollfolio.estimators.context import FitContext
-from rollfolio.estimators.estimate import Array, Estimate, EstimationError, plain_text, reordered
+from rollfolio.estimators.estimate import (
+    Array,
+    Estimate,
+    EstimationError,
+    factorised,
+    plain_text,
+    reordered,
+)
 from rollfolio.estimators.labels import are_positions, asset_name, labels_of, positions
 from rollfolio.estimators.settings import Component, Registry
 
@@ -77,7 +84,7 @@ class RollingEstimator(Estimator):
             assets = tuple(map(asset_name, context.assets))
         estimate = self._estimate(checked_window(returns), Memory(assets or (), {}, context))
         estimate.assets = assets
-        return estimate
+        return factorised(estimate)
 
     def refit(self, returns: Array, memory: Memory) -> Estimate:
         # A subclass that overrides `fit` alone must not be bypassed.

@@ -12,8 +12,9 @@ from rollfolio.estimators.base import (
     inner_fit,
     register,
 )
-from rollfolio.estimators.estimate import Array, Estimate
+from rollfolio.estimators.estimate import Array, Estimate, definite
 from rollfolio.estimators.labels import along, labels_of
+from rollfolio.estimators.matrices import LowRank, dense
 
 
 @register("blend")
@@ -53,21 +54,45 @@ class Blend(RollingEstimator):
         p = returns.shape[1]
         shares = np.array(self.weights or [1.0] * len(self.estimators))
         shares /= shares.sum()
-        mean, total, used = np.zeros(p), np.zeros((p, p)), 0.0
+        mean, total, used = np.zeros(p), None, 0.0
+        kind = "covariance" if self.combine == "covariances" else "precision"
+        are_symmetric = True
         converged, repairs = True, []
         for number, (estimator, share) in enumerate(zip(self.estimators, shares, strict=True)):
             part = inner_fit(estimator, returns, memory.part(str(number)))
             mean += share * part.mean
             if self.combine == "portfolios":
                 share /= part.solve(np.ones(p)).sum()
-            total += share * (part.covariance if self.combine == "covariances" else part.precision)
+            matrix = part.matrix if part.kind == kind else getattr(part, kind)
+            total = _sum(total, _times(share, matrix))
+            are_symmetric &= part.symmetric
             used += share
             converged &= bool(part.diagnostics.get("converged", True))
             repairs += [
                 f"part {number + 1}, {estimator.display_name}: {repair}" for repair in part.repairs
             ]
-        total /= used
-        matrices = (total, None) if self.combine == "covariances" else (None, total)
-        estimate = Estimate(mean, *matrices, diagnostics={"converged": converged})
+        build = definite if are_symmetric and used > 0 else Estimate
+        parts: dict[str, Any] = {kind: _times(1 / used, total)}
+        estimate = build(mean, diagnostics={"converged": converged}, **parts)
         estimate.repairs[:0] = repairs
         return estimate
+
+
+def _times(factor: float, matrix: Any) -> Any:
+    if not isinstance(matrix, LowRank):
+        return factor * matrix
+    sign = matrix.sign if factor > 0 else -matrix.sign
+    return LowRank(abs(factor) ** 0.5 * matrix.loadings, factor * matrix.specific, sign)
+
+
+def _sum(total: Any, matrix: Any) -> Any:
+    """Factor models of one sign stay one, so that no p × p matrix is formed."""
+    if total is None:
+        return matrix
+    if isinstance(total, LowRank) and isinstance(matrix, LowRank) and total.sign == matrix.sign:
+        loadings = np.hstack([total.loadings, matrix.loadings])
+        if loadings.shape[1] < len(loadings) / 2:
+            return LowRank(loadings, total.specific + matrix.specific, total.sign)
+    whole = dense(total)
+    whole += dense(matrix)
+    return whole

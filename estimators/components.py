@@ -34,4 +34,4 @@ def principal_components(centred: Array, count: int) -> tuple[Array, Array]:
         return leading_eigenpairs(centred.T @ centred / n, count)
     values, left = leading_eigenpairs(centred @ centred.T / n, count)
     vectors = centred.T @ left
-    return values, vectors / np.linalg.norm(vectors, axis=0)
+    return values, vectors / np.linalg.norm(vectors, axis=0).clip(min=np.finfo(float).tiny)

@@ -7,15 +7,16 @@ from typing import TYPE_CHECKING, Any
 import numpy as np
 from numpy.typing import ArrayLike
 
+from rollfolio.estimators.definiteness import made_positive_definite
 from rollfolio.estimators.labels import Names, along, are_positions, labels_of, positions
 from rollfolio.estimators.matrices import Array as Array
 from rollfolio.estimators.matrices import (
+    Cholesky,
     LowRank,
     Solver,
     dense,
     factorise,
     inverse_diagonal,
-    made_positive_definite,
     rescaled,
 )
 
@@ -53,6 +54,17 @@ class Estimate:
         diagnostics: Mapping[str, Any] | None = None,
         symmetric: bool = True,
     ) -> None:
+        self._take(mean, covariance, precision, diagnostics, symmetric)
+        factorised(self)
+
+    def _take(
+        self,
+        mean: ArrayLike,
+        covariance: Any = None,
+        precision: Any = None,
+        diagnostics: Mapping[str, Any] | None = None,
+        symmetric: bool = True,
+    ) -> None:
         if (covariance is None) == (precision is None):
             raise EstimationError("an Estimate takes exactly one of covariance= and precision=")
         if not symmetric and precision is None:
@@ -69,7 +81,13 @@ class Estimate:
         self.kind = "precision" if covariance is None else "covariance"
         self.given = self._checked(given)
         self.matrix = self.given
-        self._inverse = self._factorised() if symmetric else self._solve_asymmetric
+
+    @cached_property
+    def _inverse(self) -> Solver:
+        return self._factorised() if self.symmetric else self._solve_asymmetric
+
+    def __getstate__(self) -> dict[str, Any]:
+        return {key: value for key, value in vars(self).items() if key != "_inverse"}
 
     @cached_property
     def covariance(self) -> Array:
@@ -88,7 +106,7 @@ class Estimate:
             return _read_only(np.array(self.matrix.diagonal()))
         if not self.symmetric:
             return self.covariance.diagonal()
-        return _read_only(inverse_diagonal(np.array(dense(self.matrix), order="C")))
+        return _read_only(inverse_diagonal(self._inverse, len(self.mean)))
 
     def solve(self, b: ArrayLike) -> Array:
         """precision @ b, for a vector or a matrix b, without forming an inverse."""
@@ -123,6 +141,8 @@ class Estimate:
     def _as_array(self, kind: str) -> Array:
         if kind == self.kind:
             return _read_only(dense(self.matrix))
+        if isinstance(self._inverse, Cholesky):
+            return _read_only(self._inverse.inverse())
         inverse = self._inverse(np.eye(len(self.mean)))
         return _read_only((inverse + inverse.T) / 2 if self.symmetric else inverse)
 
@@ -159,7 +179,7 @@ class Estimate:
             self.repairs.append(f"{self.kind} not symmetric: averaged with its transpose")
         solver = factorise(self.matrix)
         if solver is None:
-            self.matrix, change = made_positive_definite(dense(self.matrix))
+            self.matrix, change = made_positive_definite(self.matrix)
             self.repairs.append(f"{self.kind} not positive definite: {change}")
             solver = factorise(self.matrix)
         if solver is None:
@@ -167,9 +187,22 @@ class Estimate:
         return solver
 
 
+def definite(mean: Array, **parts: Any) -> Estimate:
+    """An estimate that is positive definite by construction, and is factorised only if needed."""
+    estimate = Estimate.__new__(Estimate)
+    estimate._take(mean, **parts)
+    return estimate
+
+
+def factorised(estimate: Estimate) -> Estimate:
+    """The estimate, once it has been checked, and any repair made."""
+    estimate._inverse  # noqa: B018
+    return estimate
+
+
 def derived(source: Estimate, mean: Array, **matrix: Any) -> Estimate:
     """An estimate made from `source`, which keeps its diagnostics and its record of repairs."""
-    estimate = Estimate(mean, diagnostics=source.diagnostics, symmetric=source.symmetric, **matrix)
+    estimate = definite(mean, diagnostics=source.diagnostics, symmetric=source.symmetric, **matrix)
     estimate.repairs[:0] = source.repairs
     return estimate
 

@@ -17,7 +17,7 @@ from rollfolio.estimators.base import (
 from rollfolio.estimators.components import principal_components
 from rollfolio.estimators.estimate import Array, Estimate, EstimationError, derived
 from rollfolio.estimators.ledoit_wolf import LedoitWolf
-from rollfolio.estimators.matrices import LowRank, dense, rescaled
+from rollfolio.estimators.matrices import LowRank, add_product, dense, rescaled
 from rollfolio.estimators.moments import volatilities
 from rollfolio.estimators.settings import TableUse
 
@@ -54,7 +54,9 @@ class Factor(RollingEstimator):
     def _estimate(self, returns: Array, memory: Memory) -> Estimate:
         mean = returns.mean(axis=0)
         standardised = returns - mean
-        scale = volatilities(mean, (standardised**2).mean(axis=0), memory)
+        scale = volatilities(
+            mean, np.einsum("tj,tj->j", standardised, standardised) / len(returns), memory
+        )
         standardised /= scale
         if isinstance(self.factors, str):
             observed, repairs = _observed_factors(self.factors, memory)
@@ -62,7 +64,7 @@ class Factor(RollingEstimator):
         else:
             (loadings, left), repairs = _components(standardised, self.factors), []
         left.flags.writeable = False
-        variances = (left**2).mean(axis=0)
+        variances = np.einsum("tj,tj->j", left, left) / len(left)
         if variances.min() < SMALLEST_RESIDUAL_SHARE:
             column = int(variances.argmin())
             name = memory.assets[column] if memory.assets else f"column {column}"
@@ -78,7 +80,7 @@ class Factor(RollingEstimator):
 
 
 def _components(standardised: Array, count: int) -> tuple[Array, Array]:
-    """The loadings on factors of unit variance, and the residuals."""
+    """The loadings on factors of unit variance, and the residuals, which replace the input."""
     n, p = standardised.shape
     if count > (most := min(n - 1, p) - 1):
         raise EstimationError(
@@ -86,7 +88,8 @@ def _components(standardised: Array, count: int) -> tuple[Array, Array]:
             f"use at most {most}"
         )
     values, vectors = principal_components(standardised, count)
-    return vectors * np.sqrt(values), standardised - standardised @ vectors @ vectors.T
+    add_product(standardised, -(standardised @ vectors), vectors)
+    return vectors * np.sqrt(values), standardised
 
 
 def _regression(standardised: Array, factors: Array) -> tuple[Array, Array]:

@@ -24,7 +24,7 @@ class FactorSpace(TwinAware):
         penalty: SPACE's. Above 2.5 assets per period it is multiplied by (p / 2.5n)^0.4.
         ridge: This share of the residuals' Gram diagonal is added to it, since they have lost a
             dimension for each factor.
-        tolerance: SPACE's largest coordinate step that may be left.
+        iterations, tolerance: SPACE's rounds, and its largest coordinate step that may be left.
         twin_correlation: Assets at least so correlated are fitted as one. 1 turns that off.
 
     Example: `FactorSpace(factors=1).fit(returns)`
@@ -33,6 +33,7 @@ class FactorSpace(TwinAware):
     factors: Factors = Field(default=3, description="principal components, or a table's name")
     penalty: PositiveFloat = Field(default=0.7, description="SPACE's; it rises with p/n")
     ridge: NonNegativeFloat = Field(default=0.05, description="a share of the diagonal")
+    iterations: int = Field(default=3, ge=1, le=100, description="SPACE's")
     tolerance: PositiveFloat = Field(default=4e-7, description="SPACE's")
 
     def _tables_read(self) -> Iterator[TableUse]:
@@ -47,6 +48,7 @@ class FactorSpace(TwinAware):
         residuals = Space(
             penalty=self.penalty * crowding,
             ridge=self.ridge,
+            iterations=self.iterations,
             tolerance=self.tolerance,
             twin_correlation=1,
         )

@@ -15,8 +15,7 @@ Solver = Callable[[Array], Array]
 
 # A pivot this small, relative to its diagonal entry, is rounding error in a singular matrix.
 SMALLEST_PIVOT = 1e-11
-# Repairs leave no eigenvalue of the unit-diagonal matrix below this.
-SMALLEST_EIGENVALUE = 1e-4
+STRIP = 128
 SPARSE_FROM = 800
 SPARSE_ENTRIES_PER_ROW = 16
 
@@ -63,7 +62,12 @@ class LowRank:
 
     def toarray(self) -> Array:
         """The whole matrix, as an array."""
-        return np.asarray(self.sign * (self.loadings @ self.loadings.T) + self.specific)
+        whole, entries = self.loadings @ self.loadings.T, self.specific.tocoo()
+        if self.sign < 0:
+            np.negative(whole, out=whole)
+        whole = whole.astype(np.float64, copy=False)
+        np.add.at(whole, (entries.row, entries.col), entries.data)
+        return whole
 
 
 def is_very_sparse(entries: int, p: int) -> bool:
@@ -84,12 +88,15 @@ def rescaled(matrix: Any, scale: Array) -> Any:
         )
     if isinstance(matrix, np.ndarray):
         return matrix * scale * scale[:, None]
-    return matrix.multiply(scale).multiply(scale[:, None])
+    scaled = matrix.tocsr().astype(np.float64)
+    scaled.data *= scale[scaled.indices]
+    scaled.data *= scale.repeat(np.diff(scaled.indptr))
+    return scaled
 
 
 def factorise(matrix: Any) -> Solver | None:
     """A function b -> matrix⁻¹ b, or None if the matrix is not positive definite."""
-    from scipy.linalg.lapack import dpotrf, dpotrs
+    from scipy.linalg.lapack import dpotrf
 
     if isinstance(matrix, LowRank):
         if solver := _woodbury(matrix):
@@ -106,16 +113,44 @@ def factorise(matrix: Any) -> Solver | None:
     factor, failed = dpotrf(array.T, lower=1, clean=0, overwrite_a=array is not matrix)
     if failed or not (factor.diagonal() ** 2 > SMALLEST_PIVOT * diagonal).all():
         return None
-    return lambda b: np.asarray(dpotrs(factor, b, lower=1)[0])
+    return Cholesky(factor)
 
 
-def inverse_diagonal(matrix: Array) -> Array:
-    """The diagonal of a positive definite array's inverse. The array is overwritten."""
-    from scipy.linalg.lapack import dpotrf, dtrtri
+@dataclass(frozen=True)
+class Cholesky:
+    """A solver that can also invert. Only the lower triangle of `factor` means anything."""
 
-    factor = dpotrf(matrix.T, lower=1, overwrite_a=1)[0]
-    inverse = dtrtri(factor, lower=1, overwrite_c=1)[0]
-    return np.asarray(np.einsum("ij,ij->j", inverse, inverse))
+    factor: Array
+
+    def __call__(self, b: Array) -> Array:
+        from scipy.linalg.lapack import dpotrs
+
+        return np.asarray(dpotrs(self.factor, b, lower=1)[0])
+
+    def inverse(self) -> Array:
+        from scipy.linalg.lapack import dpotri
+
+        inverse: Array = dpotri(self.factor, lower=1)[0].T
+        for top in range(0, len(inverse), STRIP):
+            rows = slice(top, top + STRIP)
+            corner = np.triu(inverse[rows, rows])
+            inverse[rows, rows] = corner + np.triu(corner, 1).T
+            inverse[top + STRIP :, rows] = inverse[rows, top + STRIP :].T
+        return inverse
+
+    def inverse_diagonal(self) -> Array:
+        from scipy.linalg.lapack import dtrtri
+
+        upper = dtrtri(self.factor, lower=1)[0].T
+        strips = (np.triu(upper[top : top + STRIP, top:]) for top in range(0, len(upper), STRIP))
+        return np.concatenate([np.vecdot(strip, strip) for strip in strips])
+
+
+def inverse_diagonal(solver: Solver, p: int) -> Array:
+    if isinstance(solver, Cholesky):
+        return solver.inverse_diagonal()
+    strips = ((top, np.eye(p, min(STRIP, p - top), -top)) for top in range(0, p, STRIP))
+    return np.concatenate([solver(units).diagonal(-top).copy() for top, units in strips])
 
 
 def _sparse_solver(matrix: Any) -> Solver | None:
@@ -141,14 +176,9 @@ def _woodbury(matrix: LowRank) -> Solver | None:
     return lambda b: outer(b) - solved @ (matrix.sign * inner(solved.T @ b))
 
 
-def made_positive_definite(matrix: Array) -> tuple[Array, str]:
-    """The repaired matrix, and what was done to it.
+def add_product(matrix: Array, left: Array, right: Array) -> None:
+    """matrix += left @ right.T, without a temporary of the matrix's size."""
+    from scipy.linalg.blas import dgemm
 
-    The work is on the unit-diagonal matrix, so that units do not matter. Negative eigenvalues
-    change sign: raised only to zero, they would give a portfolio no risk, or infinite risk.
-    """
-    root = np.sqrt(matrix.diagonal())
-    values, vectors = np.linalg.eigh(matrix / root / root[:, None])
-    half = vectors * np.sqrt(np.maximum(np.abs(values), SMALLEST_EIGENVALUE)) * root[:, None]
-    raised = np.count_nonzero(values < SMALLEST_EIGENVALUE)
-    return half @ half.T, f"{raised} eigenvalue(s) raised, the least from {values[0]:.3g}"
+    if left.shape[1]:
+        dgemm(1.0, right, left, beta=1.0, c=matrix.T, trans_b=1, overwrite_c=1)

@@ -6,6 +6,8 @@ from rollfolio.estimators.base import Memory
 from rollfolio.estimators.estimate import Array, EstimationError
 
 MAX_UPDATES = 64
+# From here on, keeping a second p × p matrix costs more than the product that it saves.
+NO_SUMS_FROM_ASSETS = 1500
 # Subtracting an extreme row cancels digits. Sums are rebuilt before three of them are lost.
 MAX_CANCELLATION = 1e3
 
@@ -58,6 +60,10 @@ def moments(returns: Array, memory: Memory) -> tuple[Array, Array]:
     """The mean and a new array with the centred covariance, with divisor n."""
     from scipy.linalg.blas import dger
 
+    if returns.shape[1] >= NO_SUMS_FROM_ASSETS:
+        mean = returns.mean(axis=0)
+        centred = (returns - mean) / np.sqrt(len(returns))
+        return mean, centred.T @ centred
     # The sums refer to this window later, when a caller may have written over its own array.
     window = returns.copy() if returns.flags.writeable else returns
     sums: _RollingSums | None = memory.state.get("sums")
@@ -67,6 +73,15 @@ def moments(returns: Array, memory: Memory) -> tuple[Array, Array]:
     covariance = sums.products * (1 / len(window))
     dger(-1.0, offset, offset, a=covariance.T, overwrite_a=1)
     return sums.origin + offset, covariance
+
+
+def correlations(returns: Array, memory: Memory) -> tuple[Array, Array, Array]:
+    """The mean, a new array with the correlations, and the standard deviations, with divisor n."""
+    mean, matrix = moments(returns, memory)
+    deviations = volatilities(mean, matrix.diagonal(), memory)
+    matrix *= 1 / deviations
+    matrix *= 1 / deviations[:, None]
+    return mean, matrix, deviations
 
 
 def volatilities(mean: Array, variance: Array, memory: Memory) -> Array:

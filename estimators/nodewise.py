@@ -7,7 +7,7 @@ from pydantic import Field
 
 from rollfolio.estimators.base import Memory, register, sample_returns
 from rollfolio.estimators.estimate import Array, Diagnostics, Estimate, EstimationError
-from rollfolio.estimators.moments import moments, volatilities
+from rollfolio.estimators.moments import correlations
 from rollfolio.estimators.twins import TwinAware
 
 
@@ -43,32 +43,33 @@ class Nodewise(TwinAware):
     def _estimate_distinct(self, returns: Array, memory: Memory) -> Estimate:
         from scipy.sparse import csr_array
 
-        from rollfolio.estimators.kernels.lasso_path import regress_each
+        from rollfolio.estimators.kernels.lasso_path import follow, workspace
 
         n, p = returns.shape
         if n < 4:
             raise EstimationError(f"nodewise needs at least 4 periods; the window has {n}")
-        mean, correlation = moments(returns, memory)
-        scale = volatilities(mean, correlation.diagonal(), memory)
-        correlation /= scale
-        correlation /= scale[:, None]
+        mean, correlation, scale = correlations(returns, memory)
         depth = 0.01 if n < p - 1 else 0.0001
         cost = np.log(p) * np.log(np.log(n)) / n
-        rows, residual, penalties, unfinished = regress_each(
-            correlation, depth, min(n // 2, p), cost, float(self.patience)
-        )
+        work, rows = workspace(p, min(n // 2, p)), np.zeros((p, p))
+        fits = [
+            follow(correlation, j, depth, min(n // 2, p), cost, float(self.patience), work, rows[j])
+            for j in range(p)
+        ]
+        residual, penalties, finished = np.array(fits).T
+        row, column = np.divmod(np.flatnonzero(rows != 0), p)
+        beta, nodes = rows[row, column], np.arange(p)
         # The coefficients are those of standardised returns, and so is τ².
-        norms = np.abs(rows) @ (0.5 / scale if self.published else np.ones(p))
+        norms = np.bincount(row, np.abs(beta) * (0.5 / scale[column] if self.published else 1), p)
         tau_squared = residual + penalties * norms
-        np.fill_diagonal(rows, -1.0)
-        rows /= scale
-        rows /= -(tau_squared * scale)[:, None]
-        precision = csr_array(rows)
+        row, column = np.append(row, nodes), np.append(column, nodes)
+        entries = np.append(-beta, np.ones(p)) / scale[column] / (tau_squared * scale)[row]
+        precision = csr_array((entries, (row, column)), (p, p))
         averaged = (precision + precision.T) / 2
         diagnostics: Diagnostics = {
             "penalty": float(np.median(penalties)),
             "edges": (averaged.nnz - p) // 2,
-            "converged": unfinished == 0,
+            "converged": bool(finished.all()),
         }
         return Estimate(
             mean,

@@ -5,11 +5,18 @@ from typing import ClassVar, Literal
 import numpy as np
 from pydantic import Field, NonNegativeFloat, NonNegativeInt
 
-from rollfolio.estimators.base import Memory, RollingEstimator, register, sample_returns
-from rollfolio.estimators.components import leading_eigenpairs
+from rollfolio.estimators.base import Memory, RollingEstimator, register
+from rollfolio.estimators.components import leading_eigenpairs, principal_components
+from rollfolio.estimators.definiteness import is_clearly_indefinite
 from rollfolio.estimators.estimate import Array, Diagnostics, Estimate, EstimationError
-from rollfolio.estimators.matrices import LowRank, factorise, is_very_sparse
+from rollfolio.estimators.matrices import (
+    SPARSE_FROM,
+    LowRank,
+    add_product,
+    factorise,
+)
 from rollfolio.estimators.moments import moments, volatilities
+from rollfolio.estimators.thresholding import Remainder
 
 MAX_AUTO_FACTORS = 8
 AUTO_THRESHOLDS = tuple(tenths / 10 for tenths in range(5, 105))
@@ -40,51 +47,49 @@ class Poet(RollingEstimator):
 
     _fits_quickly: ClassVar[bool] = True
 
-    def _compile_kernels(self) -> None:
-        Poet().fit(sample_returns(200, 12))
-
     def _estimate(self, returns: Array, memory: Memory) -> Estimate:
-        from scipy.sparse import csr_array
-
-        from rollfolio.estimators.kernels import thresholds
-
         n, p = returns.shape
-        mean, remainder = moments(returns, memory)
-        volatilities(mean, remainder.diagonal(), memory)
-        values, vectors = self._components(remainder, n)
-        loadings = vectors * np.sqrt(values)
-        _add_product(remainder, -loadings, loadings)
+        mean = returns.mean(axis=0)
         residuals = returns - mean
-        _add_product(residuals, -(residuals @ vectors), vectors)
-        residuals *= residuals
-        deviations = residuals.T @ residuals
-        thresholds.to_deviations(deviations, remainder, n)
+        variances = np.einsum("tj,tj->j", residuals, residuals) / n
+        volatilities(mean, variances, memory)
+        # With more assets than periods, the covariance is only ever seen a strip at a time.
+        covariance = moments(returns, memory)[1] if p <= n else None
+        values, vectors = self._components(residuals, covariance, float(variances.sum()))
+        loadings = vectors * np.sqrt(values)
+        add_product(residuals, -(residuals @ vectors), vectors)
+        if covariance is not None:
+            add_product(covariance, -loadings, loadings)
 
         rate = np.sqrt(np.log(p) / n) + (1 / np.sqrt(p) if len(values) else 0.0)
-        covariance = np.empty_like(remainder)
+        constants = AUTO_THRESHOLDS if self.threshold == "auto" else (self.threshold,)
+        remainder = Remainder(residuals, covariance, constants[0] * rate)
         converged = True
-        for constant in AUTO_THRESHOLDS if self.threshold == "auto" else (self.threshold,):
-            hard, scad = self.rule == "hard", self.rule == "scad"
-            thresholds.threshold(remainder, deviations, constant * rate, hard, scad, covariance)
-            entries = int(np.count_nonzero(covariance))
-            kept = csr_array(covariance) if is_very_sparse(entries, p) else covariance
-            if self.threshold != "auto" or factorise(kept) is not None:
+        for constant in constants:
+            kept = remainder.thresholded(constant * rate, self.rule)
+            if self.threshold != "auto" or (not is_clearly_indefinite(kept) and factorise(kept)):
                 break
         else:
             converged = False
         diagnostics: Diagnostics = {
             "penalty": constant,
             "factors": len(values),
-            "edges": (entries - p) // 2,
+            "edges": (kept.nnz - p) // 2,
             "converged": converged,
         }
-        if kept is not covariance:
-            return Estimate(mean, LowRank(loadings, kept), diagnostics=diagnostics)
-        _add_product(covariance, loadings, loadings)
-        return Estimate(mean, covariance, diagnostics=diagnostics)
+        whole = LowRank(loadings, kept)
+        matrix = whole if p >= SPARSE_FROM else whole.toarray()
+        return Estimate(mean, matrix, diagnostics=diagnostics)
 
-    def _components(self, covariance: Array, n: int) -> tuple[Array, Array]:
-        p = len(covariance)
+    def _components(
+        self, centred: Array, covariance: Array | None, total: float
+    ) -> tuple[Array, Array]:
+        def leading(count: int) -> tuple[Array, Array]:
+            if covariance is None:
+                return principal_components(centred, count)
+            return leading_eigenpairs(covariance, count)
+
+        n, p = centred.shape
         # At least one direction must be left for the remainder.
         most = min(n - 1, p) - 1
         if self.factors != "auto":
@@ -93,19 +98,10 @@ class Poet(RollingEstimator):
                     f"factors = {self.factors} leaves no remainder with {p} assets and "
                     f"{n} periods: use at most {most}"
                 )
-            return leading_eigenpairs(covariance, self.factors)
-        values, vectors = leading_eigenpairs(covariance, min(MAX_AUTO_FACTORS, most))
-        total = covariance.trace()
+            return leading(self.factors)
+        values, vectors = leading(min(MAX_AUTO_FACTORS, most))
         rest = total - np.concatenate([[0.0], np.cumsum(values)])
         rest = rest[rest > 1e-12 * total]
         cost = (n + p) / (n * p) * np.log(n * p / (n + p))
         count = int(np.argmin(np.log(rest / p) + cost * np.arange(len(rest))))
         return values[:count], vectors[:, :count]
-
-
-def _add_product(matrix: Array, left: Array, right: Array) -> None:
-    """matrix += left @ right.T, without a temporary of the matrix's size."""
-    from scipy.linalg.blas import dgemm
-
-    if left.shape[1]:
-        dgemm(1.0, right, left, beta=1.0, c=matrix.T, trans_b=1, overwrite_c=1)

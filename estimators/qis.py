@@ -30,7 +30,8 @@ class QIS(TwinAware):
     def _estimate_distinct(self, returns: Array, memory: Memory) -> Estimate:
         mean = returns.mean(axis=0)
         p, freedom = returns.shape[1], len(returns) - 1
-        data = (returns - mean) / np.sqrt(freedom)
+        data = returns - mean
+        data /= np.sqrt(freedom)
         values, vectors = np.linalg.eigh(data.T @ data if p <= freedom else data @ data.T)
         positive = values > 1e-12 * values[-1]
         values, vectors = values[positive], vectors[:, positive]

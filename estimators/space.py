@@ -9,11 +9,11 @@ from pydantic import Field, NonNegativeFloat, PositiveFloat
 
 from rollfolio.estimators.base import Memory, register, sample_returns
 from rollfolio.estimators.estimate import Array, Diagnostics, Estimate
-from rollfolio.estimators.moments import moments, volatilities
+from rollfolio.estimators.moments import correlations
 from rollfolio.estimators.twins import TwinAware
 
 if TYPE_CHECKING:
-    from rollfolio.estimators.kernels.joint_lasso import Edges
+    from rollfolio.estimators.kernels.joint_lasso import Edges, JointLasso
 
 Weighting = Literal["none", "variance", "degree"]
 
@@ -24,6 +24,14 @@ BIC_PATIENCE = 3
 EARLY_ROUND_SLACK = 10
 # An asset that others explain exactly would have infinite precision.
 SMALLEST_RESIDUAL_SHARE = 1e-8
+
+
+@dataclass(frozen=True)
+class _Problem:
+    solver: "JointLasso"
+    norms: Array  # of Z's columns
+    periods: int
+    offset: Array | None
 
 
 @dataclass(frozen=True)
@@ -85,21 +93,24 @@ class Space(TwinAware):
     def _estimate_distinct(self, returns: Array, memory: Memory) -> Estimate:
         from scipy.sparse import csr_array
 
+        from rollfolio.estimators.kernels.joint_lasso import JointLasso
+
         n, p = returns.shape
-        mean, gram = moments(returns, memory)
-        spread = volatilities(mean, gram.diagonal(), memory) * np.sqrt(n / (n - 1))
-        scale = spread if self.standardize else np.ones(p)
-        gram *= n / scale
-        gram /= scale[:, None]
+        mean, correlation, deviations = correlations(returns, memory)
+        scale = deviations * np.sqrt(n / (n - 1)) if self.standardize else np.ones(p)
         if self.ridge:
-            gram.flat[:: p + 1] *= 1 + self.ridge
+            correlation /= 1 + self.ridge
+            correlation.flat[:: p + 1] = 1.0
         # Unstandardised residuals are taken on the returns as given, as the R package does.
         offset = None if self.standardize else mean
+        norms = np.sqrt(n * (1 + self.ridge)) * deviations / scale
+        problem = _Problem(JointLasso(correlation), norms, n, offset)
         if self.penalty == "bic":
-            fit = self._best_by_bic(gram, n, offset)
+            fit = self._best_by_bic(problem)
         else:
-            fit = self._fit(gram, n, offset, self.penalty, _remembered_rounds(memory))
+            fit = self._fit(problem, self.penalty, _remembered_rounds(memory))
             memory.state["rounds"] = (memory.assets, fit.rounds)
+        del problem, correlation  # before the precision is factorised
 
         first, second, rho = fit.rounds[-1]
         root = np.sqrt(fit.sigma) / scale
@@ -120,28 +131,28 @@ class Space(TwinAware):
             estimate.repairs.append(f"{fit.floored} residual variance(s) raised from zero")
         return estimate
 
-    def _fit(
-        self, gram: Array, n: int, offset: Array | None, penalty: float, starts: list["Edges"]
-    ) -> _Fit:
+    def _fit(self, problem: _Problem, penalty: float, starts: list["Edges"]) -> _Fit:
         from rollfolio.estimators.kernels import joint_lasso
 
-        p = len(gram)
+        n, p, offset = problem.periods, len(problem.norms), problem.offset
         level = penalty * self._unit_level(n, p)
-        floor = SMALLEST_RESIDUAL_SHARE * gram.diagonal()
+        floor = SMALLEST_RESIDUAL_SHARE * problem.norms**2
         sigma, eta = np.ones(p), np.ones(p)
         edges = joint_lasso.no_edges()
         rounds, violation, sweeps = [], 0.0, 0
-        scaled = np.empty_like(gram)
         for number in range(self.iterations):
             # On columns scaled by √σ, the coefficients are ρ itself.
             root = np.sqrt(sigma)
-            np.multiply(gram, root, out=scaled)
-            scaled *= root[:, None]
             start = starts[number] if starts else edges
             is_early = number < self.iterations - 1
             slack = EARLY_ROUND_SLACK if is_early and self.weighting == "variance" else 1
-            solution = joint_lasso.solve(
-                scaled, eta / sigma, level, start, slack * self.tolerance, self.max_sweeps
+            solution = problem.solver.solve(
+                root * problem.norms,
+                eta / sigma,
+                level,
+                start,
+                slack * self.tolerance,
+                self.max_sweeps,
             )
             edges = solution.edges
             rounds.append(edges)
@@ -168,18 +179,19 @@ class Space(TwinAware):
         weights: Array = (degrees + 1) + (degrees.max() + 1)
         return weights / float(weights.mean())
 
-    def _best_by_bic(self, gram: Array, n: int, offset: Array | None) -> _Fit:
+    def _best_by_bic(self, problem: _Problem) -> _Fit:
         """Walk down the grid, each fit starting from the last, until the criterion has turned."""
+        n = problem.periods
 
         def criterion(fit: _Fit) -> float:
             return float((n * np.log(n / fit.sigma) + np.log(n) * fit.degrees).sum())
 
         # At λ = 2n, standardised returns have no edge.
-        penalty = 2 * n / self._unit_level(n, len(gram))
-        best = fit = self._fit(gram, n, offset, penalty, [])
+        penalty = 2 * n / self._unit_level(n, len(problem.norms))
+        best = fit = self._fit(problem, penalty, [])
         worse = 0
         while (penalty := penalty * BIC_STEP) >= BIC_LEAST_PENALTY:
-            fit = self._fit(gram, n, offset, penalty, fit.rounds)
+            fit = self._fit(problem, penalty, fit.rounds)
             if criterion(fit) < criterion(best):
                 best, worse = fit, 0
             elif fit.degrees.any():

@@ -22,8 +22,8 @@ class Stabilised(TwinAware):
 
     1. Each centred return is divided by ½ EW(`shock_halflife`) of the asset's earlier absolute
        returns + ½ their mean over the window.
-    2. Each period is weighted by (its mean square across assets + 0.01)^−½, and by a decay with
-       `correlation_halflife`. The weighted columns are standardised, and fitted.
+    2. Each period is weighted by (its mean square over the average period's + 0.01)^−½, and by a
+       decay with `correlation_halflife`. The weighted columns are standardised and fitted.
     3. Each variance becomes ½ EW(`volatility_halflife`) of the asset's squared returns + ½ their
        mean under those weights.
 
@@ -41,13 +41,17 @@ class Stabilised(TwinAware):
     volatility_halflife: PositiveFloat = Field(default=0.25, description="a share of the window")
 
     def _estimate_distinct(self, returns: Array, memory: Memory) -> Estimate:
+        from rollfolio.estimators.kernels.devolatilise import by_recent_size
+
         n, mean = len(returns), returns.mean(axis=0)
-        centred = returns - mean
-        squares = centred**2
+        shocks = returns - mean
+        sizes = np.abs(shocks)
+        usual, squares = sizes.mean(axis=0), np.square(sizes, out=sizes)
         variances = volatilities(mean, squares.mean(axis=0), memory) ** 2
-        shocks = _devolatilised(centred, 0.5 ** (1 / (self.shock_halflife * n)))
+        by_recent_size(shocks, usual.copy(), usual, 0.5 ** (1 / (self.shock_halflife * n)))
         age = np.arange(n)[::-1] / n
-        dispersion = np.vecdot(shocks, shocks) / shocks.shape[1]
+        dispersion = np.vecdot(shocks, shocks)
+        dispersion /= dispersion.mean()
         weights = 0.5 ** (age / self.correlation_halflife) / np.sqrt(dispersion + LEAST_DISPERSION)
         shocks *= np.sqrt(weights)[:, None]
         shocks /= np.sqrt(np.einsum("tj,tj->j", shocks, shocks) / n)
@@ -59,19 +63,3 @@ class Stabilised(TwinAware):
         forecast = ((recent + weights / weights.sum()) @ squares + decay**n * variances) / 2
         scale = np.sqrt(forecast) if inner.kind == "covariance" else 1 / np.sqrt(forecast)
         return derived(inner, mean, **{inner.kind: rescaled(inner.matrix, scale)})
-
-
-def _devolatilised(centred: Array, decay: float) -> Array:
-    """Each return over a forecast of its size from those before it, with a mean square near 1."""
-    sizes = np.abs(centred)
-    usual = sizes.mean(axis=0)
-    forecasts, recent = np.empty_like(sizes), usual.copy()
-    sizes *= 1 - decay
-    for period, size in enumerate(sizes):
-        forecasts[period] = recent
-        recent *= decay
-        recent += size
-    forecasts += usual
-    shocks: Array = np.divide(centred, forecasts, out=forecasts)
-    shocks /= np.sqrt(np.vdot(shocks, shocks) / shocks.size)
-    return shocks

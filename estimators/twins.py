@@ -12,7 +12,7 @@ import numpy as np
 from pydantic import Field
 
 from rollfolio.estimators.base import Estimator, Memory, RollingEstimator, inner_fit
-from rollfolio.estimators.estimate import Array, Estimate, derived
+from rollfolio.estimators.estimate import Array, Estimate, derived, factorised
 from rollfolio.estimators.matrices import LowRank, rescaled
 from rollfolio.estimators.twin_search import correlated_groups, identical_groups
 
@@ -56,11 +56,11 @@ def fit_distinct(
     """Any estimator's checked fit, with one copy of each series that is there several times."""
     memory.assets, groups = assets, identical_groups(returns)
     if not groups:
-        return inner_fit(estimator, returns, memory)
+        return factorised(inner_fit(estimator, returns, memory))
     estimate = _fit_as_one(lambda *window: inner_fit(estimator, *window), returns, memory, groups)
     pairs = [f"{assets[group[0]]} = {assets[copy]}" for group in groups for copy in group[1:]]
     estimate.repairs.append(f"identical returns, fitted as one asset: {', '.join(pairs)}")
-    return estimate
+    return factorised(estimate)
 
 
 def _names(memory: Memory, columns: np.ndarray) -> list[str]:

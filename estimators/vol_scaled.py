@@ -44,18 +44,15 @@ class VolScaled(RollingEstimator):
         return halflife_slips(self.halflife)
 
     def _estimate(self, returns: Array, memory: Memory) -> Estimate:
-        n, p = returns.shape
-        mean = returns.mean(axis=0)
-        centred = returns - mean
-        squares = centred**2
-        decay = 0.5 ** (1 / (self.halflife or n / 2))
-        forecasts = np.empty((n + 1, p))
-        forecasts[0] = volatilities(mean, squares.mean(axis=0), memory) ** 2
-        for period in range(n):
-            forecasts[period + 1] = decay * forecasts[period] + (1 - decay) * squares[period]
-        forecasts = np.sqrt(np.maximum(forecasts, SMALLEST_VARIANCE_SHARE * forecasts[0]))
-        scaled = centred / forecasts[:-1]
+        from rollfolio.estimators.kernels.devolatilise import by_recent_variance
+
+        n, mean = len(returns), returns.mean(axis=0)
+        scaled = returns - mean
+        variances = volatilities(mean, np.einsum("tj,tj->j", scaled, scaled) / n, memory) ** 2
+        floor = SMALLEST_VARIANCE_SHARE * variances
+        by_recent_variance(scaled, variances, floor, 0.5 ** (1 / (self.halflife or n / 2)))
+        forecast = np.sqrt(np.maximum(variances, floor))
         scaled.flags.writeable = False
         inner = inner_fit(self.estimator, scaled, memory.part("inner"))
-        scale = forecasts[-1] if inner.kind == "covariance" else 1 / forecasts[-1]
+        scale = forecast if inner.kind == "covariance" else 1 / forecast
         return derived(inner, mean, **{inner.kind: rescaled(inner.matrix, scale)})

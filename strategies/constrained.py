@@ -17,6 +17,7 @@ from pydantic import (
 
 from rollfolio.estimators.estimate import Array, Estimate
 from rollfolio.estimators.labels import asset_name, labels_of
+from rollfolio.estimators.on_demand import CovarianceOnDemand
 from rollfolio.estimators.settings import Slip, TableUse, suggestion
 from rollfolio.strategies.base import (
     AllocationError,
@@ -26,6 +27,7 @@ from rollfolio.strategies.base import (
     TradingLimits,
 )
 from rollfolio.strategies.conflicts import conflict
+from rollfolio.strategies.covariance import covariance_for_solver
 from rollfolio.strategies.program import Program, Row
 from rollfolio.strategies.solver import minimise
 from rollfolio.strategies.table_values import index_weights, neutral_where_unknown
@@ -229,7 +231,7 @@ class ConstrainedAllocator(InfeasibleAware):
         is_bounded = self.long_only or self.asset_bounds or self.exposure_bounds
         if not (trading or is_bounded or any(limit is not None for limit in limits)):
             return self._closed_form(estimate, context)
-        covariance = dense_covariance(estimate)
+        covariance = covariance_for_solver(estimate)
         program = self._program(estimate, context)
         if trading and (self.max_turnover is not None or self.turnover_penalty):
             program = with_room_to_reinvest(self._from_holdings(program, context), context)
@@ -254,7 +256,9 @@ class ConstrainedAllocator(InfeasibleAware):
             index = index_weights(self.relative_to, context)
             exposures = [row.relative_to(index) for row in exposures]
             # (w − b)′Σ(w − b) is w′Σw − 2 b′Σw, and a constant.
-            reward = 2 * estimate.covariance @ index + (0.0 if reward is None else reward)
+            reward = 2 * (CovarianceOnDemand(estimate) @ index) + (
+                0.0 if reward is None else reward
+            )
         rows = [budget, *self._rows(estimate, context), *exposures]
         return Program(rows, *self._box(context, index), self.max_leverage, reward=reward)
 
@@ -283,7 +287,7 @@ class ConstrainedAllocator(InfeasibleAware):
         rows = []
         for name, bounds in self.exposure_bounds.items():
             if name == BETA:
-                with_average = estimate.covariance.mean(axis=1)
+                with_average = CovarianceOnDemand(estimate) @ np.ones(len(context.assets))
                 values = with_average / with_average.mean()
             else:
                 values = neutral_where_unknown(context.table(name), name, context)
@@ -332,13 +336,3 @@ class ConstrainedAllocator(InfeasibleAware):
 
 def _as_tuple(groups: str | tuple[str, ...]) -> tuple[str, ...]:
     return (groups,) if isinstance(groups, str) else groups
-
-
-def dense_covariance(estimate: Estimate) -> Array:
-    """The covariance, for allocators that have no closed form."""
-    if not estimate.symmetric:
-        raise AllocationError(
-            "this allocator needs a symmetric estimate; nodewise with published = true serves "
-            "only the closed-form allocators"
-        )
-    return estimate.covariance

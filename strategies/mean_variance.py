@@ -12,9 +12,9 @@ from rollfolio.strategies.base import Context, InfeasibleError, register
 from rollfolio.strategies.constrained import (
     ConstrainedAllocator,
     InfeasibleAware,
-    dense_covariance,
     with_constraints_explained,
 )
+from rollfolio.strategies.covariance import covariance_for_solver
 from rollfolio.strategies.forecasts import InnerForecast, SampleMean, checked_forecast
 from rollfolio.strategies.program import Program, Row
 from rollfolio.strategies.solver import minimise
@@ -146,7 +146,7 @@ class MaxSharpe(InfeasibleAware):
             # The tangency portfolio is, up to scale, the least risky one with a given mean.
             row = Row("a positive mean return", mean / mean.max(), 1.0, 1.0)
             program = Program([row], np.zeros(len(mean)), np.full(len(mean), np.inf))
-            direction = minimise(dense_covariance(estimate), program)
+            direction = minimise(covariance_for_solver(estimate), program)
         else:
             raise InfeasibleError("long_only max-sharpe needs an asset with a positive mean return")
         if direction.sum() <= 0:

@@ -7,7 +7,7 @@ import numpy as np
 from rollfolio.estimators.estimate import Array, Estimate
 from rollfolio.estimators.matrices import factorise
 from rollfolio.strategies.base import AllocationError, Allocator, Context, register
-from rollfolio.strategies.constrained import dense_covariance
+from rollfolio.strategies.covariance import dense_covariance
 
 MAX_NEWTON_STEPS = 300
 

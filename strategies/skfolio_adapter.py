@@ -9,7 +9,8 @@ from pydantic import Field, field_serializer, model_validator
 
 from rollfolio.estimators.estimate import Array, Estimate
 from rollfolio.strategies.base import Context, InfeasibleError, register
-from rollfolio.strategies.constrained import InfeasibleAware, dense_covariance
+from rollfolio.strategies.constrained import InfeasibleAware
+from rollfolio.strategies.covariance import dense_covariance
 
 
 @register("skfolio")

@@ -9,6 +9,7 @@ from typing import Any
 import numpy as np
 
 from rollfolio.estimators.estimate import Array
+from rollfolio.estimators.on_demand import CovarianceOnDemand
 from rollfolio.strategies.base import AllocationError, InfeasibleError
 from rollfolio.strategies.program import Program
 from rollfolio.strategies.segments import FEASIBILITY, Segments
@@ -31,7 +32,7 @@ class _Solution:
     multipliers: Array  # of the rows
 
 
-def minimise(covariance: Array, program: Program) -> Array:
+def minimise(covariance: CovarianceOnDemand, program: Program) -> Array:
     """The optimal weights. Raises `InfeasibleError` if there are none."""
     if (program.lower > program.upper).any():
         raise InfeasibleError("the bounds conflict")
@@ -53,10 +54,10 @@ def _without_dust(weights: Array, program: Program) -> Array:
 
 
 class _WorkingSetSolver:
-    def __init__(self, covariance: Array, program: Program) -> None:
+    def __init__(self, covariance: CovarianceOnDemand, program: Program) -> None:
         self.covariance, self.program, self.segments = covariance, program, Segments(program)
         # In this unit the objective's slopes are near 1, which is what the tolerances assume.
-        self.scale = 10 / np.median(covariance.diagonal())
+        self.scale = 10 / covariance.typical_variance()
         self.slopes_at_anchor = self._slopes(self.segments.anchor)
         self.working = self._first_working_set()
         self.known_feasible = False
@@ -136,7 +137,7 @@ class _WorkingSetSolver:
         """PIQP's arguments: the objective, the `equal` rows, the other rows, and the bounds."""
         segments, working = self.segments, self.working
         asset, sign = segments.asset[working], segments.sign[working]
-        hessian = self.covariance[np.ix_(asset, asset)] * np.outer(2 * self.scale * sign, sign)
+        hessian = self.covariance.among(asset) * np.outer(2 * self.scale * sign, sign)
         matrix = segments.matrix[:, working]
         return (
             *(np.asfortranarray(hessian), self.slopes_at_anchor[working]),

@@ -5,6 +5,7 @@ from dataclasses import replace
 import numpy as np
 
 from rollfolio.estimators.estimate import Array
+from rollfolio.estimators.on_demand import CovarianceOnDemand
 from rollfolio.strategies.base import Context, InfeasibleError
 from rollfolio.strategies.conflicts import least_turnover
 from rollfolio.strategies.program import Program
@@ -32,7 +33,7 @@ def with_room_to_reinvest(program: Program, context: Context) -> Program:
 
 
 def without_small_trades(
-    weights: Array, covariance: Array, program: Program, band: float, context: Context
+    weights: Array, covariance: CovarianceOnDemand, program: Program, band: float, context: Context
 ) -> Array:
     """Pin the assets whose trade is inside the band, and solve again for the others."""
     held = context.held
@@ -53,7 +54,9 @@ def without_small_trades(
             return weights
 
 
-def _minimise_pinned(covariance: Array, program: Program, band: float, held: Array) -> Array:
+def _minimise_pinned(
+    covariance: CovarianceOnDemand, program: Program, band: float, held: Array
+) -> Array:
     """A late fill leaves a little cash, which is not worth breaking the band for."""
     try:
         return minimise(covariance, program)

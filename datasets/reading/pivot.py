@@ -9,7 +9,7 @@ from rollfolio.datasets.errors import DataError
 from rollfolio.datasets.panel import Array, Dates, Notes
 from rollfolio.datasets.reading.cells import CELL
 
-BLOCK_CELLS = 2_000_000
+BLOCK_CELLS = 500_000
 DROPPED = -1
 
 
@@ -32,8 +32,9 @@ def pivot(
         cells = cells.take(np.argsort(bucket, kind="stable"))
         ends = np.cumsum(np.bincount(bucket, minlength=len(buckets)))
         for file, part in zip(buckets, np.split(cells, ends[:-1]), strict=True):
-            with file.open("ab") as output:
-                output.write(part.data)
+            if len(part):
+                with file.open("ab") as output:
+                    output.write(part.data)
     spool.unlink()
 
     for number, file in enumerate(buckets):

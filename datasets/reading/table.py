@@ -9,7 +9,7 @@ from rollfolio.datasets.options import ReadOptions
 from rollfolio.datasets.panel import Notes
 
 SAMPLE_ROWS = 300
-BATCH_CELLS = 1_500_000
+BATCH_CELLS = 600_000
 
 
 @dataclass

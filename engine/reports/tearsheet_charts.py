@@ -8,6 +8,7 @@ import io
 import logging
 from collections.abc import Iterator
 from typing import Any
+from unittest.mock import patch
 
 import pandas as pd
 
@@ -15,6 +16,7 @@ from rollfolio.engine.results.performance import Performance, Series
 
 WIDE, LOW = (8, 4), (8, 3)
 STYLE = {"show": False, "subtitle": False, "fontname": "sans-serif"}
+MARGIN_INCHES = 0.68
 FEWEST_ROLLING_BARS = 4
 
 
@@ -30,13 +32,21 @@ def obstacle(returns: Series) -> str | None:
 def chart_images(own: Performance, benchmark: Performance | None) -> list[str]:
     """Each chart as SVG. This sets pyplot's global state, so it belongs in a worker process."""
     import matplotlib
+    from matplotlib.figure import Figure
 
     matplotlib.use("Agg")
     logging.getLogger("matplotlib.font_manager").setLevel(logging.ERROR)
     images = []
-    for figure in _figures(own, benchmark):
-        figure.savefig(text := io.StringIO(), format="svg")
-        images.append(text.getvalue()[text.getvalue().index("<svg") :])
+    # Glyphs as outlines, and measuring each label to fit the margins, would take half of the time.
+    with (
+        matplotlib.rc_context({"svg.fonttype": "none"}),
+        patch.object(Figure, "tight_layout", lambda *arguments, **options: None),
+    ):
+        for figure in _figures(own, benchmark):
+            height = figure.get_figheight()
+            figure.subplots_adjust(0.09, MARGIN_INCHES / height, 0.97, 1 - MARGIN_INCHES / height)
+            figure.savefig(text := io.StringIO(), format="svg")
+            images.append(text.getvalue()[text.getvalue().index("<svg") :])
     return images
 
 

@@ -147,11 +147,13 @@ class Comparison:
     @cached_property
     def capacity(self) -> Capacity:
         """Empty unless a run was charged for market impact."""
+        charged = [run for run in self.runs.values() if "impact" in run.returns]
+        wholes = {run: dict(list(run.returns.groupby("strategy"))) for run in charged}
         accounts = {}
         for name in self.finished:
             own, entry = self.returns[name], self.entries[name]
-            if "impact" in entry.run.returns:
-                whole = entry.run.returns[entry.run.returns["strategy"] == entry.strategy]
+            if entry.run in wholes:
+                whole = wholes[entry.run][entry.strategy]
                 capital = entry.run.manifest["config"]["backtest"]["capital"]
                 accounts[name] = ImpactAccount(whole, whole["date"].isin(own["date"]), capital)
         level = self.summary["annual_net_sharpe"][self.baseline]

@@ -25,10 +25,10 @@ def portfolio_views(comparison: Comparison) -> dict[str, dict[str, Any]]:
     for run_name, run in comparison.runs.items():
         positions = dict(list(run.positions.groupby("strategy", sort=False)))
         for strategy, history in _exposures(run).items():
+            last = history.index[-1]
             history = history[history.index <= comparison.dates[-1]]
             history = history.iloc[max(history.index.searchsorted(comparison.dates[0]) - 1, 0) :]
             if len(history):
-                last = run.rebalances["date"][run.rebalances["strategy"] == strategy].max()
                 view = _over_time(history, len(comparison.entries)) | {"as_of": f"{last:%Y-%m-%d}"}
                 views[comparison.prefixes[run_name] + strategy] = view | _lists(
                     positions.get(strategy)

@@ -1,7 +1,7 @@
 """The strategies of a run: their names, their files, and which of them share a fit."""
 
 import pickle
-from collections import Counter
+from collections import Counter, defaultdict
 from collections.abc import Iterable, Sequence
 from dataclasses import replace
 from pathlib import Path
@@ -40,8 +40,9 @@ def fit_labels(groups: Sequence[Sequence[Strategy]]) -> list[str]:
     names = [
         "" if group[0].estimator is None else group[0].estimator.display_name for group in groups
     ]
+    counts = Counter(names)
     return [
-        f"{name} ({group[0].name})" if name and names.count(name) > 1 else name
+        f"{name} ({group[0].name})" if name and counts[name] > 1 else name
         for name, group in zip(names, groups, strict=True)
     ]
 
@@ -49,14 +50,19 @@ def fit_labels(groups: Sequence[Sequence[Strategy]]) -> list[str]:
 def by_estimator(strategies: Sequence[Strategy]) -> list[list[Strategy]]:
     """The strategies, grouped by the estimator and the window that they share."""
     groups: list[list[Strategy]] = []
+    alike: dict[Any, list[list[Strategy]]] = defaultdict(list)
     for strategy in strategies:
-        for group in groups:
-            shares_window = group[0].window == strategy.window
-            if shares_window and _cannot_differ(group[0].estimator, strategy.estimator):
-                group.append(strategy)
-                break
-        else:
-            groups.append([strategy])
+        estimator = strategy.estimator
+        plain = [
+            v for _, v in (() if estimator is None else estimator) if type(v) in (int, float, str)
+        ]
+        candidates = alike[strategy.window, type(estimator), *plain]
+        group = next((g for g in candidates if _cannot_differ(g[0].estimator, estimator)), None)
+        if group is None:
+            group = []
+            groups.append(group)
+            candidates.append(group)
+        group.append(strategy)
     return groups
 
 

@@ -11,19 +11,37 @@ Function = TypeVar("Function", bound=Callable[..., Any])
 logger = logging.getLogger("rollfolio")
 
 # Sums may be reordered, so that they vectorise; infinities and NaN keep their meaning.
-_OPTIONS = {"fastmath": {"reassoc", "contract", "nsz", "arcp"}, "error_model": "numpy"}
+_OPTIONS = {
+    "fastmath": {"reassoc", "contract", "nsz", "arcp"},
+    "error_model": "numpy",
+    "no_cfunc_wrapper": True,
+}
 
 
 def kernel(function: Function) -> Function:
     """Compile on first use. Numba caches beside the source, or else in the user's cache folder."""
+    return _compiled(function)
+
+
+def _compiled(function: Function, **more: bool) -> Function:
     try:
-        return cast(Function, numba.njit(cache=True, nogil=True, **_OPTIONS)(function))
+        return cast(Function, numba.njit(cache=True, nogil=True, **_OPTIONS, **more)(function))
     except RuntimeError:
         _Notice.text = (
             "Compiling the numerical kernels. No cache folder is writable, so every process "
             "will: set NUMBA_CACHE_DIR to keep them."
         )
-        return cast(Function, numba.njit(nogil=True, **_OPTIONS)(function))
+        return cast(Function, numba.njit(nogil=True, **_OPTIONS, **more)(function))
+
+
+def inner(function: Function) -> Function:
+    """A function that only `in_place` kernels call, and that is cached within them."""
+    return cast(Function, numba.njit(no_cpython_wrapper=True, _nrt=False, **_OPTIONS)(function))
+
+
+def in_place(function: Function) -> Function:
+    """A kernel that allocates nothing. Without reference counts it compiles much sooner."""
+    return _compiled(function, _nrt=False)
 
 
 class _Notice(event.Listener):  # type: ignore[misc]

@@ -1,7 +1,7 @@
-"""y += a·x in whole vector lanes.
+"""SPACE's two innermost loops, in whole vector lanes.
 
-The vectors in SPACE's sweeps are a few dozen entries long. On those, a compiler-vectorised loop
-spends most of its time on alias checks and remainders, so the eight-lane step is spelled out.
+Their vectors are a few dozen entries long. On those, a compiler-vectorised loop spends most of its
+time on alias checks and remainders, so the steps are spelled out, for any processor.
 """
 
 from typing import Any
@@ -9,40 +9,85 @@ from typing import Any
 import numpy as np
 from llvmlite import ir
 from numba import types
+from numba.core import cgutils
 from numba.extending import intrinsic
-from numpy.typing import NDArray
 
-from rollfolio.estimators.kernels.jit import kernel
+LANES = 16
+TILE = 32
+LINE_BYTES = 64
+CONTRACT = ["contract"]
 
-LANES = 8
+
+def _vector_at(context: Any, builder: Any, kind: Any, array: Any, at: Any, lanes: int) -> Any:
+    entry = builder.gep(context.make_array(kind)(context, builder, array).data, [at])
+    vector = ir.VectorType(context.get_value_type(kind.dtype), lanes)
+    return builder.bitcast(entry, vector.as_pointer())
+
+
+def _repeated(builder: Any, value: Any, lanes: int) -> Any:
+    vector, index = ir.Constant(ir.VectorType(value.type, lanes), ir.Undefined), ir.IntType(32)
+    first = builder.insert_element(vector, value, index(0))
+    return builder.shuffle_vector(first, vector, ir.Constant(ir.VectorType(index, lanes), None))
 
 
 @intrinsic  # type: ignore[untyped-decorator]
-def _add_lanes(typing: Any, y: Any, y_at: Any, a: Any, x: Any, x_at: Any) -> Any:
-    """y[y_at : y_at + LANES] += a * x[x_at : x_at + LANES], for contiguous float32 arrays."""
-    vector = ir.VectorType(ir.FloatType(), LANES)
+def dot(typing: Any, y: Any, y_at: Any, x: Any, x_at: Any, length: Any) -> Any:
+    """y[y_at:][:length] @ x[x_at:][:length], for float32 y, int16 x, and whole LANES."""
+
+    def generate(context: Any, builder: Any, signature: Any, values: Any) -> Any:
+        y_array, y_start, x_array, x_start, count = values
+        vector = ir.VectorType(ir.FloatType(), LANES)
+        total = cgutils.alloca_once(builder, vector)
+        builder.store(ir.Constant(vector, None), total)
+        steps = count.type(0), count, count.type(LANES)
+        with cgutils.for_range_slice(builder, *steps) as (offset, _):
+            floats = _vector_at(context, builder, y, y_array, builder.add(y_start, offset), LANES)
+            shorts = _vector_at(context, builder, x, x_array, builder.add(x_start, offset), LANES)
+            term = builder.sitofp(builder.load(shorts, align=2), vector)
+            term = builder.fmul(builder.load(floats, align=4), term, flags=CONTRACT)
+            builder.store(builder.fadd(builder.load(total), term, flags=CONTRACT), total)
+        sums, lanes = builder.load(total), LANES
+        while lanes > 1:
+            lanes //= 2
+            halves = (
+                ir.VectorType(ir.IntType(32), lanes)(list(range(k, k + lanes))) for k in (0, lanes)
+            )
+            sums = builder.fadd(*(builder.shuffle_vector(sums, sums, half) for half in halves))
+        return builder.extract_element(sums, ir.IntType(32)(0))
+
+    return types.float32(y, types.int64, x, types.int64, types.int64), generate
+
+
+@intrinsic  # type: ignore[untyped-decorator]
+def mix_rows(
+    typing: Any, out: Any, at: Any, tile: Any, rows: Any, weights: Any, start: Any, stop: Any
+) -> Any:
+    """out[at:][:TILE] = weights[start:stop] @ tile[rows[start:stop]], summed in registers."""
 
     def generate(context: Any, builder: Any, signature: Any, values: Any) -> None:
-        def pointer(argument: int) -> Any:
-            array = context.make_array(signature.args[argument])(context, builder, values[argument])
-            entry = builder.gep(array.data, [values[argument + 1]])
-            return builder.bitcast(entry, vector.as_pointer())
+        out_array, out_start, tile_array, row_array, weight_array, first, last = values
+        to = _vector_at(context, builder, out, out_array, out_start, TILE)
+        total = cgutils.alloca_once(builder, to.type.pointee)
+        builder.store(ir.Constant(to.type.pointee, None), total)
 
-        factor = ir.Constant(vector, ir.Undefined)
-        for lane in range(LANES):
-            factor = builder.insert_element(factor, values[2], ir.IntType(32)(lane))
-        target = pointer(0)
-        term = builder.fmul(factor, builder.load(pointer(3), align=4), flags=["contract"])
-        total = builder.fadd(builder.load(target, align=4), term, flags=["contract"])
-        builder.store(total, target, align=4)
+        def entry(kind: Any, array: Any, place: Any) -> Any:
+            data = context.make_array(kind)(context, builder, array).data
+            return builder.load(builder.gep(data, [place]))
 
-    return types.void(y, types.int64, types.float32, x, types.int64), generate
+        with cgutils.for_range_slice(builder, first, last, first.type(1)) as (place, _):
+            offset = builder.mul(entry(rows, row_array, place), first.type(TILE))
+            row = builder.load(
+                _vector_at(context, builder, tile, tile_array, offset, TILE), align=4
+            )
+            weight = _repeated(builder, entry(weights, weight_array, place), TILE)
+            term = builder.fmul(weight, row, flags=CONTRACT)
+            builder.store(builder.fadd(builder.load(total), term, flags=CONTRACT), total)
+        builder.store(builder.load(total), to, align=4)
+
+    return types.void(out, types.int64, tile, rows, weights, types.int64, types.int64), generate
 
 
-@kernel
-def add_scaled(
-    y: NDArray[np.float32], y_at: int, a: float, x: NDArray[np.float32], x_at: int, length: int
-) -> None:
-    """y[y_at:][:length] += a * x[x_at:][:length]. `length` is a multiple of LANES."""
-    for offset in range(0, length, LANES):
-        _add_lanes(y, y_at + offset, np.float32(a), x, x_at + offset)
+def aligned(length: int, kind: type) -> np.ndarray:
+    """An empty array that starts on a cache line, so that no vector straddles two."""
+    raw = np.empty(length * np.dtype(kind).itemsize + LINE_BYTES, np.uint8)
+    return raw[-raw.ctypes.data % LINE_BYTES :][: len(raw) - LINE_BYTES].view(kind)

@@ -7,56 +7,49 @@ columns, orthogonalised: row k is column k of the Cholesky factor, extended over
 
 import numpy as np
 
-from rollfolio.estimators.kernels.jit import kernel
+from rollfolio.estimators.kernels.jit import in_place, inner
 from rollfolio.estimators.matrices import Array, Indices
 
 GRID_POINTS = 100
+SPARE_ROWS = 16  # of `basis`, for models that pass the largest size between two points of the grid
 # An asset whose variance the active ones explain up to this share cannot enter.
 COLLINEAR = 1e-10
 
 
-@kernel
-def regress_each(
-    correlation: Array, depth: float, max_size: int, cost: float, patience: float
-) -> tuple[Array, Array, Array, int]:
-    """Row j of the coefficients, RSS / n and λ for each asset j; and the paths left unfinished.
-
-    The grid goes down to `depth` times its top. The criterion is log(RSS / n) + `cost` per
-    coefficient, and a path is left once that stands `patience` coefficients above its best.
-    """
-    p = len(correlation)
-    coefficients, variances, penalties = np.zeros((p, p)), np.ones(p), np.zeros(p)
-    basis = np.empty((max_size + 16, p))
-    unfinished = 0
-    for j in range(p):
-        variances[j], penalties[j], finished = _follow(
-            correlation, j, depth, max_size, cost, patience, basis, coefficients[j]
-        )
-        unfinished += not finished
-    return coefficients, variances, penalties, unfinished
+def workspace(p: int, max_size: int) -> tuple[Array, Array, Array, Array, Indices]:
+    """For `follow`: the basis, the active block's Cholesky factor, and its vectors."""
+    rows = max_size + SPARE_ROWS
+    vectors = np.empty((4, p)), np.empty((3, rows)), np.empty((2, rows), np.int64)
+    return np.empty((rows, p)), np.empty((rows, rows)), *vectors
 
 
-@kernel
-def _follow(
+@in_place
+def follow(
     correlation: Array,
     target: int,
     depth: float,
     max_size: int,
     cost: float,
     patience: float,
-    basis: Array,
+    work: tuple[Array, Array, Array, Array, Indices],
     best_beta: Array,
 ) -> tuple[float, float, bool]:
+    """Fill `best_beta`, and give its RSS / n, its λ, and whether the path was finished.
+
+    The grid goes down to `depth` times its top. The criterion is log(RSS / n) + `cost` per
+    coefficient, and the path is left once that stands `patience` coefficients above its best.
+    """
+    basis, factor, by_asset, by_entrant, entrants = work
     p, capacity = len(correlation), len(basis)
-    covariance = correlation[target].copy()  # of each asset with the residual
-    fall = np.zeros(p)  # how fast that shrinks as λ falls
-    free = np.ones(p)  # 1 for assets that may enter
-    waits = np.empty(p)
-    active = np.empty(capacity, np.int64)
-    beta, direction, signs = np.zeros(capacity), np.zeros(capacity), np.zeros(capacity)
-    factor = np.empty((capacity, capacity))  # the Cholesky factor of the active block
-    free[target] = 0
-    level = np.abs(covariance * free).max()
+    covariance = by_asset[0]  # of each asset with the residual
+    fall = by_asset[1]  # how fast that shrinks as λ falls
+    free = by_asset[2]  # 1 for assets that may enter
+    waits, level, best_size = by_asset[3], 0.0, 0
+    for i in range(p):
+        covariance[i], fall[i], free[i] = correlation[target, i], 0.0, i != target
+        level = max(level, abs(covariance[i]) * free[i])
+    active, best_active = entrants[0], entrants[1]
+    beta, direction, signs = by_entrant[0], by_entrant[1], by_entrant[2]
     best, best_variance, best_level = 0.0, 1.0, level
     if level < 1e-14:
         return best_variance, best_level, True
@@ -81,8 +74,11 @@ def _follow(
             criterion = np.log(here) + size * cost
             if criterion < best:
                 best, best_variance, best_level = criterion, here, grid_level
-                best_beta[:] = 0
+                for k in range(best_size):
+                    best_beta[best_active[k]] = 0
+                best_size = size
                 for k in range(size):
+                    best_active[k] = active[k]
                     best_beta[active[k]] = beta[k] + (level - grid_level) * direction[k]
             point, grid_level = point + 1, grid_level * ratio
             if point == GRID_POINTS or criterion > best + patience * cost:
@@ -111,7 +107,7 @@ def _follow(
     return best_variance, best_level, False
 
 
-@kernel
+@inner
 def _back_substitute(factor: Array, signs: Array, size: int, direction: Array) -> None:
     """direction = L′⁻¹ signs, where `signs` already holds L⁻¹ times the coefficients' signs."""
     for k in range(size):
@@ -122,22 +118,25 @@ def _back_substitute(factor: Array, signs: Array, size: int, direction: Array) -
             direction[m] -= solved * factor[k, m]
 
 
-@kernel
+@inner
 def _next_entrant(covariance: Array, fall: Array, free: Array, level: float, waits: Array) -> int:
     """Fill `waits` with how far λ must fall for each asset to enter, and return the first."""
     for i in range(len(waits)):
         # Its covariance reaches +λ if its line through λ = 0 is above zero there, and else −λ.
         side = 1.0 if covariance[i] > level * fall[i] else -1.0
         gap, closing = max(level - side * covariance[i], 0.0), 1 - side * fall[i]
-        waits[i] = gap / closing if closing * free[i] > 1e-12 else np.inf
-    first, least = 0, np.inf
-    for i in range(len(waits)):
-        if waits[i] < least:
-            first, least = i, waits[i]
+        waits[i] = abs(gap / closing) if closing * free[i] > 1e-12 else np.inf
+    # Floats that are not negative sort as their bits do, and only integers' minima vectorise.
+    bits = waits.view(np.int64)
+    least, first = bits[0], len(bits)
+    for i in range(len(bits)):
+        least = min(least, bits[i])
+    for i in range(len(bits)):
+        first = min(first, i if bits[i] == least else len(bits))
     return first
 
 
-@kernel
+@inner
 def _append(correlation: Array, basis: Array, factor: Array, entrant: int, size: int) -> bool:
     """Orthogonalise the entrant against the active assets, unless they explain it."""
     pivot = 1.0
@@ -148,15 +147,23 @@ def _append(correlation: Array, basis: Array, factor: Array, entrant: int, size:
         return False
     factor[size, size] = np.sqrt(pivot)
     row, own, scale = basis[size], correlation[entrant], 1 / np.sqrt(pivot)
-    row[:] = 0
-    if size:
-        np.dot(factor[size, :size], basis[:size], row)
     for i in range(len(row)):
-        row[i] = (own[i] - row[i]) * scale
+        row[i] = own[i] * scale
+    # Four rows at a time, so that this one is stored a quarter as often.
+    for k in range(0, size - 3, 4):
+        a, b = factor[size, k] * scale, factor[size, k + 1] * scale
+        c, d = factor[size, k + 2] * scale, factor[size, k + 3] * scale
+        u, v, x, y = basis[k], basis[k + 1], basis[k + 2], basis[k + 3]
+        for i in range(len(row)):
+            row[i] -= a * u[i] + b * v[i] + c * x[i] + d * y[i]
+    for k in range(size - size % 4, size):
+        a, u = factor[size, k] * scale, basis[k]
+        for i in range(len(row)):
+            row[i] -= a * u[i]
     return True
 
 
-@kernel
+@inner
 def _remove(
     basis: Array,
     factor: Array,

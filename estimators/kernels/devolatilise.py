@@ -1,0 +1,26 @@
+"""Returns divided by an exponential average of their own earlier sizes."""
+
+import numpy as np
+
+from rollfolio.estimators.kernels.jit import in_place
+from rollfolio.estimators.matrices import Array
+
+
+@in_place
+def by_recent_variance(centred: Array, recent: Array, floor: Array, decay: float) -> None:
+    """In place. `recent` goes from the first forecast of each variance to the next period's."""
+    for period in range(len(centred)):
+        for asset in range(len(recent)):
+            value = centred[period, asset]
+            centred[period, asset] = value / np.sqrt(max(recent[asset], floor[asset]))
+            recent[asset] = decay * recent[asset] + (1 - decay) * value * value
+
+
+@in_place
+def by_recent_size(centred: Array, recent: Array, usual: Array, decay: float) -> None:
+    """In place, by the `recent` absolute return plus the `usual` one."""
+    for period in range(len(centred)):
+        for asset in range(len(recent)):
+            value = centred[period, asset]
+            centred[period, asset] = value / (recent[asset] + usual[asset])
+            recent[asset] = decay * recent[asset] + (1 - decay) * abs(value)

@@ -1,0 +1,22 @@
+"""The covariance, for allocators that have no closed form."""
+
+from rollfolio.estimators.estimate import Array, Estimate
+from rollfolio.estimators.on_demand import CovarianceOnDemand
+from rollfolio.strategies.base import AllocationError
+
+
+def dense_covariance(estimate: Estimate) -> Array:
+    return _symmetric(estimate).covariance
+
+
+def covariance_for_solver(estimate: Estimate) -> CovarianceOnDemand:
+    return CovarianceOnDemand(_symmetric(estimate))
+
+
+def _symmetric(estimate: Estimate) -> Estimate:
+    if not estimate.symmetric:
+        raise AllocationError(
+            "this allocator needs a symmetric estimate; nodewise with published = true serves "
+            "only the closed-form allocators"
+        )
+    return estimate
