@@ -2,13 +2,20 @@ PYTHON ?= python3
 BIN := .venv/bin
 PACKAGES := datasets engine estimators strategies
 
-.PHONY: demo test lint paper bench bench-data bench-scale league clean
+.PHONY: demo test test-lowest lint paper bench bench-data bench-scale league clean
 
 demo: .venv/installed
 	$(BIN)/rollfolio run demo
 
 test: lint
 	$(BIN)/pytest --numprocesses auto --maxprocesses 4 --dist loadgroup
+
+# Every dependency at the least version that pyproject.toml allows.
+test-lowest:
+	$(PYTHON) -m venv build/lowest
+	sed -n '/^dependencies/,/^]/s/^ *"\([^>]*\)>=\([^,"]*\).*/\1==\2/p' pyproject.toml > build/lowest.txt
+	build/lowest/bin/pip install --quiet --constraint build/lowest.txt --editable '.[test]'
+	build/lowest/bin/pytest --numprocesses auto --maxprocesses 4 --dist loadgroup
 
 # mypy and import-linter cannot follow the package-dir mapping, so they get the installed layout as links.
 lint: .venv/installed-test

@@ -30,12 +30,13 @@ def seconds(work: Callable[[], object], repeats: int = 1) -> float:
     return sorted(times)[repeats // 2]
 
 
-def rollfolio(*arguments: object) -> None:
-    """Run the command as a user would, and stop the benchmark with its message if it fails."""
+def rollfolio(*arguments: object) -> str:
+    """Run the command as a user would, and give its messages. A failure stops the benchmark."""
     command = [str(Path(sys.executable).with_name("rollfolio")), *map(str, arguments)]
     done = subprocess.run(command, capture_output=True, text=True)
     if done.returncode:
         sys.exit(done.stderr)
+    return done.stderr
 
 
 def print_table(headings: Sequence[str], rows: Iterable[Sequence[object]]) -> None:

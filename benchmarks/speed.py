@@ -1,8 +1,17 @@
-"""`make bench`: times in G, one X.T @ X on the daily panel's first 964 × 452 window."""
+"""`make bench`: times in G, one X.T @ X on the daily panel's first 964 × 452 window.
 
+Give some of the names in PARTS to run only those.
+"""
+
+import logging
+import os
+import re
+import subprocess
+import sys
 import tempfile
+import time
 import warnings
-from collections.abc import Iterator
+from collections.abc import Callable, Iterator
 from importlib.metadata import version
 from itertools import count
 from pathlib import Path
@@ -12,14 +21,14 @@ import numpy as np
 import pandas as pd
 from common import seconds
 
-from rollfolio.datasets import read_returns
+from rollfolio.datasets import Equity, read_returns
 from rollfolio.engine import Result, backtest, load_run
-from rollfolio.estimators import Estimator, LedoitWolf, Memory, Nodewise, Poet, Space
-from rollfolio.strategies import GMV, Strategy
+from rollfolio.estimators import DCC, Auto, Estimator, LedoitWolf, Memory, Nodewise, Poet, Space
+from rollfolio.strategies import GMV, Allocator, MeanVariance, Strategy
 
-WINDOW, ROLLS, PEER_REBALANCES = 964, 31, 20
-# A machine's speed wanders, so the two closest comparisons alternate their sides this often.
-ROUNDS = 5
+WINDOW, ROLLS, PEER_REBALANCES = 964, 6, 20
+# A machine's speed wanders, so the sides of a comparison alternate this often.
+ROUNDS, GRID_ROUNDS = 5, 3
 PUBLISHED = Space(standardize=False, penalty=1.86, alpha=1)
 Row = tuple[str, str, str]
 
@@ -35,58 +44,126 @@ first = excess[:WINDOW]
 G = seconds(lambda: first.T @ first, 201)
 
 
-def in_g(time: float) -> str:
-    return f"{time / G:,.0f} G" if time > 100 * G else f"{time / G:.3g} G"
+def in_g(time: float, g: float = G) -> str:
+    return f"{time / g:,.0f} G" if time > 100 * g else f"{time / g:.3g} G"
 
 
-def cold(estimator: Estimator) -> float:
-    estimator.fit(first)
-    return seconds(lambda: estimator.fit(first), 5)
+def beside_g(window: np.ndarray, measure: Callable[[], float], rounds: int = ROUNDS) -> str:
+    """The median ratio, each from a G that is measured just before it."""
+    repeats = 21 if window.shape[1] < 1000 else 3
+    pairs = [(seconds(lambda: window.T @ window, repeats), measure()) for _ in range(rounds)]
+    ratios = sorted(time / g for g, time in pairs)
+    return f"{ratios[rounds // 2]:.3g} G ({ratios[0]:.3g} to {ratios[-1]:.3g})"
 
 
-def rolling(estimator: Estimator) -> float:
-    """The mean time per further window, over the 31 that follow a cold fit in a backtest."""
+def cold(estimator: Estimator, window: np.ndarray = first, rounds: int = ROUNDS) -> str:
+    """With the solve that GMV needs."""
+    estimator.fit(window[:200, :12])
+    ones = np.ones(window.shape[1])
+    return beside_g(window, lambda: seconds(lambda: estimator.fit(window).solve(ones)), rounds)
+
+
+def rolling(estimator: Estimator) -> str:
+    """The mean time per further window, after a cold fit, as in a backtest."""
     memory, starts = Memory(tuple(returns.columns)), count()
 
     def step() -> None:
         start = next(starts)
-        assert estimator.refit(excess[start : start + WINDOW], memory).diagnostics["converged"]
+        estimate = estimator.refit(excess[start : start + WINDOW], memory)
+        assert estimate.diagnostics["converged"] and estimate.variance(first[0]) > 0
 
     step()
-    return sum(seconds(step) for _ in range(ROLLS)) / ROLLS
+    return beside_g(first, lambda: sum(seconds(step) for _ in range(ROLLS)) / ROLLS)
 
 
 def estimators() -> Iterator[Row]:
-    from sklearn.linear_model import lasso_path
-
-    yield "SPACE, published weighted settings, cold", in_g(cold(PUBLISHED)), "30 G"
-    yield "SPACE, the same, per further window", in_g(rolling(PUBLISHED)), "10 G"
-    yield "SPACE, default settings, cold", in_g(cold(Space())), ""
-    yield "SPACE, default settings, per further window", in_g(rolling(Space())), "20 G"
-    yield "nodewise, cold", in_g(cold(Nodewise())), "25 G"
-    z, sample = (first - first.mean(axis=0)) / first.std(axis=0), range(0, first.shape[1], 100)
-
-    def path(j: int) -> None:
-        others = np.delete(z, j, axis=1)
-        top = np.abs(others.T @ z[:, j]).max() / WINDOW
-        lasso_path(others, z[:, j], alphas=np.geomspace(top, top / 1e4, 100), precompute=True)
-
-    each = seconds(lambda: [path(j) for j in sample]) / len(sample)
-    yield "scikit-learn's whole lasso paths, scaled from 5 assets", in_g(each * z.shape[1]), ""
-    yield "POET, cold", in_g(cold(Poet())), "6 G"
+    yield "SPACE, published weighted settings, cold", cold(PUBLISHED), "30 G"
+    yield "SPACE, the same, per further window", rolling(PUBLISHED), "10 G"
+    yield "SPACE, default settings, cold", cold(Space()), "18 G"
+    yield "SPACE, default settings, per further window", rolling(Space()), "10 G"
+    for recipe in (1, 2):
+        yield f"auto, recipe {recipe}, per further window", rolling(Auto(recipe=recipe)), "22 G"
+    yield "DCC, cold", cold(DCC()), "60 G"
+    yield "DCC, per further window", rolling(DCC()), "60 G"
+    yield "nodewise, cold", cold(Nodewise()), "25 G"
+    yield "POET, cold", cold(Poet()), "6 G"
 
 
-def against_skfolio(long_only: bool) -> Iterator[Row]:
+def wide() -> Iterator[Row]:
+    window = np.ascontiguousarray(read_returns(market=Equity(n_assets=3000, periods=504)))
+    for estimator, target in ((Space(), "43 G"), (Nodewise(), "42 G"), (Poet(), "6 G")):
+        work = f"{estimator.display_name}, 504 × 3,000, cold, in that window's G"
+        yield work, cold(estimator, window, rounds=3), target
+    assert Auto(recipe=2).fit(window).diagnostics["converged"]
+    yield "auto, recipe 2, the same", cold(Auto(recipe=2), window, rounds=1), "converges"
+
+
+def first_use() -> Iterator[Row]:
+    code = (
+        "import time, numpy as np; from rollfolio.estimators import *; s = time.perf_counter(); "
+        "x = np.random.default_rng(0).normal(size=(200, 12)); x += x[:, :1]; "
+        "[e.fit(x) for e in (Space(), Nodewise(), Poet(), Auto(), Auto(recipe=2))]; "
+        "print(time.perf_counter() - s)"
+    )
+    with tempfile.TemporaryDirectory() as cache:
+        options = {"env": os.environ | {"NUMBA_CACHE_DIR": cache}, "capture_output": True}
+        empty, warm = (
+            float(subprocess.run([sys.executable, "-c", code], **options).stdout) for _ in "12"
+        )
+    yield "compiling SPACE, nodewise and auto on first use", f"{empty - warm:.1f} s", "10 s"
+
+
+def tear_sheet() -> Iterator[Row]:
+    import matplotlib
+    import quantstats
+
+    from rollfolio.engine.reports.tearsheets import write_sheet
+    from rollfolio.engine.results.performance import Performance
+
+    matplotlib.use("Agg")
+    logging.getLogger("matplotlib.font_manager").setLevel(logging.ERROR)
+    own, other = plain.iloc[:, 0], plain.mean(axis=1).rename("Benchmark")
+    sides = [Performance(series, 0 * series, 252) for series in (own, other)]
+    page = {"title": "", "against": "", "source": "", "synthetic": False}
+    with tempfile.TemporaryDirectory() as scratch:
+        file = Path(scratch, "sheet.html")
+        ratios = [
+            seconds(lambda: write_sheet(file, page, *sides))
+            / seconds(lambda: quantstats.reports.html(own, other, output=str(file)))
+            for _ in range(ROUNDS)
+        ]
+    yield "a tear-sheet, over plain quantstats'", f"{np.median(ratios):.2f}", "0.5"
+
+
+def one_more_day() -> Iterator[Row]:
+    changes = ["estimators=['space-weighted']", "allocators=['gmv']", "backtest.rebalance=1"]
+    config = ["sp500-daily", *(x for change in changes for x in ("--set", change))]
+    with tempfile.TemporaryDirectory() as out:
+        run = ["run", *config, "--out", out, "--no-report"]
+        whole = seconds(lambda: common.rollfolio(*run, "--set", "data.end=2018-04-27"))
+        yield "sp500-daily, SPACE, window 252, rebalanced daily, two cores", f"{whole:.0f} s", ""
+        for work, command in (
+            ("the same with one more day", run),
+            ("rollfolio weights after it", ["weights", *config, "--run", out]),
+        ):
+            started = time.perf_counter()
+            reused, total = re.findall(r"(\d+) of (\d+) fits", common.rollfolio(*command))[0]
+            measured = f"{time.perf_counter() - started:.1f} s, {int(total) - int(reused)} fits"
+            yield work, measured, "32 fits"
+
+
+def against_skfolio(
+    name: str, allocator: Allocator, target: str, **settings: object
+) -> Iterator[Row]:
     """Both sides are timed from a DataFrame to the weights and the portfolio's returns."""
     from skfolio.model_selection import WalkForward, cross_val_predict
     from skfolio.moments import LedoitWolf as TheirLedoitWolf
     from skfolio.optimization import MeanRisk
     from skfolio.prior import EmpiricalPrior
 
-    strategy, results = Strategy(LedoitWolf(), GMV(long_only=long_only)), {}
+    strategy, results = Strategy(LedoitWolf(), allocator), {}
     prior = EmpiricalPrior(covariance_estimator=TheirLedoitWolf())
-    bounds = {} if long_only else {"min_weights": None, "max_weights": None}
-    model = MeanRisk(prior_estimator=prior, **bounds)
+    model = MeanRisk(prior_estimator=prior, **settings)
 
     def ours() -> None:
         result = backtest(plain, strategy, window=WINDOW)
@@ -104,11 +181,22 @@ def against_skfolio(long_only: bool) -> Iterator[Row]:
     tight = dict.fromkeys(("tol_gap_abs", "tol_gap_rel", "tol_feas"), 1e-13)
     exact = model.set_params(solver_params=tight).fit(plain[:WINDOW]).weights_
     exact_gap = np.abs(weights[: len(exact)] - exact).max()
-    name = "Ledoit–Wolf and long-only GMV" if long_only else "Ledoit–Wolf and GMV"
-    yield f"{name}, per rebalance", in_g(mine), "" if long_only else "3 G"
+    yield f"Ledoit–Wolf and {name}, per rebalance", in_g(mine), ""
     measured = f"{in_g(peer)}: {peer / mine:.0f} × ours; weights within {gap:.0e}"
     measured += f", or {exact_gap:.0e} at its tightest tolerance"
-    yield "skfolio's walk-forward, the same", measured, f"{25 if long_only else 50} ×"
+    yield "skfolio's walk-forward, the same", measured, target
+
+
+def allocators() -> Iterator[Row]:
+    from skfolio.optimization import ObjectiveFunction
+
+    yield from against_skfolio("GMV", GMV(), "50 ×", min_weights=None, max_weights=None)
+    yield from against_skfolio("long-only GMV", GMV(long_only=True), "25 ×")
+    bounded = MeanVariance(risk_aversion=20, long_only=True, max_weight=0.05)
+    utility = {"objective_function": ObjectiveFunction.MAXIMIZE_UTILITY, "risk_aversion": 10}
+    yield from against_skfolio(
+        "bounded mean-variance", bounded, "30 ×", max_weights=0.05, **utility
+    )
 
 
 def engines() -> Iterator[Row]:
@@ -144,27 +232,6 @@ def engines() -> Iterator[Row]:
         yield f"{name}, the same", f"{measured}, the median of {ratios}", target
 
 
-def solvers() -> Iterator[Row]:
-    import daqp
-    import piqp
-
-    covariance, p = 1e4 * LedoitWolf().fit(first).covariance, first.shape[1]
-    ones, zeros = np.ones(p), np.zeros(p)
-
-    def with_piqp() -> None:
-        solver = piqp.DenseSolver()
-        solver.setup(np.asfortranarray(covariance), zeros, ones[None], ones[:1], x_l=zeros)
-        assert solver.solve() == piqp.PIQP_SOLVED
-
-    def with_daqp() -> None:
-        sense = np.array([0] * p + [5], dtype=np.intc)
-        upper, lower = np.ones(p + 1), np.append(zeros, 1)
-        assert daqp.solve(covariance, zeros, ones[None], upper, lower, sense)[2] == 1
-
-    yield "PIQP on the whole long-only problem", in_g(seconds(with_piqp, 5)), ""
-    yield "DAQP, the same", in_g(seconds(with_daqp, 5)), ""
-
-
 def grid() -> Iterator[Row]:
     """The whole command, from start-up to the result files."""
     names = ["space-weighted", "space-unweighted", "nodewise", "poet", "ledoit-wolf"]
@@ -178,7 +245,7 @@ def grid() -> Iterator[Row]:
             return time, load_run(out)
 
         ratios, shown, outside = [], [], []
-        for pair in range(ROUNDS):
+        for pair in range(GRID_ROUNDS):
             (one, serial), (two, parallel) = (run(jobs, pair, "--no-report") for jobs in (1, 2))
             assert serial.returns.equals(parallel.returns)
             ratios.append(one / two)
@@ -191,18 +258,17 @@ def grid() -> Iterator[Row]:
         yield "its report and 11 tear-sheets, on two cores", f"{report:.0f} s", ""
 
 
+PARTS = {
+    part.__name__: part
+    for part in (estimators, wide, first_use, tear_sheet, allocators, engines, one_more_day, grid)
+}
+
+
 def main() -> None:
     warnings.simplefilter("ignore")
     peers = ", ".join(f"{n} {version(n)}" for n in ("numpy", "skfolio", "cvxportfolio", "bt"))
     print(f"G = {1e3 * G:.2f} ms on {common.hardware()}; {peers}")
-    parts = [
-        estimators(),
-        against_skfolio(False),
-        against_skfolio(True),
-        solvers(),
-        engines(),
-        grid(),
-    ]
+    parts = [PARTS[name]() for name in sys.argv[1:] or PARTS]
     common.print_table(["work", "measured", "target"], (row for part in parts for row in part))
 
 

@@ -3,11 +3,13 @@ import pandas as pd
 import pytest
 from helpers import DATA, panel, real
 from pypfopt.risk_models import CovarianceShrinkage
+from scipy import sparse
 from scipy.sparse import diags_array
 from scipy.stats import norm
 from sklearn.covariance import OAS, ledoit_wolf
 from sklearn.linear_model import Lasso, lasso_path
 
+from rollfolio.datasets import read_returns
 from rollfolio.estimators import (
     EWMA,
     QIS,
@@ -27,8 +29,10 @@ from rollfolio.estimators import (
     Space,
     VolScaled,
     check_estimator,
+    on_demand,
 )
 from rollfolio.estimators.moments import moments
+from rollfolio.strategies import GMV, Context
 
 SETTINGS = {
     "space-none": Space(weighting="none"),
@@ -381,3 +385,50 @@ def test_a_repair_is_recorded(matrix, repair):
 def test_a_hopeless_matrix_is_refused(matrix, cause):
     with pytest.raises(EstimationError, match=cause):
         Estimate([0, 0], covariance=matrix)
+
+
+def wide_panel(assets):
+    return read_returns(market={"name": "equity", "n_assets": assets, "periods": 120}).to_numpy()
+
+
+def test_a_large_sparse_matrix_is_repaired_as_a_dense_one_is():
+    matrix = sparse.random_array((900, 900), density=0.004, random_state=0) * 0.3
+    matrix = (matrix + matrix.T + sparse.eye_array(900)).tolil()
+    matrix[0, 1] = matrix[1, 0] = matrix[2, 3] = matrix[3, 2] = 1.4
+    quick, slow = (Estimate(np.zeros(900), precision=m) for m in (matrix.tocsr(), matrix.toarray()))
+    assert quick.repairs == slow.repairs != []
+    assert np.abs(quick.precision - slow.precision).max() < 1e-9
+
+
+def test_wide_poet_takes_the_least_threshold_that_leaves_it_definite():
+    x = wide_panel(850)
+    estimate = Poet().fit(x)
+    count, constant = estimate.diagnostics["factors"], estimate.diagnostics["penalty"]
+    centred = x - x.mean(axis=0)
+    vectors = np.linalg.svd(centred, full_matrices=False)[2][:count]
+    common = centred @ vectors.T @ vectors
+    residuals = centred - common
+    remainder = residuals.T @ residuals / 120
+    spread = np.sqrt(((residuals**2).T @ residuals**2 - 120 * remainder**2) / 119)
+    np.fill_diagonal(spread, 0)
+
+    def thresholded(level):
+        cut = level * (np.sqrt(np.log(850) / 120) + 850**-0.5) * spread
+        return np.sign(remainder) * np.maximum(np.abs(remainder) - cut, 0)
+
+    assert np.linalg.eigvalsh(thresholded(constant - 0.1))[0] < 0 and not estimate.repairs
+    assert np.allclose(
+        estimate.covariance, common.T @ common / 120 + thresholded(constant), atol=1e-13
+    )
+
+
+@pytest.mark.parametrize("estimator", [LedoitWolf(), Space(), Auto(recipe=2)], ids=str)
+def test_the_solver_needs_no_whole_covariance(estimator, monkeypatch):
+    x = wide_panel(600)
+    context = Context(None, tuple(map(str, range(600))), x, 252)
+    allocator = GMV(long_only=True, exposure_bounds={"beta": (0, 0.5)})
+    expected = allocator.allocate(estimator.fit(x), context)
+    monkeypatch.setattr(on_demand, "ON_DEMAND_FROM", 0)
+    estimate = estimator.fit(x)
+    assert allocator.allocate(estimate, context) == pytest.approx(expected, abs=1e-7)
+    assert "covariance" not in vars(estimate) or np.count_nonzero(expected) > 60

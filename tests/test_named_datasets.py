@@ -1,4 +1,5 @@
 import hashlib
+import socket
 import threading
 from dataclasses import replace
 from http.server import BaseHTTPRequestHandler, HTTPServer
@@ -104,3 +105,16 @@ def test_the_published_files_equal_their_parquet_twins(frequency, monkeypatch):
     monkeypatch.setenv("ROLLFOLIO_DATA", str(REAL))
     returns = read_returns(dataset=f"sp500-{frequency}", bad_returns="keep")
     assert list(returns) == list(twin) and np.array_equal(returns, twin)
+
+
+def test_a_failure_at_a_proxy_names_it_without_its_password(monkeypatch):
+    with socket.socket() as closed:
+        closed.bind(("127.0.0.1", 0))
+        address = f"127.0.0.1:{closed.getsockname()[1]}"
+        for name in ("no_proxy", "NO_PROXY", "ROLLFOLIO_DATA"):
+            monkeypatch.delenv(name, raising=False)
+        for name in ("https_proxy", "HTTPS_PROXY"):
+            monkeypatch.setenv(name, f"http://me:secret@{address}")
+        with pytest.raises(DataError, match=f"the proxy {address} .ProxyError") as raised:
+            read_returns(dataset="sp500-daily")
+    assert "secret" not in str(raised.value)

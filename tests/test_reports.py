@@ -2,18 +2,21 @@ import csv
 import os
 import re
 import shutil
+from pathlib import Path
+from unittest import mock
 
 import numpy as np
+import pandas as pd
 import pytest
 from helpers import Fixed, account, assert_same_results, cli, panel, write_config
 from playwright.sync_api import sync_playwright
 
-from rollfolio.engine import ConfigError, backtest, load_run
+from rollfolio.engine import ConfigError, backtest, compare, load_run
 from rollfolio.engine.reports import tearsheets
 from rollfolio.engine.results.comparison import Comparison
 from rollfolio.engine.store.text import file_name
 from rollfolio.estimators import Estimator, LedoitWolf
-from rollfolio.strategies import GMV, Strategy
+from rollfolio.strategies import GMV, MeanVariance, Strategy
 
 MARKUP, FORMULA = '<b>"a"/../b', "=1+1</script>{{7*7}}%{meta}$a$"
 LW = Strategy(LedoitWolf(), GMV())
@@ -40,12 +43,75 @@ def run(tmp_path_factory):
     return load_run(folder / "run")
 
 
-def test_the_report_works_offline_in_a_browser(run):
-    if not (browser := shutil.which("chromium") or shutil.which("google-chrome")):
-        assert not os.environ.get("CI"), "CI must install Chromium"
-        pytest.skip("no chromium on PATH, so the report cannot be opened")
+@pytest.fixture(scope="module")
+def browser():
     with sync_playwright() as playwright:
-        page = playwright.chromium.launch(executable_path=browser, args=QUIET).new_page()
+        found = shutil.which("chromium") or shutil.which("google-chrome")
+        if not found and not Path(playwright.chromium.executable_path).exists():
+            assert not os.environ.get("CI"), "CI must install Chromium"
+            pytest.skip("no chromium on PATH, so the report cannot be opened")
+        yield playwright.chromium.launch(executable_path=found, args=QUIET)
+
+
+def test_the_portfolio_views_equal_the_result_tables(browser, tmp_path):
+    returns = panel(400, 25).rename(columns={"S00": MARKUP})
+    groups = {name: [FORMULA, "b", "c"][k % 3] for k, name in enumerate(returns)}
+    neutral = MeanVariance(budget=0, groups=groups, group_bounds={"*": (-0.5, 0.5)})
+    strategies = [LW, Strategy(LedoitWolf(), neutral, FORMULA)]
+    result = backtest(returns, strategies, window=80, cost_bps=10)
+    compare(result).save(tmp_path / "report.html")
+    page = browser.new_page()
+    page.goto((tmp_path / "report.html").as_uri())
+    page.select_option("#strategy", label=FORMULA)
+
+    def table(name):
+        rows = page.locator(f"#{name} tbody tr").all_inner_texts()
+        cells = [row.replace("−", "-").replace("%", "").split("\t") for row in rows]
+        return pd.DataFrame(cells).set_index(0).astype(float) / 100
+
+    def lines(name):
+        return page.evaluate(f"document.getElementById('{name}').data.map(trace => trace.y)")
+
+    weights, net = result.weights_wide(FORMULA), result.returns_wide()
+    last = weights.iloc[-1]
+    risk = last * (returns[:-1].tail(80).cov() @ last)
+    gains = (weights * returns.shift(-1)).sum()
+    for name, ranked in (("longs", last.nlargest(10)), ("shorts", last.nsmallest(10))):
+        assert list(table(name).index) == list(ranked.index)
+        assert np.allclose(table(name), np.c_[ranked, risk[ranked.index] / risk.sum()], atol=2e-4)
+    for name, ranked in (
+        ("best", gains[gains > 0].nlargest(10)),
+        ("worst", gains[gains < 0].nsmallest(10)),
+    ):
+        assert dict(table(name)[1]) == pytest.approx(dict(ranked), abs=2e-4)
+    sides = [weights.clip(lower=0).sum(axis=1), weights.clip(upper=0).sum(axis=1)]
+    assert np.allclose(lines("exposure")[:2], sides, rtol=1e-4)
+    assert np.allclose(
+        lines("effective"), weights.abs().sum(axis=1) ** 2 / (weights**2).sum(axis=1), rtol=1e-4
+    )
+    by_group = weights.T.groupby(groups).sum().to_numpy()
+    assert np.allclose(np.sort(lines("groups"), axis=0), np.sort(by_group, axis=0), atol=1e-4)
+    assert FORMULA in page.locator("#groups .legendtext").all_text_contents()
+    assert np.allclose(table("years"), ((1 + net).groupby(net.index.year).prod() - 1).T, atol=6e-4)
+    drawn = page.evaluate("document.querySelector('[data-figure=correlations]').data[0].z")
+    assert np.allclose(drawn, net.corr(), atol=6e-4) and page.locator("b, i, u").count() == 0
+
+
+def test_the_verdict_comes_before_the_tear_sheets(tmp_path):
+    def interrupted(result, *others):
+        assert (tmp_path / "run/report.html").exists()
+        raise KeyboardInterrupt
+
+    with (
+        mock.patch.object(tearsheets, "write_tearsheets", interrupted),
+        pytest.raises(KeyboardInterrupt),
+    ):
+        backtest(panel(), [], window=40, out=tmp_path / "run")
+    assert_same_results(load_run(tmp_path / "run"), backtest(panel(), [], window=40))
+
+
+def test_the_report_works_offline_in_a_browser(run, browser):
+    with browser.new_page() as page:
         problems = []
         page.on(
             "console", lambda message: message.type == "error" and problems.append(message.text)

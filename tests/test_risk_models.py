@@ -227,3 +227,32 @@ def test_a_forecast_is_corrected_by_finished_holding_periods_alone(rebalance, de
     scores = (excess / np.sqrt(expected[period]))[period >= 3]
     assert result.summary["realised_over_forecast"][0] == pytest.approx(scores.std(ddof=1))
     assert abs(scores.std() - 1) < 0.5 * (result.summary["realised_over_predicted"][0] - 1)
+
+
+def test_stabilised_follows_its_steps():
+    x, n = panel(80, 5).to_numpy(), 80
+    centred = x - x.mean(axis=0)
+
+    def averages(values, halflife):
+        rows = np.vstack([values.mean(axis=0), values])
+        return pd.DataFrame(rows).ewm(halflife=halflife * n, adjust=False).mean().to_numpy()
+
+    shocks = centred / (averages(abs(centred), 0.05)[:-1] + abs(centred).mean(axis=0))
+    dispersion = (shocks**2).mean(axis=1) / (shocks**2).mean()
+    weights = (dispersion + 0.01) ** -0.5 * 0.5 ** (np.arange(n)[::-1] / n)
+    shocks *= np.sqrt(weights)[:, None]
+    inner = np.cov((shocks / np.sqrt((shocks**2).mean(axis=0))).T, ddof=0)
+    variances = (averages(centred**2, 0.25)[-1] + np.average(centred**2, 0, weights)) / 2
+    expected = inner * np.sqrt(np.outer(variances, variances))
+    assert Stabilised(estimator=Sample()).fit(x).covariance == pytest.approx(expected)
+
+
+def test_recipe_2_is_the_mean_of_two_public_parts():
+    x, rough = panel(120, 30).to_numpy(), {"iterations": 2, "tolerance": 1e-4}
+    market = FactorSpace(factors=1, penalty=0.6, ridge=0.25, **rough)
+    parts = [
+        Stabilised(estimator=market, correlation_halflife=0.5, volatility_halflife=0.1),
+        Stabilised(estimator=FactorSpace(**rough), volatility_halflife=0.3),
+    ]
+    one, other, blend = (e.fit(x).precision.sum(axis=0) for e in (*parts, Auto(recipe=2)))
+    assert blend / blend.sum() == pytest.approx((one / one.sum() + other / other.sum()) / 2)

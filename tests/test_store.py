@@ -226,10 +226,43 @@ def test_a_format_1_run_opens_whole(tmp_path):
     assert "equal-weight" in cli(tmp_path, "compare", DATA / "run-format-1").stdout
 
 
+BLIND = """
+import sys
+
+def refuse(event, arguments):
+    if event == "open" and str(arguments[0]).startswith({folder!r}):
+        raise FileNotFoundError("a worker cannot see the run's folder")
+
+sys.addaudithook(refuse)
+"""
+
+
+def test_a_cluster_without_workers_or_without_its_scheduler_says_so(monkeypatch, caplog):
+    from distributed import Client, LocalCluster
+
+    monkeypatch.setenv("ROLLFOLIO_WAIT_FOR_WORKERS", "1")
+    local = {"processes": False, "dashboard_address": None, "host": "127.0.0.1", "protocol": "tcp"}
+    terms = {
+        "returns": ragged(2),
+        "strategies": Strategy(LedoitWolf(), GMV(max_turnover=0.1)),
+        "window": 30,
+    }
+    with LocalCluster(n_workers=0, **local) as cluster, Client(cluster, timeout=2) as client:
+        with pytest.raises(RuntimeError, match="no workers for 1 s"):
+            backtest(**terms, scheduler=cluster.scheduler_address)
+        assert "Waiting for up to 1 s" in caplog.text
+        cluster.scale(1)
+        assert_same_results(backtest(**terms, scheduler=client), backtest(**terms))
+        cluster.close()
+        with pytest.raises(RuntimeError, match="scheduler was lost"):
+            backtest(**terms, scheduler=client)
+
+
 def test_a_dask_cluster_that_loses_a_worker_gives_the_local_results(project, tmp_path_factory):
     # The workers start elsewhere, so the plugin and its helper must be sent to them.
     elsewhere = tmp_path_factory.mktemp("cluster")
     address = elsewhere / "scheduler.json"
+    (elsewhere / "blind.py").write_text(BLIND.format(folder=str(project / "run")))
     with ExitStack() as stack:
 
         def start(kind, *arguments):
@@ -243,6 +276,8 @@ def test_a_dask_cluster_that_loses_a_worker_gives_the_local_results(project, tmp
                 address,
             ]
             command += ["--no-dashboard", "--dashboard-address", "127.0.0.1:0", *arguments]
+            if kind == "worker":
+                command += ["--preload", elsewhere / "blind.py"]
             process = stack.enter_context(
                 subprocess.Popen(command, cwd=elsewhere, stderr=subprocess.DEVNULL)
             )

@@ -27,7 +27,7 @@ WEIGHTS = pa.schema(
         ("target", pa.float64()),
     ]
 )
-WEIGHT_ROWS_BUFFERED = 250_000
+WEIGHT_ROWS_BUFFERED = 60_000
 TEXT = ("strategy", "estimator", "kind", "message", "traceback", "repairs")
 COLUMNS = {
     "diagnostics": "date estimator penalty edges factors converged repairs seconds",

@@ -54,7 +54,8 @@ def follow(
     if level < 1e-14:
         return best_variance, best_level, True
     ratio = depth ** (1 / (GRID_POINTS - 1))
-    point, grid_level, size, variance = 1, level * ratio, 0, 1.0
+    point, grid_level, variance = 1, level * ratio, 1.0
+    size = int(np.int64(0))  # from a literal 0, numba would compile each helper twice
 
     for _ in range(20 * capacity):
         _back_substitute(factor, signs, size, direction)
