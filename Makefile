@@ -18,7 +18,7 @@ test-lowest:
 	build/lowest/bin/pytest --numprocesses auto --maxprocesses 4 --dist loadgroup
 
 # mypy and import-linter cannot follow the package-dir mapping, so they get the installed layout as links.
-lint: .venv/installed-test
+lint: .venv/installed-dev
 	$(BIN)/ruff check .
 	$(BIN)/ruff format --check .
 	mkdir -p build/typed/rollfolio

@@ -1,5 +1,6 @@
 """The estimator interface."""
 
+from numpy.typing import ArrayLike
 from abc import abstractmethod
 from dataclasses import dataclass, field
 from typing import Annotated, Any, ClassVar, cast
@@ -78,7 +79,7 @@ class Estimator(Component):
 class RollingEstimator(Estimator):
     """An estimator whose `fit` is its rolling fit from an empty memory."""
 
-    def fit(self, returns: Array, context: FitContext | None = None) -> Estimate:
+    def fit(self, returns: ArrayLike, context: FitContext | None = None) -> Estimate:
         assets = labels_of(returns, 1)
         if assets is None and context is not None:
             assets = tuple(map(asset_name, context.assets))

@@ -1,9 +1,12 @@
 """The docs' examples run, and the references name every key."""
 
+import json
 import re
 import shlex
+import shutil
 import subprocess
 import sys
+from pathlib import Path
 
 import pytest
 from helpers import ROOT, cli
@@ -12,7 +15,9 @@ from rollfolio.datasets.markets import MARKETS
 from rollfolio.engine.config import schema
 from rollfolio.estimators.base import ESTIMATORS
 from rollfolio.strategies.base import ALLOCATORS
+from rollfolio.strategies.forecasts import FORECASTS
 
+BLOCK = r"^```(\w+)\n(.*?)^```"
 PAGES = [ROOT / "README.md", *sorted((ROOT / "docs").glob("*.md"))]
 
 
@@ -20,7 +25,7 @@ PAGES = [ROOT / "README.md", *sorted((ROOT / "docs").glob("*.md"))]
 def test_examples_run_and_links_lead_somewhere(page, tmp_path):
     """A block that starts with `# name.ext` is that file. Others run in order."""
     text = page.read_text("utf-8")
-    for language, code in re.findall(r"^```(\w+)\n(.*?)^```", text, re.DOTALL | re.MULTILINE):
+    for language, code in re.findall(BLOCK, text, re.DOTALL | re.MULTILINE):
         if file := re.match(r"# (\w+\.\w+)\n", code):
             (tmp_path / file[1]).write_text(code, encoding="utf-8")
         elif language == "python":
@@ -38,7 +43,30 @@ def test_examples_run_and_links_lead_somewhere(page, tmp_path):
 
 def test_the_references_name_every_key():
     text = "".join(page.read_text("utf-8") for page in PAGES)
-    named = ESTIMATORS.classes | ALLOCATORS.classes | MARKETS
+    named = ESTIMATORS.classes | ALLOCATORS.classes | FORECASTS.classes | MARKETS
     models = [schema.DataOptions, schema.BacktestOptions, schema.StudyOptions, *named.values()]
     words = {*named, *(key for model in models for key in model.model_fields)}
     assert [word for word in words if f"`{word}" not in text] == []
+
+
+def test_the_examples_pass_pyright_against_the_installed_layout(tmp_path):
+    pyright = shutil.which("pyright", path=str(Path(sys.executable).parent))
+    if pyright is None:
+        pytest.skip("pyright is not installed: it comes with the extra [dev]")
+    for package in ("datasets", "engine", "estimators", "strategies"):
+        ignored = shutil.ignore_patterns("__pycache__")
+        shutil.copytree(ROOT / package, tmp_path / "site/rollfolio" / package, ignore=ignored)
+    (tmp_path / "examples").mkdir()
+    cells = json.loads((ROOT / "docs/example.ipynb").read_text("utf-8"))["cells"]
+    codes = ["\n".join("".join(cell["source"]) for cell in cells if cell["cell_type"] == "code")]
+    for page in PAGES:
+        blocks = re.findall(BLOCK, page.read_text("utf-8"), re.DOTALL | re.MULTILINE)
+        codes += [code for language, code in blocks if language == "python"]
+    for number, code in enumerate(codes):
+        named = re.match(r"# (\w+\.py)\n", code)
+        (tmp_path / "examples" / (named[1] if named else f"e{number}.py")).write_text(code, "utf-8")
+    settings = {"include": ["examples"], "extraPaths": ["site"], "reportUnusedExpression": False}
+    (tmp_path / "pyrightconfig.json").write_text(json.dumps(settings))
+    command = [pyright, "--pythonpath", sys.executable]
+    done = subprocess.run(command, cwd=tmp_path, capture_output=True, text=True)
+    assert done.returncode == 0, done.stdout + done.stderr
