@@ -19,7 +19,7 @@ LIVE_FOR_DAYS = 14
 SPLITS = np.array([1.5, 2, 3, 4, 5, 6, 7, 8, 10, 12, 15, 20, 25, 30, 40, 50, 100])
 # How far from such a ratio a split may be: the bar has a move of its own too.
 LEAST_SPLIT_TOLERANCE, MOST_SPLIT_TOLERANCE = 0.03, 0.07
-LARGE_FALL, LARGE_RISE = -0.28, 0.4
+LARGE_FALL, LARGE_RISE = -0.28, 0.88
 # A split comes out of the blue: it is this many times the moves just before and after it.
 SPLIT_PROMINENCE = 8
 
@@ -252,10 +252,10 @@ def _is_split(value: float, panel: Panel, row: int, column: int) -> bool:
     around = np.delete(panel.rows(first, min(row + 4, len(panel.dates)))[:, column], row - first)
     around = np.abs(around[~np.isnan(around)])
     usual = np.median(around) if len(around) else 0.0
-    size = max(abs(value), ratio - 1) if ratio < 1.75 else abs(value)
-    return bool(
-        distance < max(LEAST_SPLIT_TOLERANCE, 3 * usual) and size > SPLIT_PROMINENCE * usual
-    )
+    # Falls of a third are common enough to need more than the usual prominence.
+    prominence = SPLIT_PROMINENCE * (1.5 if ratio < 1.75 else 1)
+    is_near = distance < max(LEAST_SPLIT_TOLERANCE, 3 * usual)
+    return bool(is_near and abs(value) > prominence * usual)
 
 
 def enforce(panel: Panel, findings: Findings, options: ReadOptions) -> None:

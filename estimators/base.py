@@ -1,11 +1,11 @@
 """The estimator interface."""
 
-from numpy.typing import ArrayLike
 from abc import abstractmethod
 from dataclasses import dataclass, field
 from typing import Annotated, Any, ClassVar, cast
 
 import numpy as np
+from numpy.typing import ArrayLike
 from pydantic import BeforeValidator, PlainSerializer
 
 from rollfolio.estimators.context import FitContext
