@@ -53,6 +53,8 @@ def read_holdings(source: Any, assets: Collection[str], notes: Notes) -> Holding
         )
     measures = [measure for measure in MEASURES if table.has(measure)]
     table = table.with_any("asset", *measures)
+    if not table.rows:
+        notes.warn(f"{table.name} has no row under its header, so nothing is taken as held.")
     names = list(map(unguarded, table.cells("asset")))
     kinds = np.array(
         [_kind(name, " ".join(row), assets) for name, row in zip(names, table.rows, strict=True)]

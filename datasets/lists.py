@@ -55,9 +55,11 @@ def one_each(
 ) -> dict[str, float]:
     amounts: dict[str, float] = {}
     for asset, value in pairs:
-        is_usable = np.isfinite(value) or (may_lack and np.isnan(value))
-        if cell_text(asset) in amounts or not is_usable:
-            raise DataError(f"{asset} must have exactly one {heading} in {source}")
+        rule = f"{asset} must have exactly one {heading} in {source}"
+        if cell_text(asset) in amounts:
+            raise DataError(f"{rule}, but is listed twice")
+        if np.isinf(value) or (np.isnan(value) and not may_lack):
+            raise DataError(f"{rule}, but it is {'infinite' if np.isinf(value) else 'missing'}")
         amounts[cell_text(asset)] = float(value)
     return amounts
 

@@ -95,6 +95,44 @@ def test_a_vendors_file_gives_its_returns(file, options, monkeypatch):
     same(read_returns(FILES / file, **options), expected_for(file))
 
 
+@pytest.mark.parametrize("titled", [False, True])
+@pytest.mark.parametrize("late", [["AAA"], ["BBB"], ["AAA", "BBB"]])
+@pytest.mark.parametrize(
+    ("rows", "blank"), [(1, "{},"), (2, "{},#N/A N/A"), (50, "{},"), (3, ","), (50, ",")]
+)
+def test_series_side_by_side_may_start_with_gaps(titled, late, rows, blank, tmp_path):
+    prices = (1 + panel(70, 2)).cumprod().round(4).set_axis(["AAA", "BBB"], axis=1)
+    prices.loc[prices.index[:rows], late] = np.nan
+    header = "AAA,,BBB,\nPrices of 2020,,,\nDate,PX_LAST,Date,PX_LAST"
+    lines = [header if titled else "Date,AAA,Date,BBB"]
+    for day, row in zip(prices.index.date, prices.to_numpy(), strict=True):
+        lines.append(",".join(blank.format(day) if np.isnan(x) else f"{day},{x}" for x in row))
+    expected = (prices / prices.shift() - 1).dropna(how="all")
+    same(read_returns(saved(tmp_path, "\n".join(lines)), **PRICES), expected)
+
+
+@pytest.mark.parametrize("headings", [[], ["Date,PX_LAST"]])
+@pytest.mark.parametrize("error", ["#N/A N/A", "#N/A Invalid Security", ""])
+@pytest.mark.parametrize("place", range(3))
+def test_a_series_without_data_lends_no_other_its_name(headings, error, place, tmp_path):
+    prices = (1 + panel(9, 2)).cumprod().round(4).set_axis(["AAA", "BBB"], axis=1)
+    blocks = [
+        [f"{name},", *headings, *(f"{day.date()},{x}" for day, x in prices[name].items())]
+        for name in prices
+    ]
+    blocks.insert(place, ["DEAD,", *headings, f"{error},", *[","] * 8])
+    file = saved(tmp_path, "\n".join(map(",".join, zip(*blocks, strict=True))))
+    same(read_returns(file, **PRICES), prices.pct_change().dropna())
+    assert any("DEAD" in warning for warning in notes_of(file, **PRICES).warnings)
+
+
+def test_dates_after_their_values_are_refused(tmp_path):
+    rows = [f"{9 + n}.5,2021-03-{10 + n},{20 + n}.5,2021-03-{11 + n}" for n in range(5)]
+    file = saved(tmp_path, "\n".join(["AAA,,BBB,", "PX_LAST,Date,PX_LAST,Date", *rows]))
+    with pytest.raises(DataError, match="column 4 holds dates too"):
+        read_returns(file, **PRICES)
+
+
 def resaved(file, folder, encoding, separator, case, ending):
     rows = list(
         csv.reader(io.StringIO((FILES / file).read_text("gbk" if "gbk" in file else "utf-8")))
@@ -446,6 +484,19 @@ def test_a_constituent_list_gives_groups(dialect, tmp_path):
 def test_positions_give_holdings(file, expected, dialect, tmp_path):
     table = latest_weights(SIDE, [], window=12, holdings=side_file(file, tmp_path, dialect))
     assert list(table["held"]) == pytest.approx(expected)
+
+
+@pytest.mark.parametrize(
+    ("rows", "cause"), [("AAA,\nBBB,0.5", "it is missing"), ("AAA,0.5\nAAA,0.5", "is listed twice")]
+)
+def test_a_weight_that_cannot_be_used_is_named(rows, cause, tmp_path):
+    with pytest.raises(DataError, match=f"AAA .* but {cause}"):
+        latest_weights(SIDE, [], window=12, holdings=saved(tmp_path, f"asset,weight\n{rows}"))
+
+
+def test_holdings_without_a_row_are_a_warning(tmp_path, caplog):
+    latest_weights(SIDE, [], window=12, holdings=saved(tmp_path, "asset,weight\n"))
+    assert "nothing is taken as held" in caplog.text
 
 
 @pytest.mark.parametrize("form", [*AS_SAVED, "wide", "long", "table"])

@@ -97,32 +97,51 @@ class Series:
 
 def date_columns(head: list[Row], options: ReadOptions) -> list[int]:
     """Where each series starts, if there are several alike, side by side. Otherwise none."""
-    first = next((n for n, row in enumerate(head) if _starts_series(row, options)), None)
+    first = _first_data_row(head, options)
     if not first or options.asset_column:
         return []
-    header = head[first - 1]
     body = list(zip_longest(*head[first : first + SAMPLED_ROWS], fillvalue=""))
-    starts = [
-        column
-        for column, cells in enumerate(body)
-        if _holds_dates(cells, header[column] if column < len(header) else "", options)
+    header = head[first - 1] + [""] * len(body)
+    headings = [words.key(cell) for cell in header]
+    starts = [c for c, cells in enumerate(body) if _holds_dates(cells, header[c], options)]
+    date_headings = {headings[start].rstrip("0123456789") for start in starts}
+    are_alike = len(date_headings) == 1
+    used = {column for column, cells in enumerate(body) if not all(map(is_missing, cells))}
+    if not starts or min(used) < starts[0]:
+        return []
+    if are_alike and date_headings.issubset(words.DATE):
+        # An asset that lists late has only its headings in these rows.
+        alike = (c for c in range(len(body)) if headings[c].rstrip("0123456789") in date_headings)
+        starts = sorted({*starts, *(column for column in alike if column not in used)})
+        used.update(column for column in range(len(body)) if _unnumbered(header[column]))
+    if len(starts) < 2:
+        return []
+    blocks = [
+        [column for column in range(start + 1, stop) if column in used]
+        for start, stop in pairwise([*starts, len(body)])
     ]
-    if len(starts) < 2 or any(map("".join, body[: starts[0]])):
+    if not all(blocks) or not all(_holds_numbers(body[c]) for block in blocks for c in block):
         return []
-    blocks = [range(start + 1, stop) for start, stop in pairwise([*starts, len(body)])]
-    filled = [[column for column in block if "".join(body[column]).strip()] for block in blocks]
-    if not all(filled) or not all(_holds_numbers(body[c]) for block in filled for c in block):
-        return []
-    heading = dict(enumerate(map(words.key, header)))
-    are_alike = len({heading.get(start, "").rstrip("0123456789") for start in starts}) == 1
-    values = [tuple(heading.get(column, "") for column in block) for block in filled]
+    values = [tuple(headings[column] for column in block) for block in blocks]
     has_other_fields = len(set(values)) > 1 and any(words.FIELDS.intersection(v) for v in values)
     return starts if are_alike or not has_other_fields else []
 
 
-def _starts_series(row: Row, options: ReadOptions) -> bool:
-    cells = [cell for cell in row[:SAMPLED_COLUMNS] if cell.strip()]
-    return len(cells) > 1 and is_date(cells[0], options.date_format) and looks_numeric(cells[1])
+def _first_data_row(rows: list[Row], options: ReadOptions) -> int | None:
+    """The first with a date and a number; or the rows of dates alone that lead up to it."""
+
+    def filled(row: Row) -> Row:
+        return [cell for cell in row[:SAMPLED_COLUMNS] if not is_missing(cell)]
+
+    def is_dated(cell: str) -> bool:
+        return is_date(cell, options.date_format)
+
+    for number, cells in enumerate(map(filled, rows)):
+        if cells and is_dated(cells[0]) and any(map(looks_numeric, cells[1:])):
+            while number and filled(rows[number - 1]) and is_dated(filled(rows[number - 1])[0]):
+                number -= 1
+            return number
+    return None
 
 
 def _holds_dates(cells: tuple[str, ...], heading: str, options: ReadOptions) -> bool:
@@ -139,15 +158,26 @@ def _holds_numbers(cells: tuple[str, ...]) -> bool:
     return 2 * sum(looks_numeric(cell) or is_missing(cell) for cell in cells) > len(cells)
 
 
-def side_by_side(rows: list[Row], starts: list[int], options: ReadOptions) -> list[Series]:
-    first = next(n for n, row in enumerate(rows) if _starts_series(row, options))
-    width, found = max(map(len, rows)), []
+def side_by_side(
+    rows: list[Row], starts: list[int], options: ReadOptions, notes: Notes
+) -> list[Series]:
+    first, width = _first_data_row(rows, options), max(map(len, rows))
+    assert first
     padded = [row + [""] * (width - len(row)) for row in rows]
-    for start, stop in pairwise([*starts, width]):
+    spans = _spans_with_values(padded[first:], starts)
+    read = {column for start, stop in spans for column in range(start, stop)}
+    left_out = [
+        cell.strip()
+        for row in padded[:first]
+        for column, cell in enumerate(row)
+        if column not in read and _is_name(cell)
+    ]
+    if left_out:
+        notes.warn(f"Columns without any value were passed over: {some(left_out)}.")
+    found = []
+    for (start, stop), title in zip(spans, _titles(padded[:first], spans), strict=True):
         own = [row[start:stop] for row in padded]
-        texts = (cell.strip() for row in reversed(own[:first]) for cell in reversed(row))
-        names = (t for t in texts if t and words.key(t).rstrip("0123456789") not in GENERIC)
-        title, header = next(names, None), [_unnumbered(cell) for cell in own[first - 1][1:]]
+        header = [_unnumbered(cell) for cell in own[first - 1][1:]]
         if not any(header):
             header[0] = title or ""
         above = [[""] * len(own[0])] * (first - 1)  # so that the lines keep their numbers
@@ -155,6 +185,31 @@ def side_by_side(rows: list[Row], starts: list[int], options: ReadOptions) -> li
             Series([*above, [options.date_column or "date", *header], *own[first:]], title)
         )
     return found
+
+
+def _spans_with_values(body: list[Row], starts: list[int]) -> list[tuple[int, int]]:
+    """Each ends at its last value, so that the name of a series with none goes to no other."""
+    spans = []
+    for start, stop in pairwise([*starts, len(body[0])]):
+        filled = [c for c in range(start + 1, stop) if not all(is_missing(row[c]) for row in body)]
+        if filled:
+            spans.append((start, filled[-1] + 1))
+    return spans
+
+
+def _is_name(cell: str) -> bool:
+    return bool(cell.strip()) and words.key(cell).rstrip("0123456789") not in GENERIC
+
+
+def _titles(above: list[Row], spans: list[tuple[int, int]]) -> list[str | None]:
+    """From the lowest row that names every series; else from the lowest that names each."""
+
+    def name_in(cells: Row) -> str | None:
+        return next((cell.strip() for cell in reversed(cells) if _is_name(cell)), None)
+
+    by_row = [[name_in(row[start:stop]) for start, stop in spans] for row in reversed(above)]
+    each = [next(filter(None, names), None) for names in zip(*by_row, strict=True)]
+    return next((names for names in by_row if all(names) and len(set(names)) > 1), each)
 
 
 def _unnumbered(heading: str) -> str:

@@ -42,6 +42,10 @@ def find_layout(table: Table, options: ReadOptions, notes: Notes) -> Layout:
     levels = _two_levels(table.headers, [c for c in columns if c not in table.incidental], date)
     if levels := levels or _compound_names(names, columns):
         assets, fields = levels
+        for column in columns:
+            is_named_alike = words.key(names[column]) == words.key(names[date]) in words.DATE
+            if is_named_alike and not table.sample[column].equals(table.sample[date]):
+                raise _other_dates(column)
         offered = list(dict.fromkeys(fields.values()))
         layout.value_name = offered[_value_column(offered, range(len(offered)), options)]
         layout.series = {c: assets[c] for c in assets if fields[c] == layout.value_name}
@@ -112,10 +116,14 @@ def _refuse_other_dates(table: Table, names: list[str], kinds: dict[int, str], f
             )
         cells = _cells(table.sample[column]) if kind == "text" else []
         if cells and column not in table.incidental and all(map(is_date, cells)):
-            raise DataError(
-                f"column {column + 1} holds dates too, so the assets may each have their own. Put "
-                "each asset's dates just before its values, or remove the dates that do not count."
-            )
+            raise _other_dates(column)
+
+
+def _other_dates(column: int) -> DataError:
+    return DataError(
+        f"column {column + 1} holds dates too, so the assets may each have their own. Put "
+        "each asset's dates just before its values, or remove the dates that do not count."
+    )
 
 
 def _named(names: list[str], wanted: str) -> int | None:

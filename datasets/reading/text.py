@@ -104,7 +104,7 @@ def from_rows(
     across = arrangements.dates_across(head, options)
     starts = [] if across else arrangements.date_columns(head, options)
     if starts:
-        parts = arrangements.side_by_side(rows, starts, options)
+        parts = arrangements.side_by_side(rows, starts, options, session.notes)
         session.notes.fact(f"{len(parts)} series side by side, each read on its own dates.")
     else:
         plain = arrangements.turned(rows, across, options, session.notes) if across else rows
