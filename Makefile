@@ -2,6 +2,10 @@ PYTHON ?= python3
 BIN := .venv/bin
 PACKAGES := datasets engine estimators strategies
 
+# Python compiles what it imports, once. That is far less than pip would compile.
+unexport PYTHONDONTWRITEBYTECODE
+INSTALL := install --quiet --no-compile
+
 .PHONY: demo test test-lowest lint paper bench bench-data bench-scale league clean
 
 demo: .venv/installed
@@ -14,7 +18,7 @@ test: lint
 test-lowest:
 	$(PYTHON) -m venv build/lowest
 	sed -n '/^dependencies/,/^]/s/^ *"\([^>]*\)>=\([^,"]*\).*/\1==\2/p' pyproject.toml > build/lowest.txt
-	build/lowest/bin/pip install --quiet --constraint build/lowest.txt --editable '.[test]'
+	build/lowest/bin/pip $(INSTALL) --constraint build/lowest.txt --editable '.[test]'
 	build/lowest/bin/pytest --numprocesses auto --maxprocesses 4 --dist loadgroup
 
 # mypy and import-linter cannot follow the package-dir mapping, so they get the installed layout as links.
@@ -50,9 +54,9 @@ $(BIN)/python:
 	$(PYTHON) -m venv .venv
 
 .venv/installed: pyproject.toml | $(BIN)/python
-	$(BIN)/pip install --quiet --editable .
+	$(BIN)/pip $(INSTALL) --editable .
 	touch $@
 
 .venv/installed-%: pyproject.toml | $(BIN)/python
-	$(BIN)/pip install --quiet --editable '.[$*]'
+	$(BIN)/pip $(INSTALL) --editable '.[$*]'
 	touch $@ .venv/installed
