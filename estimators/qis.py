@@ -9,6 +9,11 @@ from rollfolio.estimators.estimate import Array, Estimate, EstimationError
 from rollfolio.estimators.matrices import LowRank
 from rollfolio.estimators.twins import TwinAware
 
+# A period whose variance across assets is below this share of the median saw next to no trading.
+IDLE_SHARE = 0.03
+# Among fewer assets, so quiet a period can be chance.
+IDLE_FROM_ASSETS = 30
+
 
 @register("qis")
 class QIS(TwinAware):
@@ -17,7 +22,8 @@ class QIS(TwinAware):
     Keeps the sample eigenvectors. With x = 1/λ and c = p / (n − 1), each x becomes
     (1 − c)² x + 2c (1 − c) x θ(x) + c² x A²(x), where θ is the smoothed Stein shrinker and A its
     amplitude. Above c = 1 it becomes x A²(x), and the null space gets one common value. The trace
-    is that of the sample covariance, with divisor n − 1.
+    is that of the sample covariance, with divisor n − 1. Above c = 1, a period in which next to
+    nothing moved, such as a holiday, is left out: its eigenvalue would swamp the null space's.
 
     Settings:
         twin_correlation: Assets at least so correlated are fitted as one. 1 turns that off.
@@ -29,9 +35,17 @@ class QIS(TwinAware):
 
     def _estimate_distinct(self, returns: Array, memory: Memory) -> Estimate:
         mean = returns.mean(axis=0)
-        p, freedom = returns.shape[1], len(returns) - 1
         data = returns - mean
-        data /= np.sqrt(freedom)
+        data /= np.sqrt(len(returns) - 1)
+        is_idle = _idle_periods(data)
+        if not is_idle.any():
+            return self._shrink(mean, data)
+        estimate = self._shrink(mean, data[~is_idle] - data[~is_idle].mean(axis=0))
+        estimate.repairs.append(f"{is_idle.sum()} period(s) with next to no move left out")
+        return estimate
+
+    def _shrink(self, mean: Array, data: Array) -> Estimate:
+        p, freedom = data.shape[1], len(data) - 1
         values, vectors = np.linalg.eigh(data.T @ data if p <= freedom else data @ data.T)
         positive = values > 1e-12 * values[-1]
         values, vectors = values[positive], vectors[:, positive]
@@ -53,6 +67,15 @@ class QIS(TwinAware):
                 f"assets or periods are exact combinations of others: n − 1 taken as {len(values)}"
             )
         return estimate
+
+
+def _idle_periods(centred: Array) -> np.ndarray:
+    n, p = centred.shape
+    if p < max(n, IDLE_FROM_ASSETS):
+        return np.zeros(n, dtype=bool)
+    norms = np.linalg.norm(centred, axis=0)
+    dispersions = (centred / np.where(norms > 0, norms, 1.0)).var(axis=1)
+    return np.asarray(dispersions < IDLE_SHARE * np.median(dispersions))
 
 
 def _shrunk(values: Array, p: int, ratio: float) -> tuple[Array, float]:

@@ -7,6 +7,7 @@ from helpers import account, cli, heard, panel, real, targets, write_config
 
 from rollfolio.datasets import read_returns
 from rollfolio.engine import backtest, events
+from rollfolio.estimators import QIS
 
 EQUAL = "equal-weight"
 
@@ -125,3 +126,11 @@ def test_turnover_does_not_jump_where_two_markets_have_different_holidays():
     )
     result = backtest(funds.join(india, how="outer"), [], window=60)
     assert account(result, EQUAL)["turnover"].max() < 0.08
+
+
+def test_a_day_on_which_few_assets_trade_does_not_upset_qis():
+    returns = read_returns(market={"name": "equity", "n_assets": 200, "periods": 100}).to_numpy()
+    holiday = np.where(np.arange(200) < 2, returns[0], 0.0)
+    plain, ragged = QIS().fit(returns), QIS().fit(np.insert(returns, 50, holiday, axis=0))
+    assert not plain.repairs and ragged.repairs == ["1 period(s) with next to no move left out"]
+    assert np.allclose(ragged.covariance, plain.covariance * 99 / 100, rtol=1e-8)
