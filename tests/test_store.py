@@ -9,6 +9,7 @@ import signal
 import subprocess
 import sys
 import time
+import weakref
 from contextlib import ExitStack
 from itertools import count
 from pathlib import Path
@@ -20,6 +21,7 @@ import pytest
 from helpers import COMMAND, DATA, assert_same_results, cli, panel, ragged, write_config
 
 from rollfolio.engine import ConfigError, backtest, load_run
+from rollfolio.engine.simulation import windows
 from rollfolio.engine.store import keys
 from rollfolio.estimators import LedoitWolf, Space
 from rollfolio.strategies import GMV, Strategy
@@ -501,3 +503,17 @@ def test_a_format_1_summary_with_a_bare_carriage_return_opens(tmp_path):
     summary = folder / "summary.csv"
     summary.write_bytes(summary.read_bytes().replace(b"space-weighted", b"a\rb"))
     assert load_run(folder).summary["strategy"].tolist() == ["a\rb+gmv", "equal-weight"]
+
+
+def test_finished_tasks_keep_none_of_their_rows(tmp_path, no_pages, monkeypatch):
+    alive, counts = weakref.WeakSet(), []
+
+    class Counted(windows._LoadedRows):
+        def __init__(self, *arguments):
+            super().__init__(*arguments)
+            alive.add(self)
+            counts.append(len(alive))
+
+    monkeypatch.setattr(windows, "_LoadedRows", Counted)
+    backtest(panel(300, 3), Strategy(LedoitWolf(), GMV()), window=20, rebalance=1, out=tmp_path)
+    assert len(counts) > 8 and max(counts) <= 2

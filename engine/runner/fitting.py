@@ -51,12 +51,17 @@ class Assignment:
         if self.rules is None:
             for _ in self.decisions():
                 pass  # the decider saves each one
-            return
+        else:
+            self._simulate(self.rules)
+        if isinstance(self.windows, RollingWindows):
+            self.windows.unload()  # a finished task is kept until the last one is done
+
+    def _simulate(self, rules: Rules) -> None:
         assert isinstance(self.windows, RollingWindows)
         slots = [chunk.decisions for chunk in self.cache.chunks.values()]
         rows = {n: self.windows.rows[[k for s in slots for k in s[n].numbers]] for n in slots[0]}
         group = FitGroup(self.strategies, self.windows, rows, "", [])
-        Simulation(self.rules, [(group, self.decider())]).run()
+        Simulation(rules, [(group, self.decider())]).run()
 
     def decisions(self) -> Iterator[tuple[Window, dict[str, Decision]]]:
         """Decide without a ledger. A strategy that fails is not asked again, unless it holds."""

@@ -136,6 +136,10 @@ class RollingWindows:
         parts = self.rules, self.rows, tables, self.chunk, self.first_number
         return RollingWindows(self.panel.in_memory(), *parts)
 
+    def unload(self) -> None:
+        """Let go of the rows in memory. They are read again if a window needs them."""
+        self._loaded = self._latest = None
+
     def __getitem__(self, number: int) -> Window:
         if self._latest is None or self._latest.number != number:
             self._latest = self._window(number)
