@@ -3,7 +3,6 @@
 import errno
 import json
 import os
-import resource
 import shutil
 import signal
 import subprocess
@@ -87,6 +86,8 @@ def wait_until(condition):
 
 
 def held_midway(project, *arguments):
+    if os.name != "posix":
+        pytest.skip("a run is stopped with POSIX signals")
     (project / "gate").touch()
     process = subprocess.Popen(
         [COMMAND, *RUN, "run", *arguments],
@@ -104,7 +105,7 @@ def assert_as_undisturbed(project):
     assert_same_results(load_run(project / "run"), load_run(project / "undisturbed"))
 
 
-@pytest.mark.parametrize("stop", [signal.SIGKILL, signal.SIGINT])
+@pytest.mark.parametrize("stop", [getattr(signal, "SIGKILL", signal.SIGTERM), signal.SIGINT])
 @pytest.mark.parametrize(
     "allocator", ["{name='gmv'}", "{name='gmv', max_turnover=0.01}"], ids=["free", "in order"]
 )
@@ -126,6 +127,8 @@ def test_a_stopped_run_resumes_to_the_same_results(project, stop, allocator):
 
 
 def test_a_run_that_cannot_write_resumes(project):
+    resource = pytest.importorskip("resource")
+
     def small_files_only():
         resource.setrlimit(resource.RLIMIT_FSIZE, (40_000, 40_000))
 
