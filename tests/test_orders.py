@@ -33,6 +33,8 @@ def random_trade(seed):
         ([0.2, 0.4, 0.4], [0.01, 0.59, 0.4], [0.15, 0.4, 0.45], [0.0, 0.55, 0.45]),
         # A short position is covered in part, out of a sale.
         ([-0.2, 0.6, 0.6], [-0.1, 0.5, 0.6], [-0.25, 0.6, 0.65], [-0.15, 0.5, 0.65]),
+        # Covering it whole costs 0.05 more than planned, which the other purchase gives up.
+        ([-0.2, 0.9, 0.3], [0.0, 0.6, 0.4], [-0.25, 0.9, 0.35], [0.0, 0.6, 0.4]),
     ],
 )
 def test_a_trade_list_makes_its_changes_to_the_drifted_weights(held, target, drifted, expected):

@@ -441,6 +441,22 @@ def test_impact_agrees_with_the_ledger_in_shares_and_cash(seed):
     assert any("5th percentile was taken: S0" in warning for warning in result.warnings)
 
 
+def test_an_asset_without_traded_value_takes_the_fifth_percentile_of_the_others():
+    returns = panel(30, 4)
+    others = {"S01": 1e6, "S02": 2e6, "S03": 11e6}
+    equal = Strategy(None, Given(table="w"), "s")
+    weights = Table(pd.DataFrame(0.25, returns.index, list(returns)), kind="weights")
+
+    def net(values):
+        _, terms = impact_terms(returns, 0)
+        (name,) = terms["tables"]
+        terms["tables"] = {name: pd.DataFrame(values, returns.index), "w": weights}
+        return account(backtest(returns, equal, window=21, capital=1e8, **terms), "s")["net"]
+
+    assert np.allclose(net(others), net({"S00": 1.1e6} | others), rtol=0, atol=1e-14)
+    assert not np.allclose(net(others), net({"S00": 1.12e6} | others), rtol=0, atol=1e-14)
+
+
 def test_capacity_is_where_a_run_with_that_capital_loses_its_lead():
     returns = panel(300, 9) + np.linspace(0, 0.002, 9)
     terms = impact_terms(returns, 0)[1] | {"window": 100, "rebalance": 5}

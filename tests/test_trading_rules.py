@@ -74,6 +74,34 @@ def test_orders_in_flight_count_as_held():
     assert seen == pytest.approx([0] + [1] * 15) and account(result, "x")["turnover"].max() == 0
 
 
+def test_under_a_volatility_target_the_allocator_sees_its_holdings_unscaled():
+    seen = []
+
+    class Equal(Allocator):
+        needs_held = True
+
+        def allocate(self, estimate, context):
+            seen.append(context.held.sum())
+            return np.full(6, 1 / 6)
+
+    strategy = Strategy(LedoitWolf(), Equal(), "x", target_volatility=0.02)
+    result = backtest(panel(60), strategy, window=40)
+    assert targets(result, "x").sum(axis=1).median() < 0.5
+    assert seen == pytest.approx([0] + [1] * 19, abs=0.05)  # up to one bar's drift
+
+
+def test_a_delayed_order_that_leaves_no_asset_alone_reaches_its_target():
+    class Equal(Allocator):
+        needs_held = True
+
+        def allocate(self, estimate, context):
+            return np.full(6, 1 / 6)
+
+    strategy = Strategy(LedoitWolf(), Equal(), "x")
+    _, made = trades(panel(80), strategy, window=40, rebalance=7, delay=3)
+    assert np.array([trade.weights for trade, _ in made]) == pytest.approx(np.full((5, 6), 1 / 6))
+
+
 def delisting(row=59):
     returns = panel(100)
     returns["S00"] *= 0.65
