@@ -446,12 +446,11 @@ def test_an_asset_without_traded_value_takes_the_fifth_percentile_of_the_others(
     others = {"S01": 1e6, "S02": 2e6, "S03": 11e6}
     equal = Strategy(None, Given(table="w"), "s")
     weights = Table(pd.DataFrame(0.25, returns.index, list(returns)), kind="weights")
+    terms = {"impact": {"table": "v", "coefficient": 0.7}, "cost_bps": 5, "capital": 1e8}
 
     def net(values):
-        _, terms = impact_terms(returns, 0)
-        (name,) = terms["tables"]
-        terms["tables"] = {name: pd.DataFrame(values, returns.index), "w": weights}
-        return account(backtest(returns, equal, window=21, capital=1e8, **terms), "s")["net"]
+        tables = {"v": pd.DataFrame(values, returns.index), "w": weights}
+        return account(backtest(returns, equal, window=21, tables=tables, **terms), "s")["net"]
 
     assert np.allclose(net(others), net({"S00": 1.1e6} | others), rtol=0, atol=1e-14)
     assert not np.allclose(net(others), net({"S00": 1.12e6} | others), rtol=0, atol=1e-14)
