@@ -27,8 +27,9 @@ test-lowest:
 lint: .venv/installed-dev
 	$(BIN)/ruff check .
 	$(BIN)/ruff format --check .
-	mkdir -p build/typed/rollfolio
-	for name in $(PACKAGES); do ln -sfn ../../../$$name build/typed/rollfolio/$$name; done
+	rm -rf build/typed/rollfolio && mkdir -p build/typed/rollfolio
+	cd build/typed/rollfolio && ln -s ../../../core/*.py .
+	for name in $(PACKAGES); do ln -s ../../../$$name build/typed/rollfolio/$$name; done
 	cd build/typed && ../../$(BIN)/mypy --config-file ../../pyproject.toml --strict \
 		--explicit-package-bases -p rollfolio
 	cd build/typed && ../../$(BIN)/lint-imports ../../pyproject.toml --no-cache

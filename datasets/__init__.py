@@ -1,11 +1,11 @@
 """Files, DuckDB, named datasets and synthetic markets, as returns."""
 
-from rollfolio.datasets.errors import DataError
 from rollfolio.datasets.frames import read_returns
 from rollfolio.datasets.panel import Truth
 from rollfolio.datasets.synthetic.builtin import Equity, SparseFactor, Toeplitz
 from rollfolio.datasets.synthetic.market import Market, register
 from rollfolio.datasets.tables.table import Table
+from rollfolio.errors import DataError
 
 __all__ = [
     "DataError",

@@ -10,8 +10,8 @@ import pyarrow as pa
 import pyarrow.parquet as pq
 
 from rollfolio.datasets.atomic import replacing
-from rollfolio.datasets.errors import DataError
 from rollfolio.datasets.panel import Panel
+from rollfolio.errors import DataError
 
 DATABASE_SUFFIXES = (".duckdb", ".db", ".ddb")
 # Left to itself, a newer DuckDB writes files that older ones cannot open.

@@ -5,9 +5,10 @@ from typing import TYPE_CHECKING, Any
 
 import numpy as np
 
-from rollfolio.datasets.errors import DataError
-from rollfolio.datasets.options import ReadOptions, checked
+from rollfolio.datasets.options import ReadOptions
 from rollfolio.datasets.panel import Panel
+from rollfolio.errors import DataError
+from rollfolio.settings import checked
 
 if TYPE_CHECKING:
     import pandas as pd

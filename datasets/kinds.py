@@ -4,10 +4,10 @@ from pathlib import Path
 
 import numpy as np
 
-from rollfolio.datasets.errors import DataError
+from rollfolio.assets import Array
 from rollfolio.datasets.load import open_values
 from rollfolio.datasets.options import ReadOptions
-from rollfolio.datasets.panel import Array
+from rollfolio.errors import DataError
 
 MOST_CELLS = 2_000_000
 FEWEST_VALUES = 8

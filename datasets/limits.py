@@ -2,7 +2,7 @@
 
 import os
 
-from rollfolio.datasets.errors import DataError
+from rollfolio.errors import DataError
 
 MAX_ASSETS = 50_000
 MAX_DATES = 200_000

@@ -8,15 +8,16 @@ from typing import Any
 
 import numpy as np
 
+from rollfolio.assets import Array
 from rollfolio.datasets import limits, quality
-from rollfolio.datasets.errors import DataError
-from rollfolio.datasets.frequency import infer_periods_per_year
 from rollfolio.datasets.options import ReadOptions
-from rollfolio.datasets.panel import Array, LastPrices, Notes, Panel, collect
+from rollfolio.datasets.panel import LastPrices, Notes, Panel, collect
 from rollfolio.datasets.reading import vocabulary
 from rollfolio.datasets.reading.values import Values, chosen_names, read_values
 from rollfolio.datasets.returns import as_returns
 from rollfolio.datasets.risk_free import Rates, rates_for
+from rollfolio.errors import DataError
+from rollfolio.frequency import infer_periods_per_year
 
 OF_FILES = ("table", "query", "sheet")
 

@@ -11,8 +11,8 @@ from pathlib import Path
 from typing import TYPE_CHECKING
 
 from rollfolio.datasets.atomic import replacing
-from rollfolio.datasets.errors import DataError, nearest
 from rollfolio.datasets.options import ReadOptions, RiskFree
+from rollfolio.errors import DataError, nearest
 
 if TYPE_CHECKING:
     import pandas as pd

@@ -6,20 +6,19 @@ from collections.abc import Iterable, Mapping
 from datetime import date, datetime
 from numbers import Real
 from pathlib import Path
-from typing import TYPE_CHECKING, Annotated, Any, Literal, Self, TypeVar
+from typing import Annotated, Any, Literal, Self, TypeVar
 from zoneinfo import available_timezones
 
 from pydantic import (
     BaseModel,
     BeforeValidator,
-    ConfigDict,
     Field,
-    ValidationError,
     field_validator,
     model_validator,
 )
 
-from rollfolio.datasets.errors import DataError, SettingsError, explain, nearest
+from rollfolio.errors import DataError, nearest
+from rollfolio.settings import Settings, checked
 
 
 def _as_names(names: Any) -> Any:
@@ -30,7 +29,7 @@ def _as_day(value: Any) -> Any:
     return value.date() if isinstance(value, datetime) else value
 
 
-Names = Annotated[tuple[str, ...], BeforeValidator(_as_names)]
+NameList = Annotated[tuple[str, ...], BeforeValidator(_as_names)]
 
 
 def _as_choices(values: Any) -> Any:
@@ -43,44 +42,7 @@ Where = dict[
 Day = Annotated[date, BeforeValidator(_as_day)]
 
 
-class Options(BaseModel):
-    """Frozen fields that refuse an unknown key."""
-
-    model_config = ConfigDict(frozen=True, extra="forbid", allow_inf_nan=False)
-
-    if not TYPE_CHECKING:  # checkers must go on seeing the fields as the arguments
-
-        def __init__(self, /, **settings):
-            try:
-                super().__init__(**settings)
-            except ValidationError as error:
-                raise SettingsError.of(error) from None
-
-        __init__.__pydantic_base_init__ = True  # validating a table need not come through here
-
-    @model_validator(mode="before")
-    @classmethod
-    def _known_keys_only(cls, values: Any) -> Any:
-        unknown = set(values) - set(cls.model_fields) if isinstance(values, Mapping) else ()
-        if unknown:
-            raise ValueError(
-                f"unknown key {min(unknown)!r}. {nearest(min(unknown), cls.model_fields)}"
-            )
-        return values
-
-
-Model = TypeVar("Model", bound=BaseModel)
-
-
-def checked(model: type[Model], values: Any, error: type[ValueError] = DataError) -> Model:
-    """The model of these values, or an `error` that says what is wrong with each key."""
-    try:
-        return model.model_validate(values)
-    except ValidationError as problems:
-        raise error(explain(problems)) from None
-
-
-class FileOptions(Options):
+class FileOptions(Settings):
     """How to find a table in a file and read its cells. All are detected unless given."""
 
     table: str | None = None
@@ -92,7 +54,7 @@ class FileOptions(Options):
     encoding: str | None = None
     separator: str | None = Field(default=None, min_length=1, max_length=1)
     decimal: Literal[".", ","] | None = None
-    missing_values: Names = ()
+    missing_values: NameList = ()
     where: Where = {}
     dated_by: Literal["start", "end"] | None = None
 
@@ -156,8 +118,8 @@ class ReadOptions(FileOptions):
     adjustments: Literal["auto", "apply", "ignore"] = "auto"
     asset_column: str | None = None
     value_column: str | None = None
-    assets: Names | None = None
-    exclude: Names = ()
+    assets: NameList | None = None
+    exclude: NameList = ()
     start: Day | None = None
     end: Day | None = None
     periods_per_year: float | None = Field(default=None, gt=0)
@@ -204,9 +166,9 @@ class SideFile(FileOptions):
     asset_column: str | None = None
     value_column: str | None = None
     unit: Literal["decimal", "percent"] | None = None
-    assets: Names | None = None
-    exclude: Names = ()
-    cash: Names = ()
+    assets: NameList | None = None
+    exclude: NameList = ()
+    cash: NameList = ()
     kind: Literal["weights", "values", "shares"] | None = None
     currency: str | None = None
     lots: bool | None = None

@@ -8,10 +8,8 @@ from functools import cached_property
 from pathlib import Path
 
 import numpy as np
-from numpy.typing import NDArray
 
-Array = NDArray[np.float64]
-Dates = NDArray[np.datetime64]
+from rollfolio.assets import Array, Dates
 
 BLOCK_ROWS = 256
 NO_RATE = "none was given, so 0"

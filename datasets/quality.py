@@ -5,11 +5,12 @@ from dataclasses import dataclass, field
 
 import numpy as np
 
-from rollfolio.datasets.errors import DataError, some
-from rollfolio.datasets.frequency import frequency_name, infer_periods_per_year, long_gaps
+from rollfolio.assets import Array
 from rollfolio.datasets.options import ReadOptions
-from rollfolio.datasets.panel import Panel
-from rollfolio.datasets.twins import near_twins
+from rollfolio.datasets.panel import BLOCK_ROWS, Panel
+from rollfolio.errors import DataError, listed
+from rollfolio.frequency import frequency_name, infer_periods_per_year, is_daily, long_gaps
+from rollfolio.twins import TWIN_CORRELATION, possible_twins
 
 Cell = tuple[int, int]
 
@@ -24,6 +25,7 @@ LARGE_FALL, LARGE_RISE = -0.28, 0.88
 SPLIT_PROMINENCE = 8
 # Among more large moves than this that are no split, some crashes are near a ratio by chance.
 MANY_CRASHES = 10
+FEWEST_TWIN_PERIODS, MOST_TWIN_PAIRS = 24, 1000
 MOST_SPLITS_NAMED = 5
 
 
@@ -39,7 +41,7 @@ class Findings:
         by_asset = defaultdict(list)
         for (row, column), (value, reason) in sorted(self.bad.items()):
             by_asset[panel.assets[column]].append(f"{value:+,.1%} on {panel.dates[row]} ({reason})")
-        return [f"{asset}: {some(cells, 2)}" for asset, cells in by_asset.items()]
+        return [f"{asset}: {listed(cells, 2)}" for asset, cells in by_asset.items()]
 
 
 class _Scan:
@@ -103,7 +105,7 @@ def inspect(panel: Panel, options: ReadOptions, of_assets: bool = True) -> Findi
     A benchmark or factors are not `of_assets`: they may be a rate, or alike.
     """
     periods = panel.periods_per_year
-    stale_from = 10 if (periods or 252) > 100 else 5
+    stale_from = 10 if is_daily(periods or 252) else 5
     scan = _Scan(panel, stale_from)
     panel.widest = int(max(counts.max() for counts in scan.per_row))
     if of_assets:
@@ -134,7 +136,7 @@ def inspect(panel: Panel, options: ReadOptions, of_assets: bool = True) -> Findi
     crashes = sum(map(len, moves.values())) - len(splits) - len(findings.bad)
     is_crowded = crashes > max(MANY_CRASHES, len(splits))
     if named := [where for where, is_clear in splits.items() if is_clear or not is_crowded]:
-        panel.notes.warn(f"Possible unadjusted splits: {some(named, MOST_SPLITS_NAMED)}.")
+        panel.notes.warn(f"Possible unadjusted splits: {listed(named, MOST_SPLITS_NAMED)}.")
 
     twins = defaultdict(list)
     for column in np.flatnonzero(scan.hashes):
@@ -170,12 +172,12 @@ def inspect(panel: Panel, options: ReadOptions, of_assets: bool = True) -> Findi
     )
     for title, entries in suspects:
         if entries:
-            panel.notes.warn(f"{title}: {some(entries, 20)}.")
+            panel.notes.warn(f"{title}: {listed(entries, 20)}.")
     return findings
 
 
 def _near_twins(panel: Panel, scan: _Scan) -> list[str]:
-    closest_first = sorted(near_twins(panel).items(), key=lambda twins: -abs(twins[1]))
+    closest_first = sorted(_twin_pairs(panel).items(), key=lambda twins: -abs(twins[1]))
     return [
         f"{panel.assets[one]} ≈ {panel.assets[other]} ({correlation:.4f})"
         for (one, other), correlation in closest_first
@@ -185,10 +187,10 @@ def _near_twins(panel: Panel, scan: _Scan) -> list[str]:
 
 def _thin_rows(panel: Panel, scan: _Scan) -> list[str]:
     """An asset is live from its first return until shortly after its last."""
-    listed, rows = scan.count > 0, len(panel.dates)
-    last = scan.last[listed]
+    has_returns, rows = scan.count > 0, len(panel.dates)
+    last = scan.last[has_returns]
     stops = np.searchsorted(panel.dates, panel.dates[last] + LIVE_FOR_DAYS, side="right")
-    changes = np.bincount(scan.first[listed], minlength=rows + 2)
+    changes = np.bincount(scan.first[has_returns], minlength=rows + 2)
     changes -= np.bincount(np.maximum(stops, last + 2), minlength=rows + 2)
     live, present = changes.cumsum()[:rows], np.concatenate(scan.per_row)
     thin = np.flatnonzero(2 * present < live)
@@ -206,14 +208,14 @@ def _check_stated_frequency(panel: Panel, stated: float) -> None:
 
 
 def _describe(panel: Panel, scan: _Scan) -> None:
-    periods, listed = panel.periods_per_year, scan.count > 0
+    periods, has_returns = panel.periods_per_year, scan.count > 0
     frequency = f"{frequency_name(periods)}, {periods:g} a year" if periods else "irregular"
     panel.notes.fact(
         f"{len(panel.dates):,} dates from {panel.dates[0]} to {panel.dates[-1]} ({frequency}); "
-        f"{len(panel.assets):,} assets: {some(panel.assets, 5)}."
+        f"{len(panel.assets):,} assets: {listed(panel.assets, 5)}."
     )
-    gaps = int((scan.last - scan.first + 1 - scan.count)[listed].sum())
-    late, early = (scan.first > 0) & listed, (scan.last < len(panel.dates) - 1) & listed
+    gaps = int((scan.last - scan.first + 1 - scan.count)[has_returns].sum())
+    late, early = (scan.first > 0) & has_returns, (scan.last < len(panel.dates) - 1) & has_returns
     panel.notes.fact(
         f"Gaps: {gaps:,} missing return(s) inside the assets' histories; "
         f"{late.sum()} asset(s) start late and {early.sum()} end early."
@@ -232,7 +234,7 @@ def _wrong_unit(scan: _Scan, options: ReadOptions, periods: float) -> str | None
     typical = float(np.median(moving))
     written = typical * (100 if options.unit == "percent" else 1)
     # No market's typical move comes near this; a bond fund's in percent does.
-    ceiling = 0.1 if periods > 100 else 1.0 / periods**0.45
+    ceiling = 0.1 if is_daily(periods) else 1.0 / periods**0.45
     if scan.negative.sum() <= 0.005 * scan.count.sum() and typical > min(ceiling, 0.3) / 2:
         cure = ', or unit = "percent" if they are returns in percent' if typical < 3 else ""
         return (
@@ -306,11 +308,11 @@ def enforce(panel: Panel, findings: Findings, options: ReadOptions) -> None:
     lines = findings.describe(panel)
     if options.bad_returns == "refuse":
         names = [panel.assets[column] for column in sorted({column for _, column in findings.bad})]
-        listed = ", ".join(f'"{name}"' for name in names)
+        quoted = ", ".join(f'"{name}"' for name in names)
         raise DataError(
             f"{len(findings.bad)} return(s) in {len(names)} asset(s) cannot be right:\n  "
             + "\n  ".join(lines[:12])
-            + f"\nLeave the assets out with exclude = [{listed}], treat the cells as gaps with "
+            + f"\nLeave the assets out with exclude = [{quoted}], treat the cells as gaps with "
             'bad_returns = "missing", or use them with bad_returns = "keep".'
         )
     if options.bad_returns == "missing":
@@ -319,3 +321,36 @@ def enforce(panel: Panel, findings: Findings, options: ReadOptions) -> None:
         raise DataError(f'infinite returns cannot be kept; set bad_returns = "missing". {lines[0]}')
     action = "treated as missing" if options.bad_returns == "missing" else "kept"
     panel.notes.warn(f"{len(findings.bad)} bad return(s) {action}. {'; '.join(lines[:20])}.")
+
+
+def _twin_pairs(panel: Panel) -> dict[tuple[int, int], float]:
+    """The pairs of columns that are twins over some stretch of dates, with their correlation.
+
+    A gap is a return of zero, as it is for an estimator.
+    """
+    found: dict[tuple[int, int], float] = {}
+    rows = len(panel.dates)
+    for stop in (*range(BLOCK_ROWS, rows, BLOCK_ROWS), rows):
+        block = panel.rows(max(stop - BLOCK_ROWS, 0), stop)
+        # Shorter stretches find the twins that list, or end, within a block.
+        has_gaps = np.isnan(block.min())
+        for stretch in (block, *(np.array_split(block, len(block) // 60 + 1) if has_gaps else ())):
+            if len(stretch) >= FEWEST_TWIN_PERIODS and len(found) < MOST_TWIN_PAIRS:
+                found = _twins_in(_filled(stretch) if has_gaps else stretch) | found
+    return found
+
+
+def _twins_in(returns: Array) -> dict[tuple[int, int], float]:
+    with np.errstate(all="ignore"):
+        suspects = possible_twins(returns, TWIN_CORRELATION)[: 2 * MOST_TWIN_PAIRS].tolist()
+    if len(suspects) < 2:
+        return {}
+    correlations = np.triu(np.corrcoef(returns[:, suspects], rowvar=False), 1)
+    pairs = np.argwhere(np.abs(correlations) >= TWIN_CORRELATION)[:MOST_TWIN_PAIRS]
+    return {(suspects[i], suspects[j]): float(correlations[i, j]) for i, j in pairs}
+
+
+def _filled(returns: Array) -> Array:
+    """With zeros in the gaps, and throughout the columns that are mostly gaps."""
+    known = np.isfinite(returns)
+    return np.where(known & (known.mean(axis=0) >= 0.5), returns, 0.0)

@@ -5,9 +5,10 @@ from typing import TYPE_CHECKING
 
 import numpy as np
 
-from rollfolio.datasets.errors import DataError, some
+from rollfolio.assets import Array, Dates
 from rollfolio.datasets.options import ReadOptions
-from rollfolio.datasets.panel import Array, Dates, LastPrices, Notes
+from rollfolio.datasets.panel import LastPrices, Notes
+from rollfolio.errors import DataError, listed
 
 if TYPE_CHECKING:
     from rollfolio.datasets.reading.values import Values
@@ -98,7 +99,7 @@ class _UnusablePrices:
         return np.where(is_zero | is_infinite, np.nan, prices)
 
     def report(self, notes: Notes) -> None:
-        zero, infinite = (some(list(places.values())) for places in self.found.values())
+        zero, infinite = (listed(places.values()) for places in self.found.values())
         if self.goes_on and self.options.bad_returns == "refuse":
             raise DataError(
                 f"there is a price of zero for {zero}. If a zero price means that there is none, "

@@ -5,15 +5,16 @@ from typing import Any
 
 import numpy as np
 
-from rollfolio.datasets.errors import DataError, some
-from rollfolio.datasets.frequency import (
+from rollfolio.assets import Array, Dates
+from rollfolio.datasets.options import FileOptions, ReadOptions, RiskFree
+from rollfolio.datasets.panel import Notes, Panel
+from rollfolio.datasets.returns import CODES, without_codes
+from rollfolio.datasets.spans import Spans, coverage, first_bar_seeing, spans_of
+from rollfolio.errors import DataError, listed
+from rollfolio.frequency import (
     CALENDAR_PERIODS,
     are_alike,
 )
-from rollfolio.datasets.options import FileOptions, ReadOptions, RiskFree
-from rollfolio.datasets.panel import Array, Dates, Notes, Panel
-from rollfolio.datasets.returns import CODES, without_codes
-from rollfolio.datasets.spans import Spans, coverage, first_bar_seeing, spans_of
 
 # A typical rate above the first is a mistake of unit, and one above the second may be.
 MOST_A_YEAR, HIGH_A_YEAR = 0.6, 0.2
@@ -100,7 +101,7 @@ def _per_bar(rates: Rates, unit: str, panel: Panel, bars_a_year: float) -> Array
     covered = coverage(own, places, bars)
     is_whole = covered.missing <= np.maximum(2, covered.days / 5)
     if not is_whole[1:].all():
-        partial = some(list(panel.dates[1:][~is_whole[1:]]), 4)
+        partial = listed(panel.dates[1:][~is_whole[1:]], 4)
         panel.notes.warn(f"The risk-free rates cover these bars only in part: {partial}.")
     return np.where(is_whole, np.expm1(growth), spread)
 
@@ -178,7 +179,7 @@ def _read(spec: RiskFree, notes: Notes) -> Rates:
     try:
         with read_values(spec.path or _as_table(spec.series), options) as values:
             if len(values.names) > 1:
-                raise DataError(f"choose the `column` from: {some(values.names)}")
+                raise DataError(f"choose the `column` from: {listed(values.names)}")
             dates, rates = (np.concatenate(part) for part in zip(*values.blocks, strict=True))
     except DataError as error:
         raise DataError(f"risk_free: {error}") from None

@@ -4,13 +4,13 @@ from pathlib import Path
 from typing import Any
 
 from rollfolio.datasets import quality
-from rollfolio.datasets.errors import DataError
 from rollfolio.datasets.load import inspect_source
 from rollfolio.datasets.named import dataset_named
 from rollfolio.datasets.options import ReadOptions
 from rollfolio.datasets.panel import Panel
 from rollfolio.datasets.reading.decoding import with_any_guess
 from rollfolio.datasets.synthetic.market import market_from, simulate
+from rollfolio.errors import DataError
 
 
 def open_source(

@@ -7,8 +7,8 @@ from dataclasses import dataclass, replace
 
 import numpy as np
 
-from rollfolio.datasets.frequency import LONGEST_HOLIDAY, infer_periods_per_year
-from rollfolio.datasets.panel import Dates
+from rollfolio.assets import Dates
+from rollfolio.frequency import LONGEST_HOLIDAY, infer_periods_per_year, is_daily
 
 Days = np.ndarray  # whole days since 1970
 MONDAY, FRIDAY, SUNDAY = 0, 4, 6
@@ -35,7 +35,7 @@ class Spans:
 
     @property
     def is_daily(self) -> bool:
-        return self.a_year is not None and self.a_year > 60
+        return self.a_year is not None and is_daily(self.a_year)
 
     @property
     def is_by_month(self) -> bool:
@@ -57,7 +57,7 @@ def spans_of(dates: Dates, dated_by: str | None = None, period_months: int | Non
     """Work out the spans of sorted dates. `period_months` is for labels such as 202001."""
     days = dates.astype("datetime64[D]").astype(np.int64)
     a_year = 12 / period_months if period_months else infer_periods_per_year(dates)
-    if a_year is None or a_year > 60:
+    if a_year is None or is_daily(a_year):
         return Spans(days, days, days, a_year)
     if a_year > 13:
         return _weeks(days, a_year, dated_by)

@@ -3,10 +3,11 @@
 from importlib import import_module
 from typing import TYPE_CHECKING, Any
 
+from rollfolio.errors import ConfigError
+
 if TYPE_CHECKING:
     from rollfolio.engine import events
     from rollfolio.engine.api import backtest, compare, latest_weights, race, signal_report
-    from rollfolio.engine.errors import ConfigError
     from rollfolio.engine.execution.saving import load_run
     from rollfolio.engine.reports.compared import Compared
     from rollfolio.engine.reports.race import Race, load_race
@@ -33,7 +34,6 @@ __all__ = [
 ]
 _HOMES = {
     "Compared": "reports.compared",
-    "ConfigError": "errors",
     "Metric": "results.metrics",
     "Record": "results.metrics",
     "check_metric": "results.metrics",

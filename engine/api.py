@@ -11,12 +11,10 @@ from typing import Any, Literal
 
 import pandas as pd
 
-from rollfolio.datasets.options import checked
 from rollfolio.datasets.tables.as_known import as_known
 from rollfolio.datasets.tables.matching import Use
 from rollfolio.datasets.tables.table import Table
 from rollfolio.engine.config.schema import ReportOptions
-from rollfolio.engine.errors import ConfigError
 from rollfolio.engine.events import Listener
 from rollfolio.engine.execution.backtests import (
     fit_workers_to_memory,
@@ -38,6 +36,8 @@ from rollfolio.engine.reports.race import Race
 from rollfolio.engine.results.metrics import Metric
 from rollfolio.engine.results.result import Result
 from rollfolio.engine.results.signals import HORIZONS, signal_quality
+from rollfolio.errors import ConfigError
+from rollfolio.settings import checked
 from rollfolio.strategies import Cost, Strategy
 
 

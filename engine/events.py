@@ -10,7 +10,8 @@ from datetime import date
 
 import numpy as np
 
-from rollfolio.estimators.estimate import Array, Diagnostics
+from rollfolio.assets import Array
+from rollfolio.estimators.estimate import Diagnostics
 from rollfolio.strategies.optimiser.program import Program
 
 __all__ = [

@@ -7,17 +7,12 @@ import numpy as np
 from numpy.typing import ArrayLike
 from pydantic import BeforeValidator, Field, PlainSerializer
 
+from rollfolio.assets import Array, asset_name, labels_of
 from rollfolio.estimators.context import FitContext, Memory, filled_cells
-from rollfolio.estimators.estimate import (
-    Array,
-    Estimate,
-    EstimationError,
-    checked_estimate,
-    factorised,
-)
-from rollfolio.estimators.labels import asset_name, labels_of
-from rollfolio.estimators.settings import Component, Registry, describe
-from rollfolio.estimators.twins import TWIN_CORRELATION, fit_near_twins
+from rollfolio.estimators.estimate import Estimate, EstimationError, checked_estimate, factorised
+from rollfolio.estimators.twins import fit_near_twins
+from rollfolio.settings import Component, Registry, describe
+from rollfolio.twins import TWIN_CORRELATION
 
 FEWEST_REAL_BARS = 10
 

@@ -8,11 +8,11 @@ from typing import Any
 
 import numpy as np
 
+from rollfolio.assets import Array, Names
 from rollfolio.estimators.base import Estimator, RollingEstimator, inner_fit, sample_returns
 from rollfolio.estimators.context import FitContext, Memory
-from rollfolio.estimators.estimate import Array, Estimate, EstimationError, checked_estimate
-from rollfolio.estimators.labels import Names
-from rollfolio.estimators.settings import Component, tables_read
+from rollfolio.estimators.estimate import Estimate, EstimationError, checked_estimate
+from rollfolio.settings import Component, tables_read
 
 SAMPLE_DATE = date(2020, 1, 31)
 

@@ -8,9 +8,8 @@ from typing import TYPE_CHECKING, Any, Protocol, Self, cast
 
 import numpy as np
 
-from rollfolio.estimators.labels import Names, asset_name, labels_of, positions
-from rollfolio.estimators.linalg.matrices import Array
-from rollfolio.estimators.settings import suggestion
+from rollfolio.assets import Array, Names, asset_name, labels_of, positions
+from rollfolio.errors import nearest
 
 if TYPE_CHECKING:
     import pandas as pd
@@ -130,7 +129,7 @@ class FitContext:
     def _checked(self, name: str) -> str:
         if not self._tables.has(name):
             known = self._tables.names()
-            hint = suggestion(name, known) if known else "Add it under [tables], or to `tables=`."
+            hint = nearest(name, known) if known else "Add it under [tables], or to `tables=`."
             raise TableError(f"there is no table {name!r}. {hint}")
         return name
 

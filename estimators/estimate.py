@@ -7,17 +7,10 @@ from typing import TYPE_CHECKING, Any, cast
 import numpy as np
 from numpy.typing import ArrayLike
 
-from rollfolio.estimators.labels import (
-    Names,
-    along,
-    are_positions,
-    labels_of,
-    plain_text,
-    positions,
-)
+from rollfolio.assets import Array, Names, along, are_positions, labels_of, positions
+from rollfolio.errors import plain_text
 from rollfolio.estimators.linalg.cholesky import Solver
 from rollfolio.estimators.linalg.definiteness import made_positive_definite
-from rollfolio.estimators.linalg.matrices import Array as Array
 from rollfolio.estimators.linalg.matrices import LowRank, dense, rescaled
 from rollfolio.estimators.linalg.solvers import Asymmetric, factorise
 

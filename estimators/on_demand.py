@@ -4,7 +4,8 @@ from functools import cached_property
 
 import numpy as np
 
-from rollfolio.estimators.estimate import Array, Estimate
+from rollfolio.assets import Array
+from rollfolio.estimators.estimate import Estimate
 from rollfolio.estimators.linalg.matrices import (
     LowRank,
     block_of,

@@ -9,12 +9,12 @@ from typing import Any
 
 import numpy as np
 
+from rollfolio.assets import Array
 from rollfolio.estimators.context import Memory
-from rollfolio.estimators.estimate import Array, Estimate, checked_estimate, derived, factorised
+from rollfolio.estimators.estimate import Estimate, checked_estimate, derived, factorised
 from rollfolio.estimators.linalg.matrices import LowRank, rescaled
-from rollfolio.estimators.linalg.twin_search import correlated_groups, identical_groups
+from rollfolio.twins import correlated_groups, identical_groups
 
-TWIN_CORRELATION = 0.995
 # Twins differ, in the estimate, by at least this share of their variance.
 SEPARATION = 0.01
 # A smaller difference of scale is noise, on which an optimiser would take large opposite bets.

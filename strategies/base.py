@@ -6,9 +6,10 @@ from typing import Any, ClassVar
 
 import numpy as np
 
-from rollfolio.estimators.estimate import Array, Estimate
-from rollfolio.estimators.labels import along, labels_of, listed
-from rollfolio.estimators.settings import Component, Registry
+from rollfolio.assets import Array, along, labels_of
+from rollfolio.errors import listed
+from rollfolio.estimators.estimate import Estimate
+from rollfolio.settings import Component, Registry
 from rollfolio.strategies.context import Context
 from rollfolio.strategies.errors import AllocationError
 
@@ -68,7 +69,7 @@ def _by_name(weights: Any, context: Context, method: str) -> Array:
     labels = labels_of(weights)
     if labels is not None and len(labels) < len(context.assets):
         absent = (asset for asset in context.assets if asset not in labels)
-        context.notes.append(f"not in what {method} returned, so given 0: {listed(absent)}")
+        context.notes.append(f"not in what {method} returned, so given 0: {listed(absent, 5)}")
     return aligned
 
 

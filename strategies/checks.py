@@ -9,7 +9,7 @@ import numpy as np
 from rollfolio.estimators import LedoitWolf
 from rollfolio.estimators.base import sample_returns
 from rollfolio.estimators.checks import SAMPLE_DATE, instance_of, keeping, require, sample_tables
-from rollfolio.estimators.settings import Component
+from rollfolio.settings import Component
 from rollfolio.strategies.allocators.mean_variance import GMV, MeanVariance
 from rollfolio.strategies.base import Allocator, checked_weights, reads_holdings
 from rollfolio.strategies.constraints.base import Constraint

@@ -6,9 +6,8 @@ from typing import Any
 
 import numpy as np
 
+from rollfolio.assets import Array, along, asset_name
 from rollfolio.estimators.context import FitContext, Gaps, KnownTables
-from rollfolio.estimators.estimate import Array
-from rollfolio.estimators.labels import along, asset_name
 from rollfolio.strategies.errors import AllocationError, NeedsCapitalError
 from rollfolio.strategies.rates import Rates
 

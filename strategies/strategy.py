@@ -8,8 +8,9 @@ from typing import Annotated, Any
 
 from pydantic import Field, PlainValidator, PositiveFloat, PositiveInt
 
+from rollfolio.errors import nearest
 from rollfolio.estimators import Estimator
-from rollfolio.estimators.settings import Component, Settings, suggestion
+from rollfolio.settings import Component, Settings
 from rollfolio.strategies.base import Allocator
 from rollfolio.strategies.triggers.base import InnerTrigger, Trigger
 
@@ -23,9 +24,7 @@ def checked_schedule(value: Any) -> Rebalance:
     """Raises a `ValueError` that says what is wrong with it."""
     if isinstance(value, str):
         if value not in CALENDAR_PERIODS:
-            hint = (
-                "Use 1 for every bar." if value == "daily" else suggestion(value, CALENDAR_PERIODS)
-            )
+            hint = "Use 1 for every bar." if value == "daily" else nearest(value, CALENDAR_PERIODS)
             raise ValueError(
                 f"must be a number of bars or a calendar period, not {value!r}. {hint}"
             )

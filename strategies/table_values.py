@@ -2,8 +2,8 @@
 
 import numpy as np
 
-from rollfolio.estimators.estimate import Array
-from rollfolio.estimators.labels import listed
+from rollfolio.assets import Array
+from rollfolio.errors import listed
 from rollfolio.strategies.context import Context
 from rollfolio.strategies.errors import InfeasibleError
 
@@ -48,7 +48,7 @@ def traded_values(table: str, context: Context) -> tuple[Array, np.ndarray]:
 
 def note_unknown(unknown: np.ndarray, source: str, outcome: str, context: Context) -> None:
     if unknown.any():
-        names = listed(str(context.assets[column]) for column in np.flatnonzero(unknown))
+        names = listed((str(context.assets[column]) for column in np.flatnonzero(unknown)), 5)
         note = f"{unknown.sum()} asset(s) unknown in {source}, and {outcome}: {names}"
         if note not in context.notes:
             context.notes.append(note)

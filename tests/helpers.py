@@ -1,4 +1,5 @@
 import os
+import shutil
 import subprocess
 import sys
 from pathlib import Path
@@ -21,6 +22,14 @@ def real(name):
     if not (REAL / name).exists():
         pytest.skip(f"{name} is third-party data: set ROLLFOLIO_DATA to a folder that holds it")
     return REAL / name
+
+
+def copy_as_installed(site):
+    """Lay the source out in a folder as a wheel does."""
+    skipped = shutil.ignore_patterns("__pycache__")
+    shutil.copytree(ROOT / "core", site / "rollfolio", ignore=skipped)
+    for package in ("datasets", "engine", "estimators", "strategies"):
+        shutil.copytree(ROOT / package, site / "rollfolio" / package, ignore=skipped)
 
 
 def panel(periods=120, assets=6, seed=0, freq="B"):

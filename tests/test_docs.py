@@ -10,7 +10,7 @@ from pathlib import Path
 
 import pytest
 from forked import run_forked
-from helpers import ROOT, cli
+from helpers import ROOT, cli, copy_as_installed
 
 from rollfolio.datasets.synthetic.market import MARKETS
 from rollfolio.engine.config import schema
@@ -45,7 +45,7 @@ def test_examples_run_and_links_lead_somewhere(page, tmp_path):
 
 def test_the_references_name_every_key():
     text = "".join(page.read_text("utf-8") for page in PAGES)
-    named = ESTIMATORS.classes | ALLOCATORS.classes | FORECASTS.classes | MARKETS
+    named = ESTIMATORS.classes | ALLOCATORS.classes | FORECASTS.classes | MARKETS.classes
     named |= CONSTRAINTS.classes | COSTS.classes | TRIGGERS.classes
     models = [schema.DataOptions, schema.BacktestOptions, schema.StudyOptions, *named.values()]
     words = {*named, *(key for model in models for key in model.model_fields)}
@@ -56,9 +56,7 @@ def test_the_examples_pass_pyright_against_the_installed_layout(tmp_path):
     pyright = shutil.which("pyright", path=str(Path(sys.executable).parent))
     if pyright is None:
         pytest.skip("pyright is not installed: it comes with the extra [dev]")
-    for package in ("datasets", "engine", "estimators", "strategies"):
-        ignored = shutil.ignore_patterns("__pycache__")
-        shutil.copytree(ROOT / package, tmp_path / "site/rollfolio" / package, ignore=ignored)
+    copy_as_installed(tmp_path / "site")
     (tmp_path / "examples").mkdir()
     cells = json.loads((ROOT / "docs/example.ipynb").read_text("utf-8"))["cells"]
     codes = ["\n".join("".join(cell["source"]) for cell in cells if cell["cell_type"] == "code")]

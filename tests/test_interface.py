@@ -25,7 +25,7 @@ from rollfolio.strategies.forecasts.base import FORECASTS
 from rollfolio.strategies.triggers.base import TRIGGERS
 
 MODULES = ["datasets", "estimators", "strategies", "engine", "engine.events"]
-SOURCE = ["datasets", "estimators", "strategies", "engine"]
+SOURCE = ["core", "datasets", "estimators", "strategies", "engine"]
 
 
 def members(value):
@@ -60,7 +60,7 @@ def interface():
         "triggers": TRIGGERS.classes,
         "metrics": METRICS.classes,
     }
-    for kind, classes in (registries | {"markets": MARKETS}).items():
+    for kind, classes in (registries | {"markets": MARKETS.classes}).items():
         built_in = (name for name, cls in classes.items() if cls.__module__.startswith("rollfolio"))
         yield kind, sorted(built_in)
     yield "datasets", DATASETS

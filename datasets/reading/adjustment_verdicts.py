@@ -4,9 +4,9 @@ from dataclasses import dataclass
 
 import numpy as np
 
-from rollfolio.datasets.errors import some
+from rollfolio.assets import Array, Dates
 from rollfolio.datasets.options import ReadOptions
-from rollfolio.datasets.panel import Array, Dates, Notes
+from rollfolio.datasets.panel import Notes
 from rollfolio.datasets.reading import vocabulary as words
 from rollfolio.datasets.reading.price_factors import (
     PAYOUTS,
@@ -15,6 +15,7 @@ from rollfolio.datasets.reading.price_factors import (
     currency_changes,
     differs,
 )
+from rollfolio.errors import listed
 
 # A smaller split cannot be told from an ordinary move.
 CLEAR_SPLIT = np.log(1.2)
@@ -108,7 +109,7 @@ class Verdicts:
         if changes := self.evidence.currency_changes:
             self.notes.warn(
                 f"The currency in {roles['currencies']!r} changes, so there is no return for "
-                f"{some(changes)}."
+                f"{listed(changes)}."
             )
         powers = self._split_powers()
         pays_before_split = self.headings.is_one_of("splits", "crsp_splits")
@@ -119,7 +120,7 @@ class Verdicts:
         return any(self.headings.is_one_of(role, "yahoo") for role in self.headings.roles)
 
     def _names(self, chosen: np.ndarray) -> str:
-        return some([self.evidence.assets[column] for column in np.flatnonzero(chosen)])
+        return listed([self.evidence.assets[column] for column in np.flatnonzero(chosen)])
 
     def _split_powers(self) -> Array:
         """Return 1 for each asset; −1 if its ratios are inverted; 0 if they are in its prices."""
@@ -165,7 +166,7 @@ class Verdicts:
         is_restated = (evidence.restated_closes > 0) & (
             evidence.agreeing_closes >= evidence.restated_closes
         )
-        places = some([evidence.first_restated[k] for k in np.flatnonzero(is_restated).tolist()])
+        places = listed([evidence.first_restated[k] for k in np.flatnonzero(is_restated).tolist()])
         is_documented = self.headings.is_one_of("previous_closes", "restated_closes")
         if places and (is_documented or self.options.adjustments == "apply"):
             self.notes.fact(

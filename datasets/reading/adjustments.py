@@ -10,8 +10,9 @@ from pathlib import Path
 
 import numpy as np
 
+from rollfolio.assets import Array, Dates
 from rollfolio.datasets.options import QuoteReading, ReadOptions, TableReading
-from rollfolio.datasets.panel import Array, Dates, Notes
+from rollfolio.datasets.panel import Notes
 from rollfolio.datasets.reading import vocabulary as words
 from rollfolio.datasets.reading.adjustment_verdicts import Evidence, Headings, Verdicts, is_adjusted
 from rollfolio.datasets.reading.price_factors import PAYOUTS

@@ -10,10 +10,10 @@ import numpy as np
 import pyarrow as pa
 import pyarrow.compute as pc
 
+from rollfolio.assets import Array
 from rollfolio.datasets import limits
-from rollfolio.datasets.errors import DataError, some
 from rollfolio.datasets.options import ReadOptions, TableReading
-from rollfolio.datasets.panel import Array, Notes
+from rollfolio.datasets.panel import Notes
 from rollfolio.datasets.reading import vocabulary
 from rollfolio.datasets.reading.filtering import labels_of
 from rollfolio.datasets.reading.layout import Layout
@@ -24,7 +24,8 @@ from rollfolio.datasets.reading.numbers import (
     is_text,
     refuse_error_cells,
 )
-from rollfolio.datasets.reading.table import Table, in_groups
+from rollfolio.datasets.reading.table import RawTable, in_groups
+from rollfolio.errors import DataError, listed
 
 CELL = np.dtype([("date", np.int32), ("asset", np.int32), ("value", np.float64)])
 NO_LABEL = -1
@@ -40,7 +41,7 @@ class CellReader:
         self.assets: dict[str, int] = {}
         self.typed_dates = False
 
-    def read(self, table: Table, layout: Layout, role: str = "") -> Iterator[np.ndarray]:
+    def read(self, table: RawTable, layout: Layout, role: str = "") -> Iterator[np.ndarray]:
         """Yield the values' cells, or those of a column with this `role` in adjusting them."""
         options = self.options
         numbers = self._number_reader(table, options.unit == "percent")
@@ -87,9 +88,9 @@ class CellReader:
         if numbers.mark == ",":
             self.notes.fact("Numbers have a decimal comma.")
         if codes := [f"{code!r}" for code in numbers.codes if code]:
-            self.notes.fact(f"Read as missing: {some(codes)}.")
+            self.notes.fact(f"Read as missing: {listed(codes)}.")
 
-    def _number_reader(self, table: Table, is_percent: bool) -> NumberReader:
+    def _number_reader(self, table: RawTable, is_percent: bool) -> NumberReader:
         options, percent_sign = self.options, 1.0 if is_percent else 0.01
         is_scale_free = options.kind == "prices"
         return NumberReader(
@@ -103,7 +104,7 @@ class CellReader:
         chosen = self.options.assets is None or asset in self.options.assets
         return self._is_rate(asset) or (chosen and asset not in self.options.exclude)
 
-    def _days(self, column: Any, table: Table, layout: Layout) -> Any:
+    def _days(self, column: Any, table: RawTable, layout: Layout) -> Any:
         if not pa.types.is_timestamp(column.type) and not pa.types.is_date(column.type):
             return column
         self.typed_dates = True
@@ -143,7 +144,7 @@ class CellReader:
         present = ~np.isnan(values)
         is_nameless = present & (assets == NO_LABEL) & (dates != NO_LABEL)
         if isinstance(options, TableReading) and is_nameless.any():
-            amounts = some([f"{value:g}" for value in values[is_nameless]], 3)
+            amounts = listed([f"{value:g}" for value in values[is_nameless]], 3)
             self.notes.warn(f"Rows that name no asset were left out. Their values: {amounts}.")
             present &= ~is_nameless
         if (orphans := present & ((dates == NO_LABEL) | (assets == NO_LABEL))).any():

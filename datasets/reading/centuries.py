@@ -5,7 +5,7 @@ from datetime import date
 
 import numpy as np
 
-from rollfolio.datasets.panel import Dates
+from rollfolio.assets import Dates
 
 CENTURY = 1200  # in months, as all below
 LONGEST_STEP, DENSE_STEP = 120, 13

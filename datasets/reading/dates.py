@@ -9,10 +9,11 @@ from functools import lru_cache
 
 import numpy as np
 
-from rollfolio.datasets.errors import DataError
-from rollfolio.datasets.frequency import is_regular
-from rollfolio.datasets.panel import Dates, Notes
+from rollfolio.assets import Dates
+from rollfolio.datasets.panel import Notes
 from rollfolio.datasets.reading.centuries import with_centuries
+from rollfolio.errors import DataError
+from rollfolio.frequency import is_regular
 
 ORDERS = ("mdy", "dmy", "ymd")
 ORDER_NAMES = {"mdy": "month first", "dmy": "day first", "ymd": "year first"}

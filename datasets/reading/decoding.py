@@ -12,10 +12,10 @@ from pathlib import Path, PurePosixPath
 from typing import IO
 
 from rollfolio.datasets import limits
-from rollfolio.datasets.errors import DataError
 from rollfolio.datasets.panel import Notes
 from rollfolio.datasets.reading.binary import SAVE_AS, binary_format
 from rollfolio.datasets.reading.vocabulary import KNOWN, key
+from rollfolio.errors import DataError
 
 CHUNK = 2**22
 DATA_SUFFIXES = ".csv .tsv .txt .dat .gz .zip .xlsx .xls .ods .parquet .pq".split()

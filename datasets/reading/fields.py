@@ -4,13 +4,14 @@ from itertools import combinations, permutations
 
 import numpy as np
 
-from rollfolio.datasets.errors import DataError
+from rollfolio.assets import Array
 from rollfolio.datasets.options import ReadOptions
-from rollfolio.datasets.panel import Array, Notes
+from rollfolio.datasets.panel import Notes
 from rollfolio.datasets.reading import vocabulary as words
 from rollfolio.datasets.reading.dates import parse_dates
 from rollfolio.datasets.reading.numbers import NumberReader
-from rollfolio.datasets.reading.table import Table
+from rollfolio.datasets.reading.table import RawTable
+from rollfolio.errors import DataError
 
 VALUES = {*words.RETURNS, *words.LOG_RETURNS, *words.PRICES}
 NO_TICKERS = {"close", "volume", "pxlast", *words.ADJUSTED}
@@ -37,7 +38,7 @@ def are_fields(names: list[str]) -> bool:
 
 
 def refuse_price_bars(
-    table: Table, series: dict[int, str], date: int, options: ReadOptions
+    table: RawTable, series: dict[int, str], date: int, options: ReadOptions
 ) -> None:
     """In any language, high ≥ open, close ≥ low gives a price bar away."""
     if not 4 <= len(series) <= MOST_FIELDS:
@@ -61,7 +62,7 @@ def refuse_price_bars(
 
 
 def _positive_columns(
-    table: Table, series: dict[int, str], options: ReadOptions
+    table: RawTable, series: dict[int, str], options: ReadOptions
 ) -> dict[str, Array]:
     columns = {}
     for column, name in series.items():
@@ -86,7 +87,12 @@ def _is_within(low: Array, middle: Array, high: Array) -> bool:
 
 
 def _close_of(
-    one: str, other: str, columns: dict[str, Array], table: Table, date: int, options: ReadOptions
+    one: str,
+    other: str,
+    columns: dict[str, Array],
+    table: RawTable,
+    date: int,
+    options: ReadOptions,
 ) -> str:
     """A close is nearer to the next open than an open is to the next close."""
     try:

@@ -8,11 +8,11 @@ from typing import Any
 import numpy as np
 import pyarrow as pa
 
-from rollfolio.datasets.errors import DataError, some
 from rollfolio.datasets.options import Where
 from rollfolio.datasets.reading import vocabulary
 from rollfolio.datasets.reading.numbers import is_text, looks_numeric
-from rollfolio.datasets.reading.table import SAMPLE_ROWS, Table
+from rollfolio.datasets.reading.table import SAMPLE_ROWS, RawTable
+from rollfolio.errors import DataError, listed
 
 MOST_KINDS = 30
 
@@ -42,12 +42,12 @@ def text_rows_where(header: list[str], rows: list[list[str]], where: Where) -> l
 
 
 def no_match(where: Where, found: Collection[str] = ()) -> DataError:
-    wanted = " and ".join(f"{name} = {some(list(values))}" for name, values in where.items())
-    offered = f" The values are: {some(sorted(filter(None, found)))}." if found else ""
+    wanted = " and ".join(f"{name} = {listed(values)}" for name, values in where.items())
+    offered = f" The values are: {listed(sorted(filter(None, found)))}." if found else ""
     return DataError(f"`where`: no row has {wanted}.{offered}")
 
 
-def rows_where(table: Table, where: Where, found: set[str]) -> Table | None:
+def rows_where(table: RawTable, where: Where, found: set[str]) -> RawTable | None:
     """Drop the other rows; return None if none is left. `found` gains the values seen."""
     columns = {
         vocabulary.required_column(_row_naming(table, name), name, "where"): wanted
@@ -75,7 +75,7 @@ def rows_where(table: Table, where: Where, found: set[str]) -> Table | None:
     return replace(table, sample=sample, read=read, incidental=table.incidental | set(columns))
 
 
-def _row_naming(table: Table, name: str) -> list[str]:
+def _row_naming(table: RawTable, name: str) -> list[str]:
     rows = [row for row in table.headers if vocabulary.column_named(row, name) is not None]
     return (rows or table.headers)[-1]
 
@@ -87,7 +87,7 @@ def labels_of(column: Any) -> tuple[list[str], np.ndarray]:
     return labels, encoded.indices.cast(pa.int32()).fill_null(len(labels) - 1).to_numpy()
 
 
-def advice_on_clash(table: Table, cells: dict[int, Collection[str]]) -> str | None:
+def advice_on_clash(table: RawTable, cells: dict[int, Collection[str]]) -> str | None:
     """Find a column that tells apart the rows which have these cells, and say how to choose."""
     others = [k for k, own in enumerate(table.sample) if k not in cells and is_text(own)]
     clashing: dict[int, set[str]] = {column: set() for column in others}
@@ -116,6 +116,6 @@ def advice_on_clash(table: Table, cells: dict[int, Collection[str]]) -> str | No
 def where_advice(heading: str, kinds: Collection[str], example: str) -> str:
     name = heading if heading.isidentifier() and heading.isascii() else f'"{heading}"'
     return (
-        f"The rows differ in {heading!r} ({some(sorted(kinds))}). "
+        f"The rows differ in {heading!r} ({listed(sorted(kinds))}). "
         f'Keep one kind, as with where = {{ {name} = "{example}" }}.'
     )

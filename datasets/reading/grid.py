@@ -5,12 +5,12 @@ from collections import Counter
 from collections.abc import Iterable, Iterator
 from dataclasses import dataclass
 
-from rollfolio.datasets.errors import DataError, some
 from rollfolio.datasets.options import FileOptions
 from rollfolio.datasets.panel import Notes
 from rollfolio.datasets.reading import vocabulary
 from rollfolio.datasets.reading.dates import is_bare_number, is_date
 from rollfolio.datasets.reading.numbers import is_missing, looks_numeric
+from rollfolio.errors import DataError, listed
 
 Row = list[str]
 
@@ -134,19 +134,19 @@ def body(
             notes.warn(f"{name}: line {line} has numbers but no date, and was taken for a footer.")
     _report_skipped(skipped + between, start, notes, name)
     if short:
-        notes.warn(f"{name}: line(s) {some(short)} end early; their last cells count as missing.")
+        notes.warn(f"{name}: line(s) {listed(short)} end early; their last cells count as missing.")
 
 
 def _report_skipped(skipped: list[tuple[int, Row]], start: Start, notes: Notes, name: str) -> None:
     if skipped:
         notes.fact(
-            f"{name}: text on line(s) {some([line for line, _ in skipped])} was passed over."
+            f"{name}: text on line(s) {listed([line for line, _ in skipped])} was passed over."
         )
     strays = start.data_above + [line for line, row in skipped if _looks_like_data(row)]
     if strays:
         notes.warn(
-            f"{name}: line {some(strays)} looks like data, with a date and a number, but does not "
-            "fit the table, and was passed over. Check its separators."
+            f"{name}: line {listed(strays)} looks like data, with a date and a number, but does "
+            "not fit the table, and was passed over. Check its separators."
         )
 
 

@@ -5,12 +5,12 @@ from typing import Any
 
 import pyarrow as pa
 
-from rollfolio.datasets.errors import DataError, some
 from rollfolio.datasets.options import BesideData, ReadOptions
 from rollfolio.datasets.reading import vocabulary as words
 from rollfolio.datasets.reading.filtering import labels_of
 from rollfolio.datasets.reading.numbers import is_missing, looks_numeric
-from rollfolio.datasets.reading.table import Table
+from rollfolio.datasets.reading.table import RawTable
+from rollfolio.errors import DataError, listed
 
 # A heading that is longer than this is no ticker of a wide table.
 LONGEST_TICKER = 4
@@ -33,7 +33,7 @@ def kind_of(column: Any) -> str:
 
 
 def asset_column(
-    table: Table, names: list[str], kinds: dict[int, str], date: int, options: ReadOptions
+    table: RawTable, names: list[str], kinds: dict[int, str], date: int, options: ReadOptions
 ) -> int | None:
     """Return None for a wide table, and for a table of one asset that its file names."""
     if options.asset_column:
@@ -73,7 +73,7 @@ def asset_column(
 
 
 def _matching_the_data(
-    table: Table, names: list[str], kinds: dict[int, str], assets: frozenset[str]
+    table: RawTable, names: list[str], kinds: dict[int, str], assets: frozenset[str]
 ) -> int | None:
     """Of several identifiers, take the one with the most of the data's assets."""
     candidates = [
@@ -99,7 +99,7 @@ def _first(batches: Any) -> list[Any]:
 
 
 def _only_text(
-    table: Table, names: list[str], kinds: dict[int, str], options: ReadOptions
+    table: RawTable, names: list[str], kinds: dict[int, str], options: ReadOptions
 ) -> int | None:
     others = words.FIELDS.union(words.LOCAL_CODES, words.LOCAL_NAMES, words.DATE)
     texts = [
@@ -111,12 +111,12 @@ def _only_text(
         and words.column_named(list(options.where), names[column]) is None
     ]
     if len(texts) > 1:
-        candidates = some([repr(names[column]) for column in texts])
+        candidates = listed([repr(names[column]) for column in texts])
         raise DataError(f"the assets could be in {candidates}. Choose with `asset_column`.")
     return texts[0] if texts else None
 
 
-def _varies(table: Table, column: int) -> bool:
+def _varies(table: RawTable, column: int) -> bool:
     seen = set()
     for (cells,) in table.read([column]):
         seen.update(cells.unique().drop_null().to_pylist())

@@ -7,7 +7,6 @@ from typing import Any
 
 import pyarrow as pa
 
-from rollfolio.datasets.errors import DataError, some
 from rollfolio.datasets.options import QuoteReading, ReadOptions, TableReading
 from rollfolio.datasets.panel import Notes
 from rollfolio.datasets.reading import vocabulary as words
@@ -16,7 +15,8 @@ from rollfolio.datasets.reading.dates import is_bare_number, is_date
 from rollfolio.datasets.reading.fields import are_fields, refuse_price_bars
 from rollfolio.datasets.reading.identifiers import asset_column, kind_of, sampled
 from rollfolio.datasets.reading.numbers import is_missing, is_text
-from rollfolio.datasets.reading.table import Table
+from rollfolio.datasets.reading.table import RawTable
+from rollfolio.errors import DataError, listed
 
 
 @dataclass
@@ -35,7 +35,7 @@ class Layout:
     adjusters: dict[str, "Layout"] = field(default_factory=dict)
 
 
-def find_layout(table: Table, options: ReadOptions, notes: Notes) -> Layout:
+def find_layout(table: RawTable, options: ReadOptions, notes: Notes) -> Layout:
     if not table.sample or not len(table.sample[0]):
         raise DataError("the table has no rows")
     date = _date_column(table, options)
@@ -114,11 +114,13 @@ def _name_assets_of_log_returns(layout: Layout, options: ReadOptions, notes: Not
         layout.series |= assets
         layout.value_name = "log_return"
     elif assets:
-        named = some([layout.series[column] for column in assets])
+        named = listed([layout.series[column] for column in assets])
         notes.warn(f"Only some columns are named as log returns, and all are read alike: {named}.")
 
 
-def _refuse_other_dates(table: Table, names: list[str], kinds: dict[int, str], first: str) -> None:
+def _refuse_other_dates(
+    table: RawTable, names: list[str], kinds: dict[int, str], first: str
+) -> None:
     for column, kind in kinds.items():
         if (words.key(first), words.key(names[column])) == ("year", "month"):
             raise DataError(
@@ -136,7 +138,7 @@ def _other_dates(column: int) -> DataError:
     )
 
 
-def _date_column(table: Table, options: ReadOptions) -> int:
+def _date_column(table: RawTable, options: ReadOptions) -> int:
     if options.date_column:
         rows = [
             row for row in table.headers if words.column_named(row, options.date_column) is not None
@@ -222,7 +224,7 @@ def _value_column(names: list[str], candidates: Any, options: ReadOptions) -> in
     if isinstance(options, TableReading):
         found = words.first_named(offered, words.VALUES["of_tables"] + words.NEUTRAL)
         if found is None and len(offered) != 1:
-            raise DataError(f"choose the values with `value_column`, from: {some(offered)}")
+            raise DataError(f"choose the values with `value_column`, from: {listed(offered)}")
         return int(candidates[found or 0])
     returns = words.RETURNS + words.LOG_RETURNS
     if options.kind == "log_returns":
@@ -239,12 +241,12 @@ def _value_column(names: list[str], candidates: Any, options: ReadOptions) -> in
             f'Set kind = "{kind}", or name the column with `value_column`.'
         )
     if len(offered) != 1:
-        raise DataError(f"choose the {options.kind} with `value_column`, from: {some(offered)}")
+        raise DataError(f"choose the {options.kind} with `value_column`, from: {listed(offered)}")
     return int(candidates[0])
 
 
 def _wide_series(
-    table: Table, names: list[str], kinds: dict[int, str], notes: Notes
+    table: RawTable, names: list[str], kinds: dict[int, str], notes: Notes
 ) -> dict[int, str]:
     series = {}
     for column, kind in kinds.items():

@@ -10,9 +10,10 @@ import numpy as np
 import pyarrow as pa
 import pyarrow.compute as pc
 
-from rollfolio.datasets.errors import DataError
+from rollfolio.assets import Array
 from rollfolio.datasets.options import FileOptions
-from rollfolio.datasets.panel import Array, Notes
+from rollfolio.datasets.panel import Notes
+from rollfolio.errors import DataError
 
 # Words, spreadsheet errors, and the letter codes of CRSP and SAS.
 MISSING = (

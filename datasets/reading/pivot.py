@@ -5,9 +5,10 @@ from pathlib import Path
 
 import numpy as np
 
-from rollfolio.datasets.errors import DataError
-from rollfolio.datasets.panel import Array, Dates, Notes
+from rollfolio.assets import Array, Dates
+from rollfolio.datasets.panel import Notes
 from rollfolio.datasets.reading.cells import CELL
+from rollfolio.errors import DataError
 
 BLOCK_CELLS = 500_000
 DROPPED = -1

@@ -2,7 +2,7 @@
 
 import numpy as np
 
-from rollfolio.datasets.panel import Array
+from rollfolio.assets import Array
 
 PAYOUTS = ("dividends", "other_payouts")
 

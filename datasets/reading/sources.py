@@ -15,21 +15,21 @@ import numpy as np
 import pyarrow as pa
 import pyarrow.parquet as pq
 
-from rollfolio.datasets.errors import DataError, nearest, some
-from rollfolio.datasets.frequency import CALENDAR_PERIODS
 from rollfolio.datasets.options import FileOptions, refuse_unusable
 from rollfolio.datasets.panel import Notes
 from rollfolio.datasets.reading import arrangements, binary, decoding, text
 from rollfolio.datasets.reading.table import (
+    RawTable,
     Session,
-    Table,
     from_arrays,
     from_relation,
     literal_path,
 )
+from rollfolio.errors import DataError, listed, nearest
+from rollfolio.frequency import CALENDAR_PERIODS
 
 
-def open_tables(source: Any, session: Session) -> Iterator[Table]:
+def open_tables(source: Any, session: Session) -> Iterator[RawTable]:
     if not isinstance(source, str | os.PathLike):
         refuse_unusable(session.options, ("table", "query", "sheet"), "to a table in memory")
         yield from _each_on_its_own_dates(_from_memory(source), session)
@@ -60,13 +60,13 @@ def _files(path: Path, session: Session) -> tuple[list[Path], Path]:
         raise DataError(f"{path} holds no CSV, spreadsheet or Parquet file")
     session.notes.fact(f"{len(files)} file(s) under {root.name or root}.")
     if others := [file.name for file in sorted(set(found) - set(files))]:
-        session.notes.fact(f"Not read: {some(others)}.")
+        session.notes.fact(f"Not read: {listed(others)}.")
     return files, root
 
 
 def _open_file(
     path: Path, name: str, constants: dict[str, str], session: Session, packed: bool = False
-) -> Iterator[Table]:
+) -> Iterator[RawTable]:
     form, options = decoding.file_format(path), session.options
     if form in ("gzip", "zip"):
         members = [] if packed else decoding.unpack(path, form, session.scratch)
@@ -97,7 +97,7 @@ def check_options_apply(form: str, name: str, options: FileOptions, notes: Notes
         notes.warn(f"`encoding` and `separator` are for text files, and do nothing for {name}.")
 
 
-def _open_typed(path: Path, name: str, form: str, session: Session) -> Table:
+def _open_typed(path: Path, name: str, form: str, session: Session) -> RawTable:
     if form == "parquet":
         return _open_parquet(path, name, session)
     if form == "duckdb":
@@ -108,7 +108,7 @@ def _open_typed(path: Path, name: str, form: str, session: Session) -> Table:
     )
 
 
-def _each_on_its_own_dates(table: Table, session: Session) -> list[Table]:
+def _each_on_its_own_dates(table: RawTable, session: Session) -> list[RawTable]:
     """Series that stand side by side are told apart as they are in a sheet."""
     columns = [column for column in range(len(table.sample)) if column not in table.incidental]
     if sum(not pa.types.is_floating(table.sample[column].type) for column in columns) < 2:
@@ -126,7 +126,7 @@ def _each_on_its_own_dates(table: Table, session: Session) -> list[Table]:
     return text.from_rows(headers + body, table.name, session)
 
 
-def _open_parquet(path: Path, name: str, session: Session) -> Table:
+def _open_parquet(path: Path, name: str, session: Session) -> RawTable:
     session.notes.fact("Parquet.")
     # DuckDB renames columns that differ only in case, and drops time zones; the schema has both.
     schema = pq.read_schema(path)
@@ -151,7 +151,7 @@ def _period_frequency(column: Any) -> str | None:
     return getattr(column.type, "freq", None)
 
 
-def _convert_periods(table: Table, number: int, frequency: str) -> None:
+def _convert_periods(table: RawTable, number: int, frequency: str) -> None:
     import pandas as pd
 
     def as_dates(array: Any) -> Any:
@@ -178,7 +178,7 @@ def _header_rows(names: list[tuple[str, ...]]) -> list[list[str]]:
     return [[name[min(level, len(name) - 1)] for name in names] for level in range(depth)]
 
 
-def open_database(path: Path, name: str, session: Session) -> Table:
+def open_database(path: Path, name: str, session: Session) -> RawTable:
     connection, query, chosen = session.connect(path), session.options.query, session.options.table
     if query is None:
         listing = "SELECT table_schema, table_name FROM information_schema.tables"
@@ -187,9 +187,7 @@ def open_database(path: Path, name: str, session: Session) -> Table:
             for schema, table in connection.execute(listing).fetchall()
         }
         if chosen is None and len(tables) != 1:
-            raise DataError(
-                f"choose with `table` or `query`. Tables: {some(list(tables)) or 'none'}"
-            )
+            raise DataError(f"choose with `table` or `query`. Tables: {listed(tables) or 'none'}")
         chosen = (chosen or next(iter(tables))).removeprefix("main.")
         match = next((t for t in tables if t.casefold() == chosen.casefold()), None)
         if match is None:
@@ -210,7 +208,7 @@ def _only_reads(statements: list[Any]) -> bool:
     return bool(statements) and all(statement.type.name in allowed for statement in statements)
 
 
-def _from_memory(source: Any, table_name: str = "table") -> Table:
+def _from_memory(source: Any, table_name: str = "table") -> RawTable:
     import pandas as pd
 
     if isinstance(source, pd.Series):
@@ -254,7 +252,7 @@ def _as_arrow(column: Any) -> Any:
     return array.combine_chunks() if isinstance(array, pa.ChunkedArray) else array
 
 
-def _with_constants(table: Table, constants: dict[str, str]) -> Table:
+def _with_constants(table: RawTable, constants: dict[str, str]) -> RawTable:
     """Add the columns that a partitioned folder keeps in its paths."""
     added = [name for name in constants if name not in table.headers[-1]]
     if not added:

@@ -11,8 +11,8 @@ from pathlib import Path
 from typing import Any
 from xml.etree import ElementTree
 
-from rollfolio.datasets.errors import DataError, nearest
 from rollfolio.datasets.options import FileOptions
+from rollfolio.errors import DataError, nearest
 
 BUILT_IN_PERCENT_FORMATS = {"9", "10"}
 

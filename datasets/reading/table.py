@@ -14,7 +14,7 @@ COLUMNS_AT_ONCE, MOST_GROUPS = 24, 20
 
 
 @dataclass
-class Table:
+class RawTable:
     """`read(columns)` yields those columns as Arrow arrays, a batch of rows at a time."""
 
     name: str
@@ -57,7 +57,7 @@ class Session:
 
 def from_relation(
     name: str, relation: Any, headers: list[list[str]], is_columnar: bool = False
-) -> Table:
+) -> RawTable:
     """A DuckDB relation, streamed in Arrow batches."""
 
     def chosen(columns: Sequence[int]) -> Any:
@@ -70,7 +70,7 @@ def from_relation(
     parts = map(chosen, in_groups(range(len(relation.columns)))) if is_columnar else [relation]
     heads = (part.limit(SAMPLE_ROWS).to_arrow_table() for part in parts)
     sample = [column.combine_chunks() for head in heads for column in head.columns]
-    return Table(name, headers, sample, read, is_columnar=is_columnar)
+    return RawTable(name, headers, sample, read, is_columnar=is_columnar)
 
 
 def in_groups(columns: Sequence[int]) -> list[Sequence[int]]:
@@ -79,13 +79,13 @@ def in_groups(columns: Sequence[int]) -> list[Sequence[int]]:
     return [columns[first : first + step] for first in range(0, len(columns) or 1, step)]
 
 
-def from_arrays(name: str, arrays: list[Any], headers: list[list[str]]) -> Table:
+def from_arrays(name: str, arrays: list[Any], headers: list[list[str]]) -> RawTable:
     def read(columns: Sequence[int]) -> Iterator[list[Any]]:
         step = max(64, BATCH_CELLS // len(columns))
         for first in range(0, len(arrays[0]), step):
             yield [arrays[column][first : first + step] for column in columns]
 
-    return Table(name, headers, [array[:SAMPLE_ROWS] for array in arrays], read)
+    return RawTable(name, headers, [array[:SAMPLE_ROWS] for array in arrays], read)
 
 
 def literal_path(path: Path) -> str:

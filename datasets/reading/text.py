@@ -6,12 +6,12 @@ from itertools import islice
 from pathlib import Path
 
 from rollfolio.datasets import limits
-from rollfolio.datasets.errors import DataError
 from rollfolio.datasets.options import ReadOptions, TableReading
 from rollfolio.datasets.reading import arrangements, grid
 from rollfolio.datasets.reading.decoding import detect_encoding, scratch_file
 from rollfolio.datasets.reading.spreadsheets import sheets
-from rollfolio.datasets.reading.table import Session, Table, from_relation, literal_path
+from rollfolio.datasets.reading.table import RawTable, Session, from_relation, literal_path
+from rollfolio.errors import DataError
 
 # Commas and spaces also occur inside dates and numbers, so they are tried last.
 SEPARATORS = ("\t", ";", "|", ",", " ")
@@ -37,7 +37,7 @@ def text_rows(path: Path, encoding: str, separator: str) -> Iterator[grid.Row]:
         raise DataError(f"this is not readable as delimited text: {error}") from None
 
 
-def open_text(path: Path, name: str, session: Session) -> list[Table]:
+def open_text(path: Path, name: str, session: Session) -> list[RawTable]:
     options = session.options
     encoding = options.encoding or detect_encoding(path, session.notes)
     found: list[tuple[grid.Start, str]] = []
@@ -79,7 +79,7 @@ def _is_rearranged(head: list[grid.Row], options: ReadOptions) -> bool:
     )
 
 
-def open_spreadsheet(path: Path, name: str, session: Session) -> list[Table]:
+def open_spreadsheet(path: Path, name: str, session: Session) -> list[RawTable]:
     options, usable = session.options, {}
     in_percent = options.unit == "percent" or options.rate_is_in_percent
     for sheet, rows in sheets(path, options, in_percent, isinstance(options, TableReading)):
@@ -97,7 +97,7 @@ def open_spreadsheet(path: Path, name: str, session: Session) -> list[Table]:
 
 def from_rows(
     rows: list[grid.Row], name: str, session: Session, separator: str | None = None
-) -> list[Table]:
+) -> list[RawTable]:
     """One table; or, where each asset has its own column of dates, one for each."""
     options, head = session.options, rows[: grid.HEAD_ROWS]
     across = arrangements.dates_across(head, options)
@@ -119,7 +119,7 @@ def from_rows(
     return tables
 
 
-def _tidied(rows: Iterable[grid.Row], name: str, start: grid.Start, session: Session) -> Table:
+def _tidied(rows: Iterable[grid.Row], name: str, start: grid.Start, session: Session) -> RawTable:
     tidy = scratch_file(session.scratch)
     with tidy.open("w", encoding="utf-8", newline="") as file:
         csv.writer(file, lineterminator="\n").writerows(
@@ -130,7 +130,7 @@ def _tidied(rows: Iterable[grid.Row], name: str, start: grid.Start, session: Ses
 
 def _through_duckdb(
     path: Path, name: str, start: grid.Start, session: Session, separator: str, skip: int
-) -> Table:
+) -> RawTable:
     relation = session.connect().read_csv(
         literal_path(path),
         columns={f"c{column}": "VARCHAR" for column in range(start.width)},

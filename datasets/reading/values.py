@@ -13,9 +13,9 @@ import duckdb
 import numpy as np
 import pyarrow as pa
 
-from rollfolio.datasets.errors import DataError, nearest, some
+from rollfolio.assets import Array, Dates
 from rollfolio.datasets.options import QuoteReading, ReadOptions, TableReading
-from rollfolio.datasets.panel import Array, Dates, Notes
+from rollfolio.datasets.panel import Notes
 from rollfolio.datasets.reading.adjustment_verdicts import Headings
 from rollfolio.datasets.reading.adjustments import Adjustment, adjusted
 from rollfolio.datasets.reading.cells import ISSUE_MARK, CellReader
@@ -25,7 +25,7 @@ from rollfolio.datasets.reading.filtering import advice_on_clash, no_match, rows
 from rollfolio.datasets.reading.layout import Layout, find_layout
 from rollfolio.datasets.reading.pivot import DROPPED, TwoValues, pivot
 from rollfolio.datasets.reading.sources import open_tables
-from rollfolio.datasets.reading.table import Session, Table
+from rollfolio.datasets.reading.table import RawTable, Session
 from rollfolio.datasets.reading.vocabulary import (
     ADJUSTED,
     SIDE_FILES,
@@ -33,6 +33,7 @@ from rollfolio.datasets.reading.vocabulary import (
     is_log_return,
     key,
 )
+from rollfolio.errors import DataError, listed, nearest
 
 
 @dataclass
@@ -95,7 +96,7 @@ class _Reading:
             self.next_session = Session(self.options, session.scratch, Notes(), careful=True)
         return None
 
-    def _tables(self, session: Session) -> Generator[tuple[Table, Layout], None, None]:
+    def _tables(self, session: Session) -> Generator[tuple[RawTable, Layout], None, None]:
         where, found, count = self.options.where, set[str](), 0
         try:
             for whole in open_tables(self.source, session):
@@ -199,7 +200,7 @@ class _Reading:
 
 
 @contextmanager
-def _blamed_on(table: Table) -> Iterator[None]:
+def _blamed_on(table: RawTable) -> Iterator[None]:
     try:
         yield
     except (DataError, duckdb.Error, pa.ArrowException) as error:
@@ -210,7 +211,7 @@ def _with_share_classes(numbers: dict[str, int], notes: Notes) -> dict[str, int]
     """Name an asset by its company alone, unless that has several issues."""
     issues = Counter(name.partition(ISSUE_MARK)[0] for name in numbers)
     if several := [company for company, count in issues.items() if count > 1]:
-        notes.fact(f"Each share class is an asset, named company-issue, for: {some(several)}.")
+        notes.fact(f"Each share class is an asset, named company-issue, for: {listed(several)}.")
 
     def named(name: str) -> str:
         company = name.partition(ISSUE_MARK)[0]

@@ -8,7 +8,7 @@ from collections.abc import Iterable, Sequence
 from functools import lru_cache
 from pathlib import Path
 
-from rollfolio.datasets.errors import DataError, nearest
+from rollfolio.errors import DataError, nearest
 
 
 @lru_cache(maxsize=2**16)

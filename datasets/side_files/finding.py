@@ -10,13 +10,14 @@ from typing import Any
 
 import pyarrow as pa
 
-from rollfolio.datasets.errors import DataError, nearest
+from rollfolio.assets import Array
 from rollfolio.datasets.options import ReadOptions, SideFile
-from rollfolio.datasets.panel import Array, Notes
+from rollfolio.datasets.panel import Notes
 from rollfolio.datasets.reading import vocabulary
 from rollfolio.datasets.reading.filtering import text_rows_where
 from rollfolio.datasets.reading.numbers import NumberReader, UnreadableCell, looks_numeric
 from rollfolio.datasets.side_files.rows import Rows, readings
+from rollfolio.errors import DataError, nearest
 
 Options = SideFile | ReadOptions
 HEADINGS = vocabulary.SIDE_FILES | {

@@ -9,7 +9,6 @@ from typing import Any
 
 import numpy as np
 
-from rollfolio.datasets.errors import DataError, some
 from rollfolio.datasets.options import SideFile, side_file
 from rollfolio.datasets.panel import Notes
 from rollfolio.datasets.reading.filtering import where_advice
@@ -24,6 +23,7 @@ from rollfolio.datasets.side_files.line_kinds import (
 )
 from rollfolio.datasets.side_files.lists import OF_DATES, one_each
 from rollfolio.datasets.side_files.statements import Line, Statement, read_statement
+from rollfolio.errors import DataError, listed
 
 # A listed price this near to value ÷ shares is in the value's own currency and unit.
 PRICE_TOLERANCE = 0.01
@@ -74,7 +74,9 @@ class _Account:
         weights, has_values = self._weights(), "market_value" in headings
         currencies = self._currencies_of_amounts()
         if len(currencies) > 1 and weights is not None:
-            self.notes.warn(f"The holdings are in {some(currencies)}, so only their weights count.")
+            self.notes.warn(
+                f"The holdings are in {listed(currencies)}, so only their weights count."
+            )
             return self._described(Holdings(weights))
         if len(currencies) > 1:
             self._refuse_currencies(currencies)
@@ -182,7 +184,7 @@ class _Account:
         else:
             cure = f"Convert them, or set exclude = {json.dumps(foreign)}." if foreign else ""
         raise DataError(
-            f"the holdings have amounts in {some(currencies)}, which are never added up. {cure} "
+            f"the holdings have amounts in {listed(currencies)}, which are never added up. {cure} "
             "If a column has all in one currency, name it with `value_column`, and set `currency`."
         )
 
@@ -255,9 +257,9 @@ class _Account:
         )
         positions = f"{len(amounts)} position(s), by {headings['asset']!r} and {columns}"
         if shorts := [asset for asset, amount in amounts.items() if amount < 0]:
-            positions += f"; short: {some(shorts)}"
+            positions += f"; short: {listed(shorts)}"
         if len(accounts := sorted({line.account for line in self.counted} - {""})) > 1:
-            positions += f"; the accounts {some(accounts)} together"
+            positions += f"; the accounts {listed(accounts)} together"
         cash = f"cash: {held.cash:,.2f}"
         if held.values is None and held.weights is not None:
             cash = f"cash: {1 - sum(held.weights.values()):.2%}"
@@ -276,7 +278,7 @@ class _Account:
 
 
 def _names(lines: Iterable[Line]) -> str:
-    return some(list(dict.fromkeys(line.name for line in lines)))
+    return listed(dict.fromkeys(line.name for line in lines))
 
 
 def _distinct(currencies: set[str]) -> list[str]:

@@ -6,10 +6,10 @@ from collections import defaultdict
 from collections.abc import Collection, Sequence
 from itertools import accumulate
 
-from rollfolio.datasets.errors import DataError, nearest
 from rollfolio.datasets.options import SideFile
 from rollfolio.datasets.reading.vocabulary import LABELS, key
 from rollfolio.datasets.side_files.statements import Line
+from rollfolio.errors import DataError, nearest
 
 TOTAL_TOLERANCE = 0.005
 # Cash is listed at a price of 1, of 100, or at an exchange rate up to this.

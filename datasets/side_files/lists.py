@@ -9,7 +9,6 @@ from typing import Any
 import numpy as np
 import pyarrow as pa
 
-from rollfolio.datasets.errors import DataError, some
 from rollfolio.datasets.load import open_values
 from rollfolio.datasets.options import (
     BesideData,
@@ -34,6 +33,7 @@ from rollfolio.datasets.side_files.finding import (
     wanted_assets,
 )
 from rollfolio.datasets.side_files.rows import cell_text, is_mapping
+from rollfolio.errors import DataError, listed
 
 # A larger source has more rows than there can be assets.
 MOST_UNDATED_BYTES, MOST_UNDATED_CELLS = 2**22, 200_000
@@ -91,9 +91,9 @@ def read_prices(source: Any, assets: Collection[str], notes: Notes) -> LastPrice
     """Read a list by asset, or each asset's last price in a table by date."""
     file, own_notes = side_file(source, "prices", "unit", *OF_HOLDINGS), Notes()
     options = reading_as(QuoteReading, file, kind="prices", data_assets=frozenset(assets))
-    listed = read_undated(file.source, options, own_notes)
-    last = LastPrices(listed or {}, {})
-    if listed is None:
+    undated = read_undated(file.source, options, own_notes)
+    last = LastPrices(undated or {}, {})
+    if undated is None:
         with open_values(file.source, options) as values:
             for dates, block in values.blocks:
                 last.update(values.names, dates, block)
@@ -203,5 +203,5 @@ def _value_column(table: SideTable, options: BesideData) -> int:
         usual = HEADINGS["weight"] + usual
     found = 0 if len(names) == 1 else vocabulary.first_named(names, usual + vocabulary.NEUTRAL)
     if found is None:
-        raise DataError(f"choose the values with `value_column`, from: {some(names or header)}")
+        raise DataError(f"choose the values with `value_column`, from: {listed(names or header)}")
     return numeric[found]

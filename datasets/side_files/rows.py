@@ -7,12 +7,12 @@ from typing import Any
 import pyarrow as pa
 import pyarrow.parquet as pq
 
-from rollfolio.datasets.errors import DataError
 from rollfolio.datasets.options import FileOptions, ReadOptions, reading_as, refuse_unusable
 from rollfolio.datasets.panel import Notes
 from rollfolio.datasets.reading import binary, decoding, sources, text, vocabulary
 from rollfolio.datasets.reading.spreadsheets import sheets
 from rollfolio.datasets.reading.table import Session
+from rollfolio.errors import DataError
 
 Rows = list[list[str]]
 

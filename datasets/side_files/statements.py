@@ -6,7 +6,6 @@ from dataclasses import dataclass, replace
 
 import numpy as np
 
-from rollfolio.datasets.errors import DataError
 from rollfolio.datasets.options import SideFile
 from rollfolio.datasets.panel import Notes
 from rollfolio.datasets.reading import vocabulary
@@ -21,6 +20,7 @@ from rollfolio.datasets.side_files.finding import (
 )
 from rollfolio.datasets.side_files.lists import refuse_lookalike_rows
 from rollfolio.datasets.side_files.rows import cell_text, is_mapping
+from rollfolio.errors import DataError
 
 MEASURES = {"weights": "weight", "values": "market_value", "shares": "shares"}
 SECURITY_CODES = ("isin", "cusip", "sedol", "figi")

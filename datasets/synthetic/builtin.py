@@ -5,7 +5,8 @@ from typing import ClassVar
 import numpy as np
 from pydantic import Field, NonNegativeFloat
 
-from rollfolio.datasets.panel import Array, Truth
+from rollfolio.assets import Array
+from rollfolio.datasets.panel import Truth
 from rollfolio.datasets.synthetic.market import (
     DAYS_A_YEAR,
     Market,

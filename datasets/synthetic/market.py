@@ -1,25 +1,27 @@
 """Synthetic markets, which know their true mean and covariance."""
 
 from abc import abstractmethod
-from collections.abc import Callable, Iterator, Mapping
+from collections.abc import Iterator
 from pathlib import Path
-from typing import Any, ClassVar, TypeVar, cast
+from typing import Any, ClassVar, cast
 
 import numpy as np
 from pydantic import Field
 
+from rollfolio.assets import Array, Dates
 from rollfolio.datasets import limits
-from rollfolio.datasets.errors import DataError, nearest
-from rollfolio.datasets.options import Options, ReadOptions, checked
-from rollfolio.datasets.panel import Array, Dates, Panel, Truth, collect
+from rollfolio.datasets.options import ReadOptions
+from rollfolio.datasets.panel import Panel, Truth, collect
 from rollfolio.datasets.risk_free import rates_for
 from rollfolio.datasets.tables.table import Table
+from rollfolio.errors import DataError, explain
+from rollfolio.settings import Registry, Settings
 
 FIRST_DAY = "2000-01-03"
 DAYS_A_YEAR = 252.0
 
 
-class Market(Options):
+class Market(Settings):
     """Immutable settings from which a history of excess returns is drawn.
 
     To write one, subclass it and define `truth`.
@@ -54,23 +56,8 @@ class Market(Options):
         return str(vars(type(self)).get("_registered_name", type(self).__name__))
 
 
-MARKETS: dict[str, type[Market]] = {}
-MarketClass = TypeVar("MarketClass", bound=type[Market])
-
-
-def register(name: str) -> Callable[[MarketClass], MarketClass]:
-    """A class decorator that makes a market usable by this `name` in any config."""
-
-    def decorate(cls: MarketClass) -> MarketClass:
-        if not issubclass(cls, Market):
-            raise TypeError(f"{cls.__name__} must subclass Market")
-        if name in MARKETS and str(MARKETS[name]) != str(cls):
-            raise ValueError(f"the market name {name!r} is taken by {MARKETS[name].__name__}")
-        type.__setattr__(cls, "_registered_name", name)
-        MARKETS[name] = cls
-        return cls
-
-    return decorate
+MARKETS: Registry[Market] = Registry("market", Market)
+register = MARKETS.register
 
 
 def drops_mean_for_gmv(market: Market) -> bool:
@@ -80,12 +67,11 @@ def drops_mean_for_gmv(market: Market) -> bool:
 
 def market_from(spec: Any) -> Market:
     """A market from its name, or from a table of its name and settings."""
-    if isinstance(spec, Market):
-        return spec
-    settings = dict(spec) if isinstance(spec, Mapping) else {"name": spec}
-    if (name := str(settings.pop("name", ""))) not in MARKETS:
-        raise DataError(f"unknown market {name!r}. {nearest(name, MARKETS)}")
-    return checked(MARKETS[name], settings)
+    try:
+        market: Market = MARKETS.build(spec)
+    except ValueError as error:
+        raise DataError(explain(error)) from None
+    return market
 
 
 def history(market: Market, rng: np.random.Generator) -> tuple[Truth, Array]:

@@ -5,14 +5,15 @@ from pathlib import Path
 
 import numpy as np
 
+from rollfolio.assets import Array, Names, places_in
 from rollfolio.datasets import limits
-from rollfolio.datasets.errors import DataError
 from rollfolio.datasets.load import open_values
-from rollfolio.datasets.panel import Array, Notes, Panel, collect
+from rollfolio.datasets.panel import Notes, Panel, collect
 from rollfolio.datasets.reading import vocabulary
 from rollfolio.datasets.side_files.lists import read_undated
 from rollfolio.datasets.tables.matching import Matcher, Reading, Use
 from rollfolio.datasets.tables.table import Table, holds_returns, reading_of
+from rollfolio.errors import DataError
 
 NEED_DATES = ("lag_days", "max_age_days", "start", "end", "dated_by", "timezone")
 
@@ -29,6 +30,14 @@ class KnownTable:
         if self.is_dated:
             return self.known.rows(start, stop)
         return self.known.rows(0, 1).repeat(stop - start, axis=0)
+
+    def along(self, assets: Names, start: int, stop: int) -> Array:
+        """Some bars' rows, with a column for each of `assets`."""
+        rows = self.rows(start, stop)
+        absent = np.full(len(rows), np.nan)
+        if self.kind == "weights":
+            absent[~np.isnan(rows[:, 0])] = 0.0
+        return np.column_stack([rows, absent])[:, places_in(self.known.assets, assets)]
 
     def between(self, start: int, stop: int) -> "KnownTable":
         return replace(self, known=self.known.between(start, stop)) if self.is_dated else self

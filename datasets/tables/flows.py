@@ -5,9 +5,10 @@ from itertools import product
 
 import numpy as np
 
-from rollfolio.datasets.errors import DataError, some
-from rollfolio.datasets.panel import BLOCK_ROWS, Array, Notes, Panel
+from rollfolio.assets import Array
+from rollfolio.datasets.panel import BLOCK_ROWS, Notes, Panel
 from rollfolio.datasets.spans import Spans, coverage, first_bar_seeing
+from rollfolio.errors import DataError, listed
 
 # A hole of so many trading days is more than a usual holiday, and of so many more than any.
 NOTED_HOLE, REFUSED_HOLE = 4, 8
@@ -79,19 +80,20 @@ def check_coverage(rows: Spans, bars: Spans, first_row: int, notes: Notes) -> No
     is_refused = is_refused & (places[0] < numbers) & (numbers < min(places[-1], numbers[-1]))
     is_refused &= 2 * missing > covered.days
 
-    def listed(chosen: np.ndarray) -> str:
+    def days_left_out(chosen: np.ndarray) -> str:
         days = bars.dates.astype("datetime64[D]")
         counts = (f"{days[k]} ({missing[k]} of {covered.days[k]})" for k in np.flatnonzero(chosen))
-        return some(list(counts), 4)
+        return listed(counts, 4)
 
     if (is_refused & matters).any():
         raise DataError(
-            f"its rows leave out most of the days in these bars: {listed(is_refused & matters)}. "
+            "its rows leave out most of the days in these bars: "
+            f"{days_left_out(is_refused & matters)}. "
             "Supply them, or set `start` or `end` under [data]. If the dates begin their periods, "
             'set dated_by = "start".'
         )
     if (is_partial & matters).any():
         notes.warn(
             "Its rows cover some bars only in part. The days that are left out: "
-            f"{listed(is_partial & matters)}."
+            f"{days_left_out(is_partial & matters)}."
         )

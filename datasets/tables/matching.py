@@ -6,15 +6,16 @@ from pathlib import Path
 
 import numpy as np
 
+from rollfolio.assets import Array, Dates
 from rollfolio.datasets import quality
-from rollfolio.datasets.errors import DataError, some
 from rollfolio.datasets.options import ReadOptions
-from rollfolio.datasets.panel import BLOCK_ROWS, Array, Dates, Panel, collect
+from rollfolio.datasets.panel import BLOCK_ROWS, Panel, collect
 from rollfolio.datasets.reading.values import Values
 from rollfolio.datasets.returns import CODES, as_returns, without_codes
 from rollfolio.datasets.spans import Spans, first_bar_seeing, spans_of
 from rollfolio.datasets.tables import flows
 from rollfolio.datasets.tables.table import Table, holds_returns
+from rollfolio.errors import DataError, listed
 
 Blocks = Iterator[tuple[Dates, Array]]
 LONG_AGO = -(2**30)
@@ -129,7 +130,7 @@ class Matcher:
         self.seen.dates = np.concatenate(kept)
         if all_cash:
             self.notes.warn(
-                f"A row without any weight is all cash: {some(all_cash, 4)}. If such rows mean "
+                f"A row without any weight is all cash: {listed(all_cash, 4)}. If such rows mean "
                 "that nothing changes, drop them."
             )
 

@@ -7,14 +7,8 @@ from typing import Any, Literal, Self
 
 from pydantic import Field, NonNegativeInt, model_validator
 
-from rollfolio.datasets.options import (
-    BesideData,
-    Day,
-    FileOptions,
-    Names,
-    TableReading,
-    reading_as,
-)
+from rollfolio.assets import Names
+from rollfolio.datasets.options import BesideData, Day, FileOptions, TableReading, reading_as
 
 
 class Table(FileOptions):

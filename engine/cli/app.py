@@ -212,9 +212,8 @@ def main() -> None:
     try:
         app()
     except Exception as error:
-        from rollfolio.datasets.errors import DataError
         from rollfolio.engine.cli.terminal import say
-        from rollfolio.engine.errors import ConfigError, RunError
+        from rollfolio.errors import ConfigError, DataError, RunError
 
         if not isinstance(error, ConfigError | DataError | RunError | OSError | MemoryError):
             raise

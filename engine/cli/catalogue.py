@@ -14,10 +14,10 @@ from rollfolio.datasets.synthetic.market import MARKETS
 from rollfolio.engine.cli import terminal
 from rollfolio.engine.config.loading import bundled, bundled_folder, load_its_plugins, read_config
 from rollfolio.engine.config.plugins import load_plugins
-from rollfolio.engine.errors import ConfigError
 from rollfolio.engine.results.metrics import METRICS
+from rollfolio.errors import ConfigError
 from rollfolio.estimators.base import ESTIMATORS
-from rollfolio.estimators.settings import Component
+from rollfolio.settings import Component
 from rollfolio.strategies.base import ALLOCATORS
 from rollfolio.strategies.constraints.base import CONSTRAINTS
 from rollfolio.strategies.costs.base import COSTS
@@ -38,7 +38,7 @@ def show_catalogue(config: str | None) -> None:
     _show_classes("Costs", COSTS.classes)
     _show_classes("Triggers", TRIGGERS.classes)
     _show_classes("Metrics", METRICS.classes)
-    _show_classes("Markets (synthetic)", MARKETS)
+    _show_classes("Markets (synthetic)", MARKETS.classes)
     terminal.show("Datasets")
     for name, dataset in DATASETS.items():
         terminal.show(f"  {name}: {dataset.description}")

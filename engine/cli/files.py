@@ -6,14 +6,15 @@ from pathlib import Path
 from typing import Any
 
 from rollfolio.datasets.named import DATASETS
-from rollfolio.datasets.options import ReadOptions, checked
+from rollfolio.datasets.options import ReadOptions
 from rollfolio.engine.cli import terminal
 from rollfolio.engine.config.loading import assign, bundled, load_config, parse_override
 from rollfolio.engine.config.schema import DataOptions
-from rollfolio.engine.errors import ConfigError
 from rollfolio.engine.planning.from_config import load_job
 from rollfolio.engine.planning.job import Job
 from rollfolio.engine.store.inputs import paths_in, refuse_overwriting
+from rollfolio.errors import ConfigError
+from rollfolio.settings import checked
 
 
 def _is_config(file: str) -> bool:

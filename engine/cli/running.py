@@ -7,13 +7,13 @@ from typing import TYPE_CHECKING
 
 from rollfolio.engine.cli import terminal
 from rollfolio.engine.config.schema import StudyOptions
-from rollfolio.engine.errors import RunError
 from rollfolio.engine.execution.workers import Workers, available_cores
 from rollfolio.engine.planning.first_look import is_data, write_first_config
 from rollfolio.engine.planning.from_config import load_job
 from rollfolio.engine.results.names import short_label, with_short_label
 from rollfolio.engine.store.folder import DEFAULT_ROOT
 from rollfolio.engine.store.text import file_name
+from rollfolio.errors import RunError
 
 if TYPE_CHECKING:
     from rollfolio.engine.results.result import Result

@@ -5,9 +5,9 @@ from pathlib import Path
 
 from rollfolio.engine.cli import terminal
 from rollfolio.engine.config.plugins import load_plugins
-from rollfolio.engine.errors import ConfigError
 from rollfolio.engine.store.folder import DEFAULT_ROOT, rerun_status, status_of
 from rollfolio.engine.store.publishing import INCOMING, current_manifest
+from rollfolio.errors import ConfigError
 
 
 def list_runs(folder: Path | None) -> None:

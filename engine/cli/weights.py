@@ -4,10 +4,8 @@ from collections.abc import Sequence
 from pathlib import Path
 from typing import TYPE_CHECKING, Any
 
-from rollfolio.datasets.errors import nearest
 from rollfolio.engine.cli import terminal
 from rollfolio.engine.config.loading import assign, parse_override
-from rollfolio.engine.errors import ConfigError
 from rollfolio.engine.execution.workers import Workers, available_cores
 from rollfolio.engine.planning.from_config import load_job
 from rollfolio.engine.results.names import full_name, short_label, with_short_label
@@ -17,6 +15,7 @@ from rollfolio.engine.store.folder import DEFAULT_ROOT
 from rollfolio.engine.store.inputs import paths_in, refuse_overwriting
 from rollfolio.engine.store.publishing import current_manifest
 from rollfolio.engine.store.text import file_name
+from rollfolio.errors import ConfigError, nearest
 
 if TYPE_CHECKING:
     from rollfolio.engine.orders.portfolio import Portfolio

@@ -9,16 +9,15 @@ from typing import Any
 
 from pydantic import Field
 
-from rollfolio.datasets.errors import explain
 from rollfolio.datasets.named import dataset_named
 from rollfolio.datasets.synthetic.market import Market, market_from
 from rollfolio.engine.config.loading import assign, with_absolute_paths
 from rollfolio.engine.config.schema import Config
 from rollfolio.engine.config.sweeps import Variant, described_sweeps
-from rollfolio.engine.errors import ConfigError
 from rollfolio.engine.results.names import Sweeps
+from rollfolio.errors import ConfigError, explain
 from rollfolio.estimators.base import ESTIMATORS
-from rollfolio.estimators.settings import Registry, combination_label, flattened_grid
+from rollfolio.settings import Registry, combination_label, flattened_grid
 from rollfolio.strategies import Strategy
 from rollfolio.strategies.base import ALLOCATORS
 from rollfolio.strategies.strategy import StrategySettings
@@ -42,8 +41,8 @@ def resolve(config: Config, base: Path) -> tuple[list[Strategy], Sweeps, list[Ma
         raise ConfigError('add an [[estimators]] table, such as name = "auto"')
     pairs = product(estimators or [(None, Variant())], allocators)
     crossed = [(Strategy(e, a), of_e.paired_with(of_a)) for (e, of_e), (a, of_a) in pairs]
-    listed = (_strategies(spec, number, base) for number, spec in enumerate(config.strategies))
-    variants = [*crossed, *chain.from_iterable(listed)]
+    entries = (_strategies(spec, number, base) for number, spec in enumerate(config.strategies))
+    variants = [*crossed, *chain.from_iterable(entries)]
     sweeps = described_sweeps({strategy.name: variant for strategy, variant in variants})
     return [strategy for strategy, _ in variants], sweeps, markets
 

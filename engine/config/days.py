@@ -4,7 +4,7 @@ import re
 from datetime import date
 from typing import Any
 
-from rollfolio.engine.errors import ConfigError
+from rollfolio.errors import ConfigError
 
 
 def day_of(value: Any, name: str) -> date | None:

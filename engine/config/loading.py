@@ -8,12 +8,11 @@ from typing import Any, TypeVar
 
 from pydantic import BaseModel
 
-from rollfolio.datasets.errors import nearest
-from rollfolio.datasets.options import checked
 from rollfolio.datasets.reading.decoding import encoding_of
 from rollfolio.engine.config.plugins import load_plugins
 from rollfolio.engine.config.schema import Config
-from rollfolio.engine.errors import ConfigError
+from rollfolio.errors import ConfigError, nearest
+from rollfolio.settings import checked
 
 SIDE_FILES = ("membership", "asset_cost_bps", "groups")
 Model = TypeVar("Model", bound=BaseModel)

@@ -11,7 +11,7 @@ from importlib.metadata import entry_points
 from pathlib import Path
 from types import ModuleType
 
-from rollfolio.engine.errors import ConfigError
+from rollfolio.errors import ConfigError
 
 GROUP = "rollfolio.plugins"
 

@@ -10,16 +10,14 @@ from typing import Any, Self
 
 from pydantic import Field, NonNegativeInt, PositiveInt, field_validator, model_validator
 
-from rollfolio.datasets.errors import nearest
 from rollfolio.datasets.named import DATASETS
-from rollfolio.datasets.options import checked
 from rollfolio.datasets.synthetic.market import MARKETS
 from rollfolio.engine.config.days import day_of
 from rollfolio.engine.config.loading import checked_config
 from rollfolio.engine.config.schema import Config, DataOptions
-from rollfolio.engine.errors import ConfigError
 from rollfolio.engine.simulation.settings import BacktestOptions
-from rollfolio.estimators.settings import Settings
+from rollfolio.errors import ConfigError, nearest
+from rollfolio.settings import Settings, checked
 
 SOURCES = ("path", "dataset", "market")
 # The keys of a shared [data] table that can apply where there is no file to read.
@@ -87,7 +85,7 @@ def market_keys(entry: Any) -> dict[str, Any]:
     if not isinstance(entry, str | Path):
         raise ConfigError(f"race.markets: expected a name, a path or a table, not {entry!r}")
     is_word = Path(entry).name == Path(entry).stem == entry
-    if entry in DATASETS or entry in MARKETS:
+    if entry in DATASETS or entry in MARKETS.classes:
         return {"dataset" if entry in DATASETS else "market": entry}
     return {"path": entry, **({"is_word": True} if is_word else {})}
 
@@ -141,7 +139,9 @@ def race_configs(values: dict[str, Any], base: Path) -> tuple[RaceOptions, list[
     for keys in map(market_keys, entries):
         label = label_of(keys)
         if keys.pop("is_word", False) and not (base / keys["path"]).exists():
-            raise ConfigError(f"unknown market {label!r}. {nearest(label, [*DATASETS, *MARKETS])}")
+            raise ConfigError(
+                f"unknown market {label!r}. {nearest(label, [*DATASETS, *MARKETS.classes])}"
+            )
         known = [*DataOptions.model_fields, *BacktestOptions.model_fields, "label", "tables"]
         for key in (key for key in keys if key not in known):
             raise ConfigError(f"market {label!r}: unknown key {key!r}. {nearest(key, known)}")

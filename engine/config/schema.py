@@ -10,7 +10,7 @@ from rollfolio.datasets.options import ReadOptions
 from rollfolio.datasets.tables.table import Table
 from rollfolio.engine.results.metrics import Metrics
 from rollfolio.engine.simulation.settings import BacktestOptions
-from rollfolio.estimators.settings import Settings
+from rollfolio.settings import Settings
 
 
 class DataOptions(ReadOptions):

@@ -4,7 +4,7 @@ from collections.abc import Iterator, Sequence
 
 from rollfolio.engine.simulation.settings import BacktestOptions
 from rollfolio.estimators import Auto
-from rollfolio.estimators.settings import Slip, likely_slips, parts_of
+from rollfolio.settings import Slip, likely_slips, parts_of
 from rollfolio.strategies import Strategy
 from rollfolio.strategies.costs.builtin import PER_TRADE_SLIPS, PER_YEAR_SLIPS, basis_point_slips
 from rollfolio.strategies.strategy import components_of

@@ -10,8 +10,8 @@ from concurrent.futures import CancelledError
 from contextlib import suppress
 from typing import Any
 
-from rollfolio.engine.errors import ConfigError, RunError
 from rollfolio.engine.execution.shipping import CannotUnpack, call, packer
+from rollfolio.errors import ConfigError, RunError
 
 CONNECT_SECONDS, POLL_SECONDS = 15, 1
 WAIT_VARIABLE, WAIT_SECONDS = "ROLLFOLIO_WAIT_FOR_WORKERS", 120

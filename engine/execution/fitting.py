@@ -12,7 +12,7 @@ from rollfolio.engine.planning.job import Progress
 from rollfolio.engine.store.fits_ahead import FitsAhead
 from rollfolio.estimators import Estimator
 from rollfolio.estimators.base import compile_kernels, fits_quickly
-from rollfolio.estimators.settings import is_built_in, parts_of
+from rollfolio.settings import is_built_in, parts_of
 
 CRASHED = (
     "the worker for {} and its allocators died twice, on this rebalance or one soon after. One of "

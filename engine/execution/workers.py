@@ -14,7 +14,6 @@ from pathlib import Path
 from tempfile import TemporaryDirectory
 from typing import Any, Self
 
-from rollfolio.engine.errors import RunError
 from rollfolio.engine.execution.cluster import connect, run_on_cluster
 from rollfolio.engine.execution.shipping import (
     CannotUnpack,
@@ -24,6 +23,7 @@ from rollfolio.engine.execution.shipping import (
     packer,
     stay_here,
 )
+from rollfolio.errors import RunError
 
 ONE_THREAD = dict.fromkeys(
     ("OMP_NUM_THREADS", "OPENBLAS_NUM_THREADS", "MKL_NUM_THREADS", "VECLIB_MAXIMUM_THREADS"), "1"

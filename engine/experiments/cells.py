@@ -14,10 +14,9 @@ from typing import Any
 import numpy as np
 import pandas as pd
 
-from rollfolio.datasets.errors import DataError
-from rollfolio.datasets.panel import Array, Panel
+from rollfolio.assets import Array
+from rollfolio.datasets.panel import Panel
 from rollfolio.engine.config.races import RaceOptions
-from rollfolio.engine.errors import ConfigError
 from rollfolio.engine.events import Decision
 from rollfolio.engine.execution.backtests import keep_the_books
 from rollfolio.engine.planning.plan import Plan, bars_apart, plan_for, plan_for_cell
@@ -31,11 +30,10 @@ from rollfolio.engine.simulation.scores import FORECAST_SCORES, mean_scores
 from rollfolio.engine.simulation.settings import BacktestOptions
 from rollfolio.engine.simulation.windows import FitGroup, Window
 from rollfolio.engine.store import keys
+from rollfolio.errors import ConfigError, DataError
+from rollfolio.frequency import usual_schedule
 from rollfolio.strategies import Given, Strategy
 from rollfolio.strategies.allocators.equal_weight import BENCHMARK
-
-# The window and the bars between rebalances, for data with at least so many bars a year.
-USUAL_SCHEDULES = {200: (252, 21), 40: (104, 4), 10: (60, 3), 0: (20, 1)}
 
 
 @dataclass(frozen=True)
@@ -71,7 +69,7 @@ class RaceMarket:
         """Return the windows, and choose by the data's frequency what the race leaves open."""
         a_year, options = panel.periods_per_year or 1, self.job.options
         assert isinstance(options, BacktestOptions)
-        window, rebalance = next(own for least, own in USUAL_SCHEDULES.items() if a_year >= least)
+        window, _, rebalance = usual_schedule(a_year)
         chosen = {} if windows else {"window": max(min(window, len(panel.dates) // 2), 2)}
         is_open = not windows or self.options.rebalance_by_frequency
         if is_open and "rebalance" not in options.model_fields_set:

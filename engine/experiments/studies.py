@@ -12,8 +12,9 @@ from pathlib import Path
 import numpy as np
 import pandas as pd
 
+from rollfolio.assets import Array
 from rollfolio.datasets import limits
-from rollfolio.datasets.panel import Array, Truth
+from rollfolio.datasets.panel import Truth
 from rollfolio.datasets.synthetic.market import (
     DAYS_A_YEAR,
     Market,
@@ -23,7 +24,6 @@ from rollfolio.datasets.synthetic.market import (
     trading_days,
 )
 from rollfolio.engine.config.schema import StudyOptions
-from rollfolio.engine.errors import ConfigError
 from rollfolio.engine.execution.assignments import Assignment
 from rollfolio.engine.execution.fitting import fit_all
 from rollfolio.engine.execution.saving import run_to_folder
@@ -43,6 +43,7 @@ from rollfolio.engine.store import keys
 from rollfolio.engine.store.folder import RunFolder
 from rollfolio.engine.store.slots import study_slots
 from rollfolio.engine.store.work_cache import WorkCache
+from rollfolio.errors import ConfigError
 from rollfolio.estimators import Estimate
 
 
@@ -106,8 +107,8 @@ def _check_study(job: Job) -> None:
     assert isinstance(job.options, StudyOptions)
     for n, p in job.options.sizes:
         limits.check_market(n, p)
-    listed = [*(market.display_name for market in job.markets), *job.options.sizes]
-    if repeated := [entry for entry, count in Counter(listed).items() if count > 1]:
+    entries = [*(market.display_name for market in job.markets), *job.options.sizes]
+    if repeated := [entry for entry, count in Counter(entries).items() if count > 1]:
         raise ConfigError(f"the study lists {repeated[0]} twice")
     for market in job.markets:
         if given := market.model_fields_set & {"n_assets", "periods", "seed"}:

@@ -5,8 +5,7 @@ from dataclasses import dataclass, field, replace
 import numpy as np
 import pandas as pd
 
-from rollfolio.datasets.errors import some
-from rollfolio.datasets.panel import Array
+from rollfolio.assets import Array
 from rollfolio.engine.events import Decided, Decision
 from rollfolio.engine.orders.shares import Book, whole_lots
 from rollfolio.engine.planning.plan import Plan
@@ -14,6 +13,7 @@ from rollfolio.engine.simulation.bars import Bar
 from rollfolio.engine.simulation.contexts import AccountState, Market
 from rollfolio.engine.simulation.costs import Quote
 from rollfolio.engine.simulation.failures import PluginFailure
+from rollfolio.errors import listed
 
 
 @dataclass(frozen=True)
@@ -73,7 +73,7 @@ def portfolio_of(plan: Plan, bar: Bar, outcome: Decided, book: Book) -> Portfoli
             price=book.prices, shares=_whole(shares), order=_whole(shares - book.shares)
         )
         if left := [panel.assets[k] for k in np.flatnonzero((target == 0) & (shares != 0))]:
-            remarks.append(f"less than half a lot is held, and is not sold: {some(left)}")
+            remarks.append(f"less than half a lot is held, and is not sold: {listed(left)}")
     if name in plan.unscheduled:
         remarks.append(
             f"{bar.date} is not a scheduled rebalance, so the backtest would not trade today. "
@@ -105,7 +105,7 @@ def _remarks(quote: Quote, trades: Array, assets: tuple[str, ...]) -> list[str]:
     remarks = list(quote.notes)
     for assumption in quote.assumptions:
         if traded := [assets[k] for k in np.flatnonzero(assumption.assets & (trades != 0))]:
-            remarks.append(f"{assumption.text}: {some(traded)}")
+            remarks.append(f"{assumption.text}: {listed(traded)}")
     return remarks
 
 

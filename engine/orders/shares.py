@@ -5,11 +5,11 @@ from typing import Any
 
 import numpy as np
 
-from rollfolio.datasets.errors import DataError, some
-from rollfolio.datasets.panel import Array, LastPrices, Panel
+from rollfolio.assets import Array
+from rollfolio.datasets.panel import LastPrices, Panel
 from rollfolio.datasets.side_files.holdings import Amounts, Holdings, read_holdings
 from rollfolio.datasets.side_files.lists import read_prices
-from rollfolio.engine.errors import ConfigError
+from rollfolio.errors import ConfigError, DataError, listed
 from rollfolio.strategies.costs.charges import Charges
 
 # Weights that sum to more than this in absolute value are percentages, or shares.
@@ -150,8 +150,10 @@ def _prices(terms: OrderTerms, held: Holdings, panel: Panel) -> Array:
         if terms.prices is None
         else read_prices(terms.prices, panel.assets, panel.notes)
     )
-    listed = {a: price for a, price in held.prices.items() if price > 0 and terms.prices is None}
-    if last is None and not listed:
+    stated_prices = {
+        a: price for a, price in held.prices.items() if price > 0 and terms.prices is None
+    }
+    if last is None and not stated_prices:
         raise ConfigError("orders need prices, and the data has returns: give them with --prices")
     last = last or LastPrices({}, {})
     if last.are_adjusted:
@@ -159,22 +161,22 @@ def _prices(terms: OrderTerms, held: Holdings, panel: Panel) -> Array:
             "The prices are adjusted for splits or dividends, and may differ from the market's. "
             "Give quotes with --prices."
         )
-    in_use = set(panel.assets) - set(listed)
+    in_use = set(panel.assets) - set(stated_prices)
     stale = [
         f"{asset} ({date})"
         for asset, date in last.dates.items()
         if abs(date - panel.dates[-1]) > np.timedelta64(STALE_PRICE_DAYS, "D") and asset in in_use
     ]
     if stale:
-        panel.notes.warn(f"Last prices that are not of {panel.dates[-1]}: {some(stale)}.")
-    _check_currencies(terms, held, last.prices | listed, panel)
-    return _along(last.prices | listed, panel, np.nan)
+        panel.notes.warn(f"Last prices that are not of {panel.dates[-1]}: {listed(stale)}.")
+    _check_currencies(terms, held, last.prices | stated_prices, panel)
+    return _along(last.prices | stated_prices, panel, np.nan)
 
 
 def _check_currencies(terms: OrderTerms, held: Holdings, prices: Amounts, panel: Panel) -> None:
     """Every price must be in the account's one currency."""
     if len(held.currencies) > 1:
-        quoted = f"holdings are quoted in {some(held.currencies)}"
+        quoted = f"holdings are quoted in {listed(held.currencies)}"
         if held.values is None and terms.prices is None:
             raise DataError(
                 f"the {quoted}, which are never added up. Give prices in one currency with "
@@ -190,7 +192,7 @@ def _check_currencies(terms: OrderTerms, held: Holdings, prices: Amounts, panel:
     ]
     if off:
         panel.notes.warn(
-            f"Shares times prices are far from the holdings' own values for {some(off)}. Check "
+            f"Shares times prices are far from the holdings' own values for {listed(off)}. Check "
             "their currency, their unit and any split."
         )
 
@@ -198,7 +200,7 @@ def _check_currencies(terms: OrderTerms, held: Holdings, prices: Amounts, panel:
 def _require_prices(is_needed: np.ndarray, prices: Array, panel: Panel) -> None:
     lacking = [panel.assets[column] for column in np.flatnonzero(is_needed & ~(prices > 0))]
     if lacking:
-        raise DataError(f"there is no positive price for {some(lacking)}: give it with --prices")
+        raise DataError(f"there is no positive price for {listed(lacking)}: give it with --prices")
 
 
 def whole_lots(target: Array, book: Book, charges: Charges, panel: Panel) -> tuple[Array, float]:

@@ -7,7 +7,6 @@ from pathlib import Path
 
 import numpy as np
 
-from rollfolio.datasets.errors import some
 from rollfolio.engine import events
 from rollfolio.engine.events import Decided, Decision
 from rollfolio.engine.execution.backtests import fit_workers_to_memory, stored_deciders
@@ -23,7 +22,8 @@ from rollfolio.engine.simulation.bars import Bar, bars
 from rollfolio.engine.simulation.decider import is_path_dependent
 from rollfolio.engine.simulation.loop import Simulation
 from rollfolio.engine.simulation.rules import Today
-from rollfolio.estimators.settings import parts_of
+from rollfolio.errors import listed
+from rollfolio.settings import parts_of
 from rollfolio.strategies import Strategy, TrackingError
 from rollfolio.strategies.base import reads_holdings
 
@@ -149,5 +149,5 @@ def _name_assets_without_a_return(plan: Plan, last: Bar) -> None:
         panel.notes.warn(
             f"No return on {last.date} or within max_gap_days = {options.max_gap_days} "
             f"of it, so taken as delisted, and given no weight at a rebalance: "
-            f"{some([panel.assets[c] for c in gone], 30)}."
+            f"{listed([panel.assets[c] for c in gone], 30)}."
         )

@@ -6,14 +6,14 @@ from functools import partial
 import numpy as np
 import pandas as pd
 
+from rollfolio.assets import places_in
 from rollfolio.datasets.panel import Panel
 from rollfolio.datasets.tables.as_known import KnownTable
 from rollfolio.engine.planning.job import Job
 from rollfolio.engine.planning.plan import Plan
 from rollfolio.engine.results.recorder import COLUMNS, DATE
 from rollfolio.engine.results.signals import FEWEST_ASSETS, HORIZONS, signal_quality
-from rollfolio.engine.simulation.known_tables import places_in
-from rollfolio.estimators.settings import is_built_in, parts_of
+from rollfolio.settings import is_built_in, parts_of
 from rollfolio.strategies import Allocator, Forecast
 
 RATE_NAMES = ("rf", "risk_free", "riskfree")

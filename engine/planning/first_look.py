@@ -9,16 +9,15 @@ from pathlib import Path
 from tempfile import TemporaryDirectory
 from typing import Any
 
-from rollfolio.datasets.options import checked
 from rollfolio.engine.config.loading import assign, bundled, checked_config, parse_override
 from rollfolio.engine.config.schema import DataOptions
-from rollfolio.engine.errors import ConfigError
 from rollfolio.engine.store.folder import DEFAULT_ROOT
 from rollfolio.engine.store.publishing import current_manifest
 from rollfolio.engine.store.text import file_name
+from rollfolio.errors import ConfigError
+from rollfolio.frequency import usual_schedule
+from rollfolio.settings import checked
 
-# For data with at least so many bars a year: a window, and how often to rebalance.
-USUAL_SCHEDULES = {200: (252, "monthly"), 40: (104, "monthly"), 10: (60, "quarterly"), 0: (20, 1)}
 FEWEST_PERIODS, COST_BPS = 8, 10
 HEADER = "# Written by `rollfolio run`. Edit it, and run it with: rollfolio run "
 
@@ -86,9 +85,8 @@ def _name_for(file: Path) -> str:
 
 
 def _usual_settings(periods_per_year: float | None, periods: int) -> dict[str, Any]:
-    a_year = periods_per_year or 1
-    window, rebalance = next(own for least, own in USUAL_SCHEDULES.items() if a_year >= least)
-    schedule = {"window": min(window, periods // 2), "rebalance": rebalance}
+    usual = usual_schedule(periods_per_year or 1)
+    schedule = {"window": min(usual.window, periods // 2), "rebalance": usual.by_calendar}
     return {
         "backtest": schedule | {"cost_bps": COST_BPS, "on_closed": "freeze"},
         "estimators": [{"name": "auto", "recipe": 3}, {"name": "ledoit-wolf"}],

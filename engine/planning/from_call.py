@@ -7,15 +7,15 @@ from typing import Any
 
 from rollfolio.datasets.frames import panel_of
 from rollfolio.datasets.named import DATASETS
-from rollfolio.datasets.options import checked
 from rollfolio.datasets.synthetic.market import MARKETS, Market, market_from
 from rollfolio.datasets.tables.table import Table
 from rollfolio.engine.config.schema import DataOptions, ReportOptions
-from rollfolio.engine.errors import ConfigError
 from rollfolio.engine.planning.job import Job, Reader, reader_of
 from rollfolio.engine.planning.lineup import lineup
 from rollfolio.engine.simulation.settings import BacktestOptions
 from rollfolio.engine.store.inputs import paths_in
+from rollfolio.errors import ConfigError
+from rollfolio.settings import checked
 from rollfolio.strategies import Strategy
 
 READING = ("risk_free", "periods_per_year", "bad_returns")
@@ -62,7 +62,7 @@ def _data_keys(returns: Any) -> dict[str, Any] | None:
     if isinstance(returns, Market):
         return {"market": returns}
     if isinstance(returns, str) and not Path(returns).exists():
-        for key, names in (("dataset", DATASETS), ("market", MARKETS)):
+        for key, names in (("dataset", DATASETS), ("market", MARKETS.classes)):
             if returns in names:
                 return {key: returns}
     if isinstance(returns, str | os.PathLike):

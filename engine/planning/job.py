@@ -12,13 +12,13 @@ from rollfolio.datasets.panel import Panel
 from rollfolio.datasets.synthetic.market import Market
 from rollfolio.datasets.tables.table import Table
 from rollfolio.engine.config.schema import StudyOptions
-from rollfolio.engine.errors import ConfigError, check_strategy_name
 from rollfolio.engine.events import Listener
 from rollfolio.engine.results.metrics import Metric
 from rollfolio.engine.results.names import CASH, Sweeps, full_name
 from rollfolio.engine.simulation.settings import BacktestOptions
 from rollfolio.engine.store.manifest import FORMAT, versions
-from rollfolio.estimators.settings import Component, describe
+from rollfolio.errors import ConfigError, check_strategy_name
+from rollfolio.settings import Component, describe
 from rollfolio.strategies import Strategy
 from rollfolio.strategies.allocators.equal_weight import BENCHMARK
 from rollfolio.strategies.strategy import StrategySettings

@@ -9,9 +9,9 @@ from typing import Any
 
 from pydantic import BaseModel
 
-from rollfolio.datasets.options import checked
 from rollfolio.datasets.panel import Notes
-from rollfolio.engine.errors import ConfigError
+from rollfolio.errors import ConfigError
+from rollfolio.settings import checked
 from rollfolio.strategies import EqualWeight, GroupBounds, Strategy
 from rollfolio.strategies.allocators.equal_weight import BENCHMARK
 from rollfolio.strategies.allocators.optimising import OptimisingAllocator, constraint_plugins

@@ -7,10 +7,9 @@ from typing import Any
 
 import numpy as np
 
-from rollfolio.datasets.errors import DataError, some
-from rollfolio.datasets.panel import Array, Panel
+from rollfolio.assets import Array
+from rollfolio.datasets.panel import Panel
 from rollfolio.engine.config.slips import slip_warnings
-from rollfolio.engine.errors import ConfigError
 from rollfolio.engine.planning.job import Job
 from rollfolio.engine.planning.lineup import by_estimator, fit_labels, history_of, with_groups
 from rollfolio.engine.planning.rules import columns_of, rules_for, rules_for_assets
@@ -32,7 +31,8 @@ from rollfolio.engine.simulation.windows import (
     chunk_length,
     schedule_kind,
 )
-from rollfolio.estimators.settings import assets_named, parts_of
+from rollfolio.errors import ConfigError, DataError, listed
+from rollfolio.settings import assets_named, parts_of
 from rollfolio.strategies import Given, Participation, Strategy
 from rollfolio.strategies.costs.base import is_constant
 from rollfolio.strategies.errors import NeedsCapitalError
@@ -259,7 +259,7 @@ def _resolved(rebalance: Any, tables: JobTables, panel: Panel) -> Any:
     dates = np.array(rebalance, "datetime64[D]")
     outside = dates[(dates < panel.dates[0]) | (dates > panel.dates[-1])]
     if len(outside):
-        panel.notes.warn(f"Dates in `rebalance` that are outside the data: {some(list(outside))}.")
+        panel.notes.warn(f"Dates in `rebalance` that are outside the data: {listed(outside)}.")
     return dates
 
 

@@ -7,21 +7,20 @@ from dataclasses import dataclass, field
 from pathlib import Path
 from typing import Any
 
-from rollfolio.datasets.errors import DataError
 from rollfolio.datasets.named import DATASETS
-from rollfolio.datasets.options import checked
 from rollfolio.engine.config import races
 from rollfolio.engine.config.loading import assign, load_its_plugins, parse_override, read_config
 from rollfolio.engine.config.plugins import load_plugins
 from rollfolio.engine.config.races import RaceOptions
 from rollfolio.engine.config.schema import DataOptions
-from rollfolio.engine.errors import ConfigError
 from rollfolio.engine.planning.from_call import READING, job_from_call
 from rollfolio.engine.planning.from_config import job_of
 from rollfolio.engine.planning.job import Job
 from rollfolio.engine.simulation.settings import BacktestOptions
+from rollfolio.errors import ConfigError, DataError
 from rollfolio.estimators import Estimator
 from rollfolio.estimators.base import ESTIMATORS
+from rollfolio.settings import checked
 from rollfolio.strategies import Strategy
 
 STANDARD_RACE = "standard"

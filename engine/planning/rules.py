@@ -5,14 +5,15 @@ from dataclasses import replace
 
 import numpy as np
 
-from rollfolio.datasets.errors import DataError, some
-from rollfolio.datasets.panel import Array, Panel
+from rollfolio.assets import Array, places_by_name
+from rollfolio.datasets.panel import Panel
 from rollfolio.datasets.tables.as_known import KnownTable
 from rollfolio.engine.simulation.bars import has_closed_assets
 from rollfolio.engine.simulation.costs import Costs
 from rollfolio.engine.simulation.rules import Rules, WindowRules
 from rollfolio.engine.simulation.settings import BacktestOptions
 from rollfolio.engine.simulation.universe import Membership
+from rollfolio.errors import DataError, listed
 from rollfolio.strategies import Borrow, Cost, Impact, Proportional
 from rollfolio.strategies.costs.builtin import PER_TRADE_SLIPS, CostByAsset, basis_point_slips
 
@@ -60,14 +61,12 @@ def rules_for_assets(
 
 def columns_of(panel: Panel, names: Sequence[str], what: str) -> np.ndarray:
     """Each name's column, or -1 with a warning. It is an error if none is in the data."""
-    # Numbered columns may have been floats.
-    position = {asset.removesuffix(".0"): column for column, asset in enumerate(panel.assets)}
-    position |= {asset: column for column, asset in enumerate(panel.assets)}
+    position = places_by_name(panel.assets)
     unknown = sorted(set(names) - set(position))
     if len(unknown) == len(set(names)):
-        raise DataError(f"{what} names none of the data's assets ({some(panel.assets, 3)})")
+        raise DataError(f"{what} names none of the data's assets ({listed(panel.assets, 3)})")
     if unknown:
-        panel.notes.warn(f"In {what} but not in the data: {some(unknown)}.")
+        panel.notes.warn(f"In {what} but not in the data: {listed(unknown)}.")
     return np.array([position.get(name, -1) for name in names])
 
 
@@ -84,7 +83,7 @@ def _membership(
         assets, first, last = read_membership(options.membership, panel)
     columns = columns_of(panel, assets, "membership")
     if outside := sorted(np.delete(panel.assets, columns[columns >= 0]).tolist()):
-        panel.notes.fact(f"Never members, so never held: {some(outside)}.")
+        panel.notes.fact(f"Never members, so never held: {listed(outside)}.")
     in_data = columns >= 0
     return Membership(columns[in_data], first[in_data], last[in_data])
 
@@ -105,7 +104,7 @@ def _costs_by_asset(panel: Panel, options: BacktestOptions) -> Array:
 
     own = read_costs(options.asset_cost_bps, panel.assets, panel.notes)
     if negative := [asset for asset, cost in own.items() if cost < 0]:
-        raise DataError(f"asset_cost_bps is negative for {some(negative)}")
+        raise DataError(f"asset_cost_bps is negative for {listed(negative)}")
     for slip in basis_point_slips("asset_cost_bps", max(own.values(), default=0), PER_TRADE_SLIPS):
         panel.notes.warn(f"At its highest, {slip}")
     costs: Array = np.full(len(panel.assets), options.cost_bps)

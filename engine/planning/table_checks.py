@@ -2,12 +2,12 @@
 
 import numpy as np
 
-from rollfolio.datasets.errors import some
+from rollfolio.assets import places_in
 from rollfolio.datasets.panel import Panel
 from rollfolio.datasets.tables.as_known import KnownTable
 from rollfolio.datasets.tables.matching import Reading
 from rollfolio.engine.results.signals import rank_correlations
-from rollfolio.engine.simulation.known_tables import along_assets, places_in
+from rollfolio.errors import listed
 
 FEW_MATCH_BELOW = 0.5
 # A good signal's rank correlation with the next month's returns is 0.05, and falls more slowly
@@ -52,7 +52,7 @@ def describe_table(
         ours = sorted(set(panel.assets) - set(columns))
         notes.warn(
             f"Table {name!r} matches only {matched} of the data's {len(panel.assets)} assets. "
-            f"It has {some(theirs, 4)}, and the data has {some(ours, 4)}."
+            f"It has {listed(theirs, 4)}, and the data has {listed(ours, 4)}."
         )
     elif unknown == cells:
         notes.warn(f"Table {name!r} has no known value on any bar of the backtest ({span}).")
@@ -67,7 +67,7 @@ def _list_other_names(name: str, table: KnownTable, panel: Panel) -> None:
     places = places_in(table.known.assets, panel.assets)
     if others := np.delete(table.known.assets, places[places >= 0]).tolist():
         (panel.notes.fact if (places >= 0).all() else panel.notes.warn)(
-            f"In table {name!r} but not in the data, so not used: {some(others, 20)}."
+            f"In table {name!r} but not in the data, so not used: {listed(others, 20)}."
         )
 
 
@@ -112,7 +112,7 @@ def _unknown_cells(table: KnownTable, panel: Panel, start: int, by_asset: bool) 
     for first, returns in panel.blocks(start):
         rows = first, first + len(returns)
         if by_asset:
-            is_unknown = np.isnan(along_assets(table, *rows, panel.assets))[~np.isnan(returns)]
+            is_unknown = np.isnan(table.along(panel.assets, *rows))[~np.isnan(returns)]
         else:
             is_unknown = np.isnan(table.rows(*rows))
         unknown, cells = unknown + int(is_unknown.sum()), cells + is_unknown.size
@@ -141,7 +141,7 @@ def _rank_correlations(table: KnownTable, panel: Panel) -> np.ndarray:
     for first in range(0, last, stride):
         stop = min(first + RANKED_ROWS, last)
         values, returns = (
-            along_assets(table, first, stop, panel.assets),
+            table.along(panel.assets, first, stop),
             panel.rows(first + 1, stop + 1),
         )
         correlations = rank_correlations(values, returns)

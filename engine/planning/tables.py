@@ -6,12 +6,11 @@ from pathlib import Path
 
 import numpy as np
 
-from rollfolio.datasets.errors import DataError, nearest, some
-from rollfolio.datasets.panel import Array, Panel
+from rollfolio.assets import Array
+from rollfolio.datasets.panel import Panel
 from rollfolio.datasets.tables.as_known import KnownTable, as_known
 from rollfolio.datasets.tables.matching import Reading, Use
 from rollfolio.datasets.tables.table import Table, holds_returns
-from rollfolio.engine.errors import ConfigError
 from rollfolio.engine.planning.job import Job
 from rollfolio.engine.planning.table_checks import (
     describe_table,
@@ -19,8 +18,9 @@ from rollfolio.engine.planning.table_checks import (
     warn_of_look_ahead,
 )
 from rollfolio.engine.simulation.settings import BacktestOptions
+from rollfolio.errors import ConfigError, DataError, listed, nearest
 from rollfolio.estimators import Estimator
-from rollfolio.estimators.settings import Component, is_built_in, parts_of, tables_read
+from rollfolio.settings import Component, is_built_in, parts_of, tables_read
 from rollfolio.strategies.constraints.positions import BETA, ExposureBounds
 from rollfolio.strategies.strategy import components_of
 
@@ -69,7 +69,7 @@ def read_tables(job: Job, panel: Panel, first_row: int, folder: Path) -> JobTabl
         if own_roles & {"portfolio", "index"} and (carried := seen.carried & {*panel.assets}):
             (panel.notes.fact if "kind" in table.model_fields_set else panel.notes.warn)(
                 f'Table {name!r} has kind = "levels", so these keep their last value where a row '
-                f'has none: {some(sorted(carried))}. If they have left, set kind = "weights"; if '
+                f'has none: {listed(sorted(carried))}. If they have left, set kind = "weights"; if '
                 'not, kind = "levels".'
             )
         tables.known[name], tables.seen[name] = known, seen
@@ -180,7 +180,7 @@ def benchmark_returns(name: str, table: KnownTable, panel: Panel, first_row: int
     if len(table.known.assets) != 1:
         raise DataError(
             f"the benchmark {name!r} must have one column. Choose it with `assets`, from: "
-            f"{some(table.known.assets)}"
+            f"{listed(table.known.assets)}"
         )
     returns, dates = table.rows(first_row, len(panel.dates))[:, 0], panel.dates[first_row:]
     gaps = np.isnan(returns)
@@ -188,11 +188,11 @@ def benchmark_returns(name: str, table: KnownTable, panel: Panel, first_row: int
     if longest > (panel.periods_per_year or 0) / 25 or gaps.sum() > MOST_BENCHMARK_GAPS * len(gaps):
         raise DataError(
             f"the benchmark {name!r} has no return on {gaps.sum()} of the {len(gaps)} bars from "
-            f"{dates[0]} to {dates[-1]}: {some(list(dates[gaps]), 3)}. Supply them, or set `start` "
+            f"{dates[0]} to {dates[-1]}: {listed(dates[gaps], 3)}. Supply them, or set `start` "
             "or `end` under [data]."
         )
     if gaps.any():
         panel.notes.warn(
-            f"The benchmark {name!r} has no return, and earns 0, on: {some(list(dates[gaps]))}."
+            f"The benchmark {name!r} has no return, and earns 0, on: {listed(dates[gaps])}."
         )
     return np.nan_to_num(returns)

@@ -7,10 +7,11 @@ from typing import Any
 import numpy as np
 import pandas as pd
 
+from rollfolio.assets import Array
 from rollfolio.engine.results.comparison import COSTS_BPS, Comparison
 from rollfolio.engine.results.performance import drawdown, wealth
 from rollfolio.engine.results.summary import UNCORRECTED_REBALANCES, ByStrategy, forecasts_in_force
-from rollfolio.estimators.estimate import Array
+from rollfolio.frequency import is_daily
 
 Figure = dict[str, Any]
 
@@ -30,7 +31,7 @@ def styles(names: Iterable[str], baseline: str | None = None) -> dict[str, dict[
     return lines
 
 
-def plain_text(text: str) -> str:
+def plotly_text(text: str) -> str:
     """Plotly reads tags, %{templates} and $formulas$ in text, but not in character entities."""
     escaped = html.escape(text, quote=False).replace("%{", "&#37;{")
     return escaped.replace("$", "&#36;") if escaped.count("$") > 1 else escaped
@@ -39,7 +40,7 @@ def plain_text(text: str) -> str:
 def trace(name: str, x: Any, y: Any, line: dict[str, Any], **more: Any) -> dict[str, Any]:
     values = [float(f"{value:.5g}") if np.isfinite(value) else None for value in y]
     return {
-        "name": plain_text(name),
+        "name": plotly_text(name),
         "meta": name,  # ties the trace to its switch on the page
         "x": list(x),
         "y": values,
@@ -51,7 +52,7 @@ def trace(name: str, x: Any, y: Any, line: dict[str, Any], **more: Any) -> dict[
 def figure(title: str, traces: list[dict[str, Any]], x: Figure, y: Figure) -> Figure:
     axis = {"gridcolor": "#eceef1", "zerolinecolor": "#c8ccd2", "automargin": True}
     layout = {
-        "title": {"text": plain_text(title), "x": 0.02, "font": {"size": 15}},
+        "title": {"text": plotly_text(title), "x": 0.02, "font": {"size": 15}},
         "xaxis": axis | x,
         "yaxis": axis | y,
         "margin": {"l": 55, "r": 15, "t": 45, "b": 40},
@@ -79,7 +80,10 @@ def comparison_figures(comparison: Comparison) -> dict[str, Figure]:
     lines = styles(comparison.entries, comparison.baseline)
     periods = comparison.periods_per_year
     span = max(
-        2, min(round(periods / 4) if periods > 100 else round(periods), len(comparison.dates) // 3)
+        2,
+        min(
+            round(periods / 4) if is_daily(periods) else round(periods), len(comparison.dates) // 3
+        ),
     )
 
     def over_time(title: str, of: Callable[[Array], Array], y: Figure) -> Figure:

@@ -8,7 +8,6 @@ from typing import Any
 import pandas as pd
 
 from rollfolio.engine.config.days import day_of
-from rollfolio.engine.errors import ConfigError
 from rollfolio.engine.results.comparison import Comparison
 from rollfolio.engine.results.metrics import Metric
 from rollfolio.engine.results.result import Result
@@ -17,6 +16,7 @@ from rollfolio.engine.store.exports import write_table
 from rollfolio.engine.store.inputs import refuse_overwriting
 from rollfolio.engine.store.publishing import result_files
 from rollfolio.engine.store.runs import open_run
+from rollfolio.errors import ConfigError
 
 Runs = Result | str | os.PathLike[str] | Iterable[Result | str | os.PathLike[str]]
 EXPORTS = (".html", ".htm", ".csv", ".xlsx", ".tex")

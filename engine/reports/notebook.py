@@ -2,12 +2,11 @@
 
 from typing import Any
 
-from rollfolio.datasets.errors import nearest
-from rollfolio.engine.errors import ConfigError
 from rollfolio.engine.reports.charts import comparison_figures
 from rollfolio.engine.reports.study_charts import error_figures
 from rollfolio.engine.results.comparison import Comparison
 from rollfolio.engine.results.tables import RunTables
+from rollfolio.errors import ConfigError, nearest
 
 
 def figure_for_notebook(result: RunTables, chart: str) -> Any:

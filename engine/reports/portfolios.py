@@ -6,7 +6,7 @@ from typing import Any
 import numpy as np
 import pandas as pd
 
-from rollfolio.engine.reports.charts import Figure, figure, plain_text
+from rollfolio.engine.reports.charts import Figure, figure, plotly_text
 from rollfolio.engine.results.comparison import Comparison
 from rollfolio.engine.results.tables import RunTables, weights_in_batches
 
@@ -125,8 +125,8 @@ def _over_time(history: pd.DataFrame, strategies: int) -> dict[str, Any]:
     return {
         "dates": list(pd.DatetimeIndex(history.index[rows]).strftime("%Y-%m-%d")),
         **{str(key): _rounded(values.iloc[rows]) for key, values in totals.items()},
-        "assets": [[plain_text(name), _rounded(assets[name].iloc[rows])] for name in by_size],
-        "groups": [[plain_text(name), _rounded(groups[name].iloc[rows])] for name in largest],
+        "assets": [[plotly_text(name), _rounded(assets[name].iloc[rows])] for name in by_size],
+        "groups": [[plotly_text(name), _rounded(groups[name].iloc[rows])] for name in largest],
         "other_groups": int((sizes > 0).sum()) - len(largest),
         "is_neutral": bool(totals["net"].abs().mean() < NEUTRAL_BELOW * totals["long"].mean()),
     }
@@ -170,7 +170,7 @@ def correlation_figure(comparison: Comparison) -> Figure | None:
     heatmap = {
         "type": "heatmap",
         "x": numbers,
-        "y": [f"{plain_text(name)} · {k}" for k, name in zip(numbers, names, strict=True)],
+        "y": [f"{plotly_text(name)} · {k}" for k, name in zip(numbers, names, strict=True)],
         "z": [_rounded(row.round(3)) for row in matrix],
         "zmin": min(0.0, float(np.nanmin(matrix, initial=0.0))),
         "zmax": 1,

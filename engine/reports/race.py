@@ -6,13 +6,12 @@ from pathlib import Path
 import pandas as pd
 
 from rollfolio.datasets.atomic import replacing
-from rollfolio.datasets.errors import nearest
-from rollfolio.engine.errors import ConfigError
 from rollfolio.engine.reports.compared import check_export_name
 from rollfolio.engine.results.standings import Standings
 from rollfolio.engine.store.exports import write_table
 from rollfolio.engine.store.publishing import current_file
 from rollfolio.engine.store.runs import complete_run
+from rollfolio.errors import ConfigError, nearest
 
 
 class Race:

@@ -7,7 +7,7 @@ import numpy as np
 from plotly.offline import get_plotlyjs
 
 from rollfolio.datasets.atomic import replacing
-from rollfolio.engine.reports.charts import Figure, figure, plain_text, styles, trace
+from rollfolio.engine.reports.charts import Figure, figure, plotly_text, styles, trace
 from rollfolio.engine.reports.templating import render
 from rollfolio.engine.results.standings import ALL, CONTEST, Standings
 
@@ -71,7 +71,7 @@ def _spread(standings: Standings, lines: dict[str, dict[str, Any]]) -> Figure:
     wide = cells.pivot(index=keys, columns="strategy", values="annual_volatility")
     wide = wide.reindex(columns=order).iloc[:: 1 + wide.size // MOST_POINTS]
     ratios = wide.div(wide[order[0]], axis=0)
-    places = [plain_text("{}, window {}, offset {}, subset {}".format(*k)) for k in wide.index]
+    places = [plotly_text("{}, window {}, offset {}, subset {}".format(*k)) for k in wide.index]
     jitter = np.random.default_rng(0).uniform(-0.25, 0.25, len(wide))
     traces = [
         trace(name, ratios[name].round(5).replace(np.nan, None), row + jitter, lines[name])
@@ -79,7 +79,7 @@ def _spread(standings: Standings, lines: dict[str, dict[str, Any]]) -> Figure:
         | {"text": places, "hovertemplate": "%{x:.3f}: %{text}"}
         for row, name in enumerate(order)
     ]
-    names = [plain_text(name if len(name) < 30 else f"{name[:12]}…{name[-16:]}") for name in order]
+    names = [plotly_text(name if len(name) < 30 else f"{name[:12]}…{name[-16:]}") for name in order]
     y = {"tickvals": list(range(len(order))), "ticktext": names, "zeroline": False}
     x = {"title": {"text": "volatility over the first strategy's"}, "type": "log"}
     drawn = figure("Each offset and subset", traces, x, y | {"range": [len(order) - 0.5, -0.5]})
@@ -93,7 +93,7 @@ def _turnover(standings: Standings, lines: dict[str, dict[str, Any]]) -> Figure:
     traces = [
         trace(str(name), [round(row["annual_turnover"], 4)], [row["ratio"]], lines[str(name)])
         | {"mode": mode, "marker": {"size": 11, "color": lines[str(name)]["color"]}}
-        | {"text": [plain_text(str(name))], "textposition": "top center", "cliponaxis": False}
+        | {"text": [plotly_text(str(name))], "textposition": "top center", "cliponaxis": False}
         | {"hovertemplate": "%{text}: %{y:.3f}, turnover %{x:.1f}<extra></extra>"}
         for name, row in ranking.to_dict("index").items()
     ]

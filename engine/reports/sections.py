@@ -11,6 +11,7 @@ from rollfolio.engine.results.figures import FIGURES
 from rollfolio.engine.results.names import with_short_label
 from rollfolio.engine.results.performance import Performance
 from rollfolio.engine.results.tables import remarks_of
+from rollfolio.frequency import is_daily
 
 WORST_DRAWDOWNS = 5
 COST_STEPS = [
@@ -117,7 +118,7 @@ def metrics_side_by_side(comparison: Comparison) -> dict[str, Any]:
     for figure in (figure for section in FIGURES for figure in section):
         sides = paired if figure.is_relative else {n: (own, None) for n, own in records.items()}
         cells = [cell(figure.value(*sides[n]) if n in sides else None, figure.spec) for n in names]
-        label = figure.daily_label if comparison.periods_per_year > 100 else None
+        label = figure.daily_label if is_daily(comparison.periods_per_year) else None
         if set(cells) - {"–"}:
             rows.append((label or figure.label, cells))
     return {"names": names, "rows": rows}

@@ -13,6 +13,7 @@ from unittest.mock import patch
 import pandas as pd
 
 from rollfolio.engine.results.performance import Performance, Series
+from rollfolio.frequency import is_daily
 
 WIDE, LOW = (8, 4), (8, 3)
 STYLE = {"show": False, "subtitle": False, "fontname": "sans-serif"}
@@ -120,7 +121,7 @@ def _figures(own: Performance, benchmark: Performance | None) -> Iterator[Any]:
     yield plots.drawdown(returns, figsize=LOW, ylabel="", **STYLE)
     if own.periods_per_year >= 12:
         yield _heatmap(returns, own.by("M"))
-    if own.periods_per_year > 100:
+    if is_daily(own.periods_per_year):
         yield _quantiles(own)
 
 

@@ -20,6 +20,7 @@ from rollfolio.engine.results.result import Result
 from rollfolio.engine.store import keys
 from rollfolio.engine.store.manifest import versions
 from rollfolio.engine.store.text import file_name
+from rollfolio.frequency import is_daily
 from rollfolio.strategies.allocators.equal_weight import BENCHMARK
 
 UNAVAILABLE = "<!-- unavailable -->"
@@ -109,7 +110,7 @@ def metric_table(own: Performance, benchmark: Performance | None) -> list[list[L
             values = [None, None if benchmark is None else figure.value(own, benchmark)]
         else:
             values = [figure.value(side, None) for side in (benchmark, own) if side is not None]
-        label = figure.daily_label if own.periods_per_year > 100 else None
+        label = figure.daily_label if is_daily(own.periods_per_year) else None
         return Line(label or figure.label, [cell(value, figure.spec) for value in values])
 
     sections = ([line(figure) for figure in section] for section in FIGURES)

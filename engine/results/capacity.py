@@ -10,8 +10,8 @@ from dataclasses import dataclass, field
 import numpy as np
 import pandas as pd
 
+from rollfolio.assets import Array
 from rollfolio.engine.simulation.ledger import WEALTH_MULTIPLES, Ledger
-from rollfolio.estimators.estimate import Array
 
 # Around the run's own capital, in powers of ten.
 DECADES, POINTS_A_DECADE = 4, 12

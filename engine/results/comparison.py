@@ -9,8 +9,7 @@ from functools import cached_property, partial
 import numpy as np
 import pandas as pd
 
-from rollfolio.datasets.frequency import are_alike
-from rollfolio.engine.errors import ConfigError, check_strategy_name
+from rollfolio.assets import Array
 from rollfolio.engine.results import statistics
 from rollfolio.engine.results.capacity import Capacity, CapacityAccount, capacity_of
 from rollfolio.engine.results.factors import LOADINGS, factor_loadings
@@ -20,7 +19,8 @@ from rollfolio.engine.results.overlap import Overlap
 from rollfolio.engine.results.performance import moments
 from rollfolio.engine.results.summary import summarise, with_metrics, with_text_columns
 from rollfolio.engine.results.tables import RunTables
-from rollfolio.estimators.estimate import Array
+from rollfolio.errors import ConfigError, check_strategy_name
+from rollfolio.frequency import are_alike
 from rollfolio.strategies.allocators.equal_weight import BENCHMARK
 
 COSTS_BPS = np.arange(0.0, 101.0)
@@ -295,13 +295,13 @@ def _on_different_data(runs: dict[str, RunTables]) -> list[str]:
     keys = [next(hashes, "source"), "assets", "periods"]
     if len({tuple(data[key] for key in keys) for data in described.values()}) == 1:
         return []
-    listed = "; ".join(
+    each_run = "; ".join(
         f"{name} has {data['source']} ({data['assets']:,} assets, {data['periods']:,} periods)"
         for name, data in described.items()
     )
     return [
         "The runs used different data, in their assets, dates, returns or risk-free rate, so a "
-        f"difference may not come from the strategies: {listed}."
+        f"difference may not come from the strategies: {each_run}."
     ]
 
 
@@ -329,8 +329,8 @@ def _common_frequency(runs: dict[str, RunTables]) -> float:
             raise ConfigError(f"{name} is a study, which has errors and no returns to compare")
     periods = {name: run.manifest["data"]["periods_per_year"] for name, run in runs.items()}
     if not are_alike(max(periods.values()), min(periods.values())):
-        listed = ", ".join(f"{name} has {value:g}" for name, value in periods.items())
+        each_run = ", ".join(f"{name} has {value:g}" for name, value in periods.items())
         raise ConfigError(
-            f"runs of different frequency cannot be compared: {listed} periods a year"
+            f"runs of different frequency cannot be compared: {each_run} periods a year"
         )
     return float(next(iter(periods.values())))

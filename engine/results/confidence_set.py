@@ -2,7 +2,7 @@
 
 import numpy as np
 
-from rollfolio.estimators.estimate import Array
+from rollfolio.assets import Array
 
 LEVEL = 0.10
 RESAMPLES, BATCH = 2000, 250

@@ -5,7 +5,7 @@ from collections.abc import Mapping
 import numpy as np
 import pandas as pd
 
-from rollfolio.estimators.estimate import Array
+from rollfolio.assets import Array
 
 LOADINGS = ["strategy", "factor", "loading", "t", "r_squared", "periods"]
 ALPHA = "alpha"

@@ -14,7 +14,7 @@ from pydantic import AfterValidator, BeforeValidator, PlainSerializer
 
 from rollfolio.engine.results.figures import FIGURES, SUMMARY_COLUMNS, Figure
 from rollfolio.estimators.checks import instance_of, keeping, require
-from rollfolio.estimators.settings import Component, Registry, as_sequence, describe
+from rollfolio.settings import Component, Registry, as_sequence, describe
 
 if TYPE_CHECKING:
     import pandas as pd

@@ -8,8 +8,9 @@ from typing import Any
 import numpy as np
 import pandas as pd
 
-from rollfolio.engine.errors import ConfigError
 from rollfolio.engine.results.tables import RunTables
+from rollfolio.errors import ConfigError
+from rollfolio.frequency import is_daily
 
 
 class Overlap:
@@ -115,7 +116,7 @@ def _span(dates: np.ndarray) -> str:
 def _period_numbers(dates: np.ndarray, periods_per_year: float) -> np.ndarray:
     """For each date, the number of the day, week, month, quarter or year that it is in."""
     days, months = (dates.astype(f"datetime64[{unit}]").astype(int) for unit in "DM")
-    if periods_per_year > 60:
+    if is_daily(periods_per_year):
         return days
     if periods_per_year > 13:
         return np.asarray((days + 3) // 7)  # day 0 is a Thursday

@@ -7,7 +7,7 @@ from typing import TYPE_CHECKING, NamedTuple
 import numpy as np
 import pandas as pd
 
-from rollfolio.estimators.estimate import Array
+from rollfolio.assets import Array
 
 if TYPE_CHECKING:
     Series = pd.Series[float]

@@ -5,7 +5,8 @@ from collections.abc import Callable, Mapping
 import numpy as np
 import pandas as pd
 
-from rollfolio.datasets.panel import Array, Panel
+from rollfolio.assets import Array
+from rollfolio.datasets.panel import Panel
 from rollfolio.engine.events import Rebalanced
 from rollfolio.engine.results import recorder
 from rollfolio.engine.simulation.ledger import Ledger

@@ -12,11 +12,11 @@ import numpy as np
 import pandas as pd
 import pyarrow as pa
 
-from rollfolio.datasets.errors import some
 from rollfolio.engine import events
 from rollfolio.engine.events import Decision, Fit
 from rollfolio.engine.simulation.accuracy import MEASURES
 from rollfolio.engine.simulation.scores import MATRIX_LOSSES
+from rollfolio.errors import listed
 
 DATE = "datetime64[us]"
 WEIGHTS = pa.schema(
@@ -162,7 +162,7 @@ class Recorder(Rows):
                 kind = "unfilled"
                 text = f"{', '.join(assets)} did not trade that day, so the weight went to cash"
             case events.Rebalanced(strategy=strategy, waiting=assets):
-                kind, text = "closed", f"orders had to wait for {some(assets)}"
+                kind, text = "closed", f"orders had to wait for {listed(assets)}"
             case events.Returned(_, strategy, asset, move, sold, weight):
                 kind = "came back"
                 text = (
@@ -175,7 +175,7 @@ class Recorder(Rows):
                 outcome = (
                     "the 5th percentile was taken" if has_fallback else "no impact was charged"
                 )
-                kind, text = "liquidity", f"no traded value, so {outcome}: {some(assets)}"
+                kind, text = "liquidity", f"no traded value, so {outcome}: {listed(assets)}"
             case events.Ruined(_, strategy, net, stopped):
                 kind = "ruin" if stopped else "ruin, continued"
                 text = f"lost everything, with a net return of {net:.1%}"
@@ -214,16 +214,16 @@ class Recorder(Rows):
             return WEIGHTS.empty_table()
         drifted = np.array([trade.drifted for trade in trades])
         target = np.array([trade.target for trade in trades])
-        listed = drifted != 0
-        for row, trade in zip(listed, trades, strict=True):
+        has_row = drifted != 0
+        for row, trade in zip(has_row, trades, strict=True):
             row[trade.columns] = True
-        rows, columns = np.nonzero(listed)
+        rows, columns = np.nonzero(has_row)
         arrays = [
             np.array([trade.decided for trade in trades], DATE)[rows],
             pa.array([trade.strategy for trade in trades]).take(rows),
             pa.array(self.assets).take(columns),
-            drifted[listed],
-            target[listed],
+            drifted[has_row],
+            target[has_row],
         ]
         return pa.table(arrays, schema=WEIGHTS)
 

@@ -6,11 +6,10 @@ from typing import Any
 
 import pandas as pd
 
-from rollfolio.datasets.errors import nearest
-from rollfolio.engine.errors import ConfigError, check_strategy_name
 from rollfolio.engine.results.metrics import Metric
 from rollfolio.engine.results.names import full_name
 from rollfolio.engine.results.tables import RunTables
+from rollfolio.errors import ConfigError, check_strategy_name, nearest
 
 HEADLINE = (
     "strategy status annual_net_return annual_volatility annual_net_sharpe max_drawdown "

@@ -5,10 +5,10 @@ from collections.abc import Iterator, Sequence
 import numpy as np
 import pandas as pd
 
-from rollfolio.datasets.panel import BLOCK_ROWS, Array, Panel
+from rollfolio.assets import Array
+from rollfolio.datasets.panel import BLOCK_ROWS, Panel
 from rollfolio.datasets.tables.as_known import KnownTable
 from rollfolio.engine.results.factors import newey_west, usual_lags
-from rollfolio.engine.simulation.known_tables import along_assets
 
 HORIZONS = (1, 5, 21)
 FEWEST_ASSETS = 4
@@ -34,7 +34,7 @@ def _by_bar(table: KnownTable, panel: Panel, horizon: int) -> Iterator[Array]:
     """Yield the rank correlation and the spread of each bar that has them, a block at a time."""
     for first in range(0, len(panel.dates) - horizon, BLOCK_ROWS):
         stop = min(first + BLOCK_ROWS, len(panel.dates) - horizon)
-        values = along_assets(table, first, stop, panel.assets)
+        values = table.along(panel.assets, first, stop)
         later = _compound(panel.rows(first + 1, stop + horizon), horizon)
         correlations = rank_correlations(values, later)
         usable = ~np.isnan(correlations)

@@ -8,12 +8,11 @@ from typing import Any
 import numpy as np
 import pandas as pd
 
-from rollfolio.datasets.errors import nearest, some
-from rollfolio.engine.errors import ConfigError
+from rollfolio.assets import Array
 from rollfolio.engine.results import statistics
 from rollfolio.engine.results.confidence_set import LEVEL, confidence_set_p_values
 from rollfolio.engine.results.names import short_label
-from rollfolio.estimators.estimate import Array
+from rollfolio.errors import ConfigError, listed, nearest
 
 ALL = "all"
 CONTEST = ["market", "window"]
@@ -187,7 +186,7 @@ class Standings:
             self._on_a_contender(n, ranked) for n in contenders[:3] if n != ranked.index[0]
         ]
         if failed := list(self.failures["strategy"].unique()):
-            sentences.append(f"Not ranked, as they failed in some cells: {some(failed, 4)}.")
+            sentences.append(f"Not ranked, as they failed in some cells: {listed(failed, 4)}.")
         return " ".join(sentences)
 
     def _why_no_ranking(self) -> str:
@@ -212,7 +211,7 @@ class Standings:
             return [f"{first}.", "There are too few returns to tell that from chance."]
         rivals: Sequence[str] = [name for name in ranked.index[1:] if in_set.loc[name].all()]
         if rivals:
-            second = f"Nowhere can the best be told from {some(rivals, 3)}."
+            second = f"Nowhere can the best be told from {listed(rivals, 3)}."
         elif len(ranked) > 1:
             rival = str(ranked.index[1])
             behind = int(np.count_nonzero(in_set.loc[best] & ~in_set.loc[rival]))

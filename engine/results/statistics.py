@@ -7,7 +7,7 @@ from dataclasses import dataclass
 import numpy as np
 from scipy.special import ndtr, ndtri
 
-from rollfolio.estimators.estimate import Array
+from rollfolio.assets import Array
 
 RESAMPLES = 4999
 LEVEL = 0.05

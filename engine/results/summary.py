@@ -5,6 +5,7 @@ from collections.abc import Callable, Sequence
 import numpy as np
 import pandas as pd
 
+from rollfolio.assets import Array
 from rollfolio.engine.results.figures import ANNUAL_COLUMNS, OWN_COLUMNS, SUMMARY_COLUMNS
 from rollfolio.engine.results.metrics import Metric, Record, checked_measure
 from rollfolio.engine.results.names import Sweeps
@@ -18,8 +19,7 @@ from rollfolio.engine.results.performance import (
 )
 from rollfolio.engine.simulation.accuracy import MEASURES
 from rollfolio.engine.simulation.scores import MATRIX_LOSSES
-from rollfolio.estimators.estimate import Array
-from rollfolio.estimators.labels import plain_text
+from rollfolio.errors import plain_text
 
 SETTING = ["market", "n", "p", "strategy"]
 # The first few forecasts rest on too short a record to be judged.

@@ -2,9 +2,9 @@
 
 from functools import partial
 
-from rollfolio.datasets.errors import some
 from rollfolio.engine.results import statistics
 from rollfolio.engine.results.comparison import MEASURES, Comparison
+from rollfolio.errors import listed
 
 
 def answer(comparison: Comparison) -> str:
@@ -70,7 +70,7 @@ def details(comparison: Comparison) -> str:
     def findings(test: str, even: float) -> str:
         clear = tested[tested[f"{test}_holm"] < statistics.LEVEL]
         sides = {"lower": clear[test] < even, "higher": clear[test] > even}
-        found = [f"{s} for {some(list(clear.index[on]), 4)}" for s, on in sides.items() if on.any()]
+        found = [f"{s} for {listed(clear.index[on], 4)}" for s, on in sides.items() if on.any()]
         if undecided := len(tested) - len(clear):
             who = f"the other {undecided}" if found else "any strategy"
             found.append(f"no difference can be told from chance for {who}")

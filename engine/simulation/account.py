@@ -7,6 +7,7 @@ from functools import partial
 
 import numpy as np
 
+from rollfolio.assets import Array
 from rollfolio.engine import events
 from rollfolio.engine.simulation.bars import Bar
 from rollfolio.engine.simulation.concentration import PinnedPrices
@@ -18,8 +19,7 @@ from rollfolio.engine.simulation.risk_record import ActiveRiskRecord, RiskRecord
 from rollfolio.engine.simulation.rules import Rules
 from rollfolio.engine.simulation.trader import Trader
 from rollfolio.engine.simulation.windows import FitGroup
-from rollfolio.estimators.estimate import Array
-from rollfolio.estimators.labels import plain_text
+from rollfolio.errors import plain_text
 from rollfolio.strategies import CostContext, Rates, Strategy
 from rollfolio.strategies.base import reads_holdings
 

@@ -5,7 +5,8 @@ from typing import Any
 
 import numpy as np
 
-from rollfolio.datasets.panel import Array, Truth
+from rollfolio.assets import Array
+from rollfolio.datasets.panel import Truth
 from rollfolio.engine.events import Edge
 from rollfolio.estimators import Estimate, LowRank
 from rollfolio.estimators.estimate import Diagnostics

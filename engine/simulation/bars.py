@@ -11,7 +11,8 @@ from typing import Any
 
 import numpy as np
 
-from rollfolio.datasets.panel import Array, Panel
+from rollfolio.assets import Array
+from rollfolio.datasets.panel import Panel
 
 NEVER = -(2**30)
 

@@ -7,7 +7,9 @@ from collections.abc import Iterator
 
 import numpy as np
 
-from rollfolio.datasets.panel import Array, Panel
+from rollfolio.assets import Array
+from rollfolio.datasets.panel import Panel
+from rollfolio.frequency import is_daily
 
 # A weight is large above this, and above so many times an equal share.
 LARGE_WEIGHT, EQUAL_SHARES = 0.15, 3
@@ -28,7 +30,7 @@ class PinnedPrices:
 
     def __init__(self, panel: Panel) -> None:
         self._panel = panel
-        self._block = DAILY_BLOCK if (panel.periods_per_year or 0) > 100 else SLOWER_BLOCK
+        self._block = DAILY_BLOCK if is_daily(panel.periods_per_year or 0) else SLOWER_BLOCK
         self._next_look: dict[int, float] = {}  # by asset: the row from which to look at it again
         self._warned_at: dict[int, float] = {}  # the size of its weight
 

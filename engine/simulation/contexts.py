@@ -6,11 +6,11 @@ from typing import Any
 
 import numpy as np
 
+from rollfolio.assets import Array
 from rollfolio.engine.simulation.bars import Bar
 from rollfolio.engine.simulation.known_tables import TablesOnBar
 from rollfolio.engine.simulation.windows import RollingWindows, Window
 from rollfolio.estimators.context import Gaps
-from rollfolio.estimators.estimate import Array
 from rollfolio.strategies import Context, CostContext, Rates
 
 # Among the tables that a decision read, this stands for the run's costs and the wealth.

@@ -7,6 +7,7 @@ from dataclasses import replace
 
 import numpy as np
 
+from rollfolio.assets import Array
 from rollfolio.engine.events import Decision, Fit
 from rollfolio.engine.simulation import accuracy
 from rollfolio.engine.simulation.contexts import AccountState, allocator_context
@@ -14,13 +15,13 @@ from rollfolio.engine.simulation.failures import PluginFailure
 from rollfolio.engine.simulation.hold_out import HoldOut
 from rollfolio.engine.simulation.known_tables import TablesOnBar
 from rollfolio.engine.simulation.windows import Window
+from rollfolio.errors import plain_text
 from rollfolio.estimators import Estimate, Estimator, FitContext, Memory
 from rollfolio.estimators.base import scored_on_sample_covariance
 from rollfolio.estimators.context import filled_cells
-from rollfolio.estimators.estimate import Array, plain_diagnostics
-from rollfolio.estimators.labels import plain_text
-from rollfolio.estimators.settings import Component
+from rollfolio.estimators.estimate import plain_diagnostics
 from rollfolio.estimators.twins import fit_distinct
+from rollfolio.settings import Component
 from rollfolio.strategies import Allocator, Context, InfeasibleError, Strategy
 from rollfolio.strategies.allocators.mandate import NO_MANDATE, Mandate, allocate_under, optimises
 from rollfolio.strategies.base import checked_weights, holds_if_infeasible, reads_holdings

@@ -2,9 +2,9 @@
 
 import traceback
 
+from rollfolio.errors import plain_text
 from rollfolio.estimators import EstimationError, TableError
-from rollfolio.estimators.labels import plain_text
-from rollfolio.estimators.settings import Component, is_built_in
+from rollfolio.settings import Component, is_built_in
 from rollfolio.strategies import AllocationError
 
 

@@ -8,13 +8,13 @@ from functools import cached_property
 
 import numpy as np
 
+from rollfolio.assets import Array
 from rollfolio.engine.simulation.contexts import AccountState, allocator_context
 from rollfolio.engine.simulation.known_tables import TablesOnBar
 from rollfolio.engine.simulation.risk_record import FEWEST_BARS
 from rollfolio.engine.simulation.windows import Window
+from rollfolio.errors import plain_text
 from rollfolio.estimators import Estimate, Estimator, Memory
-from rollfolio.estimators.estimate import Array
-from rollfolio.estimators.labels import plain_text
 from rollfolio.estimators.twins import fit_distinct
 from rollfolio.strategies import Allocator, Context
 from rollfolio.strategies.allocators.mandate import NO_MANDATE, allocate_under, optimises

@@ -3,14 +3,10 @@
 from collections.abc import Mapping, Sequence
 from dataclasses import dataclass, field
 from datetime import date
-from functools import lru_cache
 from typing import TYPE_CHECKING
 
-import numpy as np
-
-from rollfolio.datasets.panel import Array, Dates
+from rollfolio.assets import Array, Dates, Names
 from rollfolio.datasets.tables.as_known import KnownTable
-from rollfolio.estimators.labels import Names
 
 if TYPE_CHECKING:
     import pandas as pd
@@ -35,11 +31,11 @@ class TablesOnBar:
 
     def values(self, name: str, assets: Names, back: int) -> Array:
         stop = self.stop - back
-        return along_assets(self.tables[name], stop - 1, stop, assets).ravel()
+        return self.tables[name].along(assets, stop - 1, stop).ravel()
 
     def rows(self, name: str, assets: Names, bars: int, back: int) -> Array:
         stop = self.stop - back
-        return along_assets(self.tables[name], max(stop - bars, 0), stop, assets)
+        return self.tables[name].along(assets, max(stop - bars, 0), stop)
 
     def history(self, name: str, bars: int, back: int) -> "pd.DataFrame":
         import pandas as pd
@@ -54,20 +50,3 @@ class TablesOnBar:
     def date(self, back: int) -> date:
         day: date = self.dates[self.stop - 1 - back].item()
         return day
-
-
-def along_assets(table: KnownTable, start: int, stop: int, assets: Names) -> Array:
-    """Some bars' rows, with a column for each of `assets`."""
-    rows = table.rows(start, stop)
-    absent = np.full(len(rows), np.nan)
-    if table.kind == "weights":
-        absent[~np.isnan(rows[:, 0])] = 0.0
-    return np.column_stack([rows, absent])[:, places_in(table.known.assets, assets)]
-
-
-@lru_cache(maxsize=64)
-def places_in(columns: Names, assets: Names) -> np.ndarray:
-    """Each asset's place among a table's columns, or -1. Numbered ones may have been floats."""
-    place = {name.removesuffix(".0"): k for k, name in enumerate(columns)}
-    place |= {name: k for k, name in enumerate(columns)}
-    return np.array([place.get(a, place.get(a.removesuffix(".0"), -1)) for a in assets], np.intp)

@@ -5,7 +5,7 @@ from typing import NamedTuple
 
 import numpy as np
 
-from rollfolio.estimators.estimate import Array
+from rollfolio.assets import Array
 from rollfolio.strategies.costs.charges import Charges
 
 # For the capacity curve, fees in money are also worked out at these multiples of the wealth.

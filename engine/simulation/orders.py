@@ -5,8 +5,8 @@ from datetime import date
 
 import numpy as np
 
+from rollfolio.assets import Array
 from rollfolio.engine.events import Decision
-from rollfolio.estimators.estimate import Array
 from rollfolio.strategies.optimiser.freezing import nearest_within, scaled_around
 
 # The solver keeps a turnover cap to this precision.

@@ -6,8 +6,8 @@ An optimiser seeks out its estimate's errors, so the risk that it predicts is to
 import math
 from typing import NamedTuple
 
+from rollfolio.assets import Array
 from rollfolio.engine.simulation.ledger import Ledger
-from rollfolio.estimators.estimate import Array
 
 HALFLIFE_REBALANCES = 12
 DECAY = 0.5 ** (1 / HALFLIFE_REBALANCES)

@@ -2,10 +2,10 @@
 
 from dataclasses import dataclass
 
+from rollfolio.assets import Array
 from rollfolio.engine.simulation.costs import Costs
 from rollfolio.engine.simulation.settings import BacktestOptions
 from rollfolio.engine.simulation.universe import Membership
-from rollfolio.estimators.estimate import Array
 
 
 @dataclass(frozen=True)

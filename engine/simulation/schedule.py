@@ -2,7 +2,7 @@
 
 import numpy as np
 
-from rollfolio.datasets.panel import Dates
+from rollfolio.assets import Dates
 from rollfolio.datasets.spans import WEEKEND_SHARE, trading_week
 
 MONTHS = {"monthly": 1, "quarterly": 3, "yearly": 12}

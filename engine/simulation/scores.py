@@ -4,7 +4,8 @@ from functools import lru_cache
 
 import numpy as np
 
-from rollfolio.datasets.panel import Array, Truth
+from rollfolio.assets import Array
+from rollfolio.datasets.panel import Truth
 from rollfolio.estimators import Estimate
 from rollfolio.estimators.estimate import log_determinant, portfolio_variances
 

@@ -18,10 +18,10 @@ from pydantic import (
     model_validator,
 )
 
-from rollfolio.datasets.options import SideFile, checked, has_side_file_keys
+from rollfolio.assets import asset_name
+from rollfolio.datasets.options import SideFile, has_side_file_keys
 from rollfolio.datasets.panel import Notes
-from rollfolio.estimators.labels import asset_name
-from rollfolio.estimators.settings import Settings, as_sequence
+from rollfolio.settings import Settings, as_sequence, checked
 from rollfolio.strategies.costs.base import InnerCost
 from rollfolio.strategies.strategy import Schedule
 

@@ -7,14 +7,14 @@ from datetime import date
 
 import numpy as np
 
-from rollfolio.datasets.errors import some
+from rollfolio.assets import Array
 from rollfolio.engine import events
 from rollfolio.engine.simulation.bars import Bar
 from rollfolio.engine.simulation.costs import Quote
 from rollfolio.engine.simulation.ledger import Ledger
 from rollfolio.engine.simulation.orders import CAP_TOLERANCE, Order, fill_within_cap, within_cap
 from rollfolio.engine.simulation.rules import Rules
-from rollfolio.estimators.estimate import Array
+from rollfolio.errors import listed
 from rollfolio.strategies.costs.builtin import ASSUMED_LIQUIDITY, NO_LIQUIDITY
 
 # Waiting orders may leave a book this far from a limit, as a share of wealth, without a warning.
@@ -111,7 +111,7 @@ class Trader:
         weights = self.ledger.weights
         concerned = bar.closed & ((weights != 0) | ~order.ineligible())
         if concerned.any():
-            names = some(self.names(np.flatnonzero(concerned)))
+            names = listed(self.names(np.flatnonzero(concerned)))
             self._note(bar, "closed", f"frozen, so their weights were kept: {names}")
         if not (bar.closed & (wanted != weights)).any():
             return wanted
@@ -193,7 +193,7 @@ class Trader:
             if text in (ASSUMED_LIQUIDITY, NO_LIQUIDITY):
                 self.emit(events.LiquidityAssumed(bar.date, self.name, names, text != NO_LIQUIDITY))
             else:
-                self._note(bar, "cost", f"{text}: {some(names)}")
+                self._note(bar, "cost", f"{text}: {listed(names)}")
         turnover = self.ledger.trade(weights, quote.charges)
         if order.turnover_left is not None and turnover is not None:
             order.turnover_left -= turnover

@@ -4,7 +4,7 @@ from dataclasses import dataclass
 
 import numpy as np
 
-from rollfolio.datasets.panel import Array, Dates
+from rollfolio.assets import Array, Dates
 
 UNMOVED = 1e-14
 LEAST_OPEN_SHARE = 0.5

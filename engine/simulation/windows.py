@@ -8,8 +8,8 @@ from typing import Protocol
 
 import numpy as np
 
-from rollfolio.datasets.errors import some
-from rollfolio.datasets.panel import BLOCK_ROWS, Array, Panel, Truth
+from rollfolio.assets import Array
+from rollfolio.datasets.panel import BLOCK_ROWS, Panel, Truth
 from rollfolio.datasets.tables.as_known import KnownTable
 from rollfolio.engine.simulation.bars import closed_cells
 from rollfolio.engine.simulation.known_tables import TablesOnBar
@@ -17,6 +17,7 @@ from rollfolio.engine.simulation.rules import WindowRules
 from rollfolio.engine.simulation.scores import forecast_scores
 from rollfolio.engine.simulation.universe import Eligibility
 from rollfolio.engine.simulation.young_assets import bars_to_skip, filled_in
+from rollfolio.errors import listed
 from rollfolio.estimators import Estimate
 from rollfolio.estimators.context import Gaps
 from rollfolio.strategies import Strategy
@@ -245,7 +246,7 @@ class RollingWindows:
             repairs.append(f"too few assets cover the window, so it was cut to {len(absent)} bars")
         if young := [assets[column] for column in np.flatnonzero(absent.any(axis=0))]:
             repairs.append(
-                f"earlier returns of {len(young)} asset(s) were filled in: {some(young)}"
+                f"earlier returns of {len(young)} asset(s) were filled in: {listed(young)}"
             )
         return first + skipped, absent if young else None, repairs
 

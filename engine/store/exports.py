@@ -4,8 +4,8 @@ from pathlib import Path
 from typing import TYPE_CHECKING
 
 from rollfolio.datasets.atomic import replacing
-from rollfolio.engine.errors import ConfigError
 from rollfolio.engine.store.text import write_csv
+from rollfolio.errors import ConfigError
 
 if TYPE_CHECKING:
     import pandas as pd

@@ -9,7 +9,6 @@ from typing import Any, Self
 from filelock import FileLock, Timeout
 
 from rollfolio.datasets.atomic import PARTIAL_SUFFIX, is_system_file
-from rollfolio.engine.errors import ConfigError, RunError
 from rollfolio.engine.store.inputs import refuse_overwriting
 from rollfolio.engine.store.manifest import (
     FORMAT,
@@ -26,6 +25,7 @@ from rollfolio.engine.store.publishing import (
     result_files,
 )
 from rollfolio.engine.store.work_cache import PROVISIONAL
+from rollfolio.errors import ConfigError, RunError
 
 DEFAULT_ROOT = Path("runs", "out")
 LOCK = ".lock"

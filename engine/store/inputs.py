@@ -7,7 +7,7 @@ from typing import Any
 
 from pydantic import BaseModel
 
-from rollfolio.engine.errors import ConfigError
+from rollfolio.errors import ConfigError
 
 
 def paths_in(settings: Any) -> Iterator[Path]:

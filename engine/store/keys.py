@@ -20,7 +20,7 @@ from pydantic import BaseModel
 
 from rollfolio.datasets.atomic import is_system_file
 from rollfolio.engine.store.inputs import names_a_file
-from rollfolio.estimators.settings import REGISTRIES, implied_parts
+from rollfolio.settings import REGISTRIES, implied_parts
 
 STANDARD_LIBRARY = sysconfig.get_path("stdlib")
 
@@ -39,9 +39,10 @@ def digest(*parts: Any) -> str:
 def source_version() -> str:
     """Rollfolio's own source, whichever line endings it was checked out with."""
     contents = hashlib.sha256()
-    for package in ("datasets", "estimators", "strategies", "engine"):
-        folder = Path(import_module(f"rollfolio.{package}").__path__[0])
-        files = {file.relative_to(folder).as_posix(): file for file in _files_in(folder, "*.py")}
+    for package in ("", ".datasets", ".estimators", ".strategies", ".engine"):
+        folder = Path(import_module(f"rollfolio{package}").__path__[0])
+        found = _files_in(folder, "*.py") if package else folder.glob("[!.]*.py")
+        files = {file.relative_to(folder).as_posix(): file for file in found}
         for name in sorted(files):
             contents.update(name.encode() + files[name].read_bytes().replace(b"\r\n", b"\n"))
     return contents.hexdigest()

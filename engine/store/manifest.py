@@ -8,7 +8,7 @@ from pathlib import Path
 from typing import Any
 
 from rollfolio.datasets.atomic import replacing
-from rollfolio.engine.errors import ConfigError
+from rollfolio.errors import ConfigError
 
 FORMAT = 1
 MANIFEST = "manifest.json"

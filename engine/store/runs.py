@@ -7,7 +7,6 @@ from typing import Any
 import pandas as pd
 
 from rollfolio.datasets.atomic import replacing
-from rollfolio.engine.errors import ConfigError
 from rollfolio.engine.results.figures import SUMMARY_COLUMNS
 from rollfolio.engine.results.recorder import COLUMNS, WEIGHTS
 from rollfolio.engine.results.result import Result
@@ -16,6 +15,7 @@ from rollfolio.engine.store.folder import DEFAULT_ROOT, rerun_status, status_of
 from rollfolio.engine.store.manifest import check_format
 from rollfolio.engine.store.publishing import TABLES, current_file, current_manifest
 from rollfolio.engine.store.text import file_name, read_csv, write_csv
+from rollfolio.errors import ConfigError
 
 # These exist only where they have rows.
 OPTIONAL = ("errors", "edges", "positions", "order_fees", "factors", "signals")

@@ -8,10 +8,10 @@ from pydantic import BaseModel
 from sklearn.covariance import empirical_covariance, log_likelihood
 from sklearn.utils.validation import check_is_fitted, validate_data
 
+from rollfolio.assets import Array
 from rollfolio.estimators.context import Memory
-from rollfolio.estimators.estimate import Array
-from rollfolio.estimators.settings import with_setting
 from rollfolio.estimators.twins import fit_distinct
+from rollfolio.settings import with_setting
 
 try:  # skfolio takes only its own subclasses
     from skfolio.moments import BaseCovariance as Base

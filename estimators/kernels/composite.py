@@ -2,8 +2,8 @@
 
 import numpy as np
 
+from rollfolio.assets import Array
 from rollfolio.estimators.kernels.jit import kernel
-from rollfolio.estimators.linalg.matrices import Array
 
 
 @kernel

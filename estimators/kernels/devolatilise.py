@@ -2,8 +2,8 @@
 
 import numpy as np
 
+from rollfolio.assets import Array
 from rollfolio.estimators.kernels.jit import in_place
-from rollfolio.estimators.linalg.matrices import Array
 
 
 @in_place

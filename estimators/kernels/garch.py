@@ -6,8 +6,8 @@ several peaks. Damped Newton steps therefore climb from each of a few fixed star
 
 import numpy as np
 
+from rollfolio.assets import Array
 from rollfolio.estimators.kernels.jit import kernel
-from rollfolio.estimators.linalg.matrices import Array
 
 LOWEST = np.array([1e-8, 0.0, 0.0])
 HIGHEST = np.array([10.0, 1 - 1e-6, 1.0])

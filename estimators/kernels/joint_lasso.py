@@ -11,11 +11,12 @@ from typing import Any, NamedTuple
 
 import numpy as np
 
+from rollfolio.assets import Array
 from rollfolio.estimators.kernels import screening
 from rollfolio.estimators.kernels.lanes import TILE, aligned
 from rollfolio.estimators.kernels.working_set import Edges as Edges
 from rollfolio.estimators.kernels.working_set import Sweeper, grouped
-from rollfolio.estimators.linalg.matrices import Array, Indices
+from rollfolio.estimators.linalg.matrices import Indices
 
 ENTRANTS_PER_NODE = 24
 # A tile is read at random, so it must fit in a core's own cache.

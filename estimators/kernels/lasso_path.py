@@ -7,8 +7,9 @@ columns, orthogonalised: row k is column k of the Cholesky factor, extended over
 
 import numpy as np
 
+from rollfolio.assets import Array
 from rollfolio.estimators.kernels.jit import in_place, inner
-from rollfolio.estimators.linalg.matrices import Array, Indices
+from rollfolio.estimators.linalg.matrices import Indices
 
 GRID_POINTS = 100
 SPARE_ROWS = 16  # of `basis`, for models that pass the largest size between two points of the grid

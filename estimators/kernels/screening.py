@@ -5,9 +5,10 @@
 
 import numpy as np
 
+from rollfolio.assets import Array
 from rollfolio.estimators.kernels.jit import in_place
 from rollfolio.estimators.kernels.lanes import TILE, mix_rows
-from rollfolio.estimators.linalg.matrices import Array, Indices
+from rollfolio.estimators.linalg.matrices import Indices
 
 
 @in_place

@@ -8,9 +8,10 @@ weighs its nodes' runs by are packed beside each other. Sweeps are bound by memo
 
 import numpy as np
 
+from rollfolio.assets import Array
 from rollfolio.estimators.kernels.jit import in_place, inner
 from rollfolio.estimators.kernels.lanes import LINE_BYTES, dot, prefetch
-from rollfolio.estimators.linalg.matrices import Array, Indices
+from rollfolio.estimators.linalg.matrices import Indices
 
 ONE = 32767  # a correlation of 1, as an integer
 OVER_RELAXATION = 1.1

@@ -4,9 +4,10 @@ from typing import NamedTuple
 
 import numpy as np
 
+from rollfolio.assets import Array
 from rollfolio.estimators.kernels import sweeps
 from rollfolio.estimators.kernels.lanes import LANES, aligned
-from rollfolio.estimators.linalg.matrices import STRIP, Array, Indices
+from rollfolio.estimators.linalg.matrices import STRIP, Indices
 
 MAX_PACKED_ENTRIES = 600_000_000
 BLOCKS = 96

@@ -5,7 +5,8 @@ from typing import Any, Protocol
 
 import numpy as np
 
-from rollfolio.estimators.linalg.matrices import STRIP, Array
+from rollfolio.assets import Array
+from rollfolio.estimators.linalg.matrices import STRIP
 
 # A pivot this small, relative to its diagonal entry, is rounding error in a singular matrix.
 SMALLEST_PIVOT = 1e-11

@@ -4,7 +4,7 @@ from functools import partial
 
 import numpy as np
 
-from rollfolio.estimators.linalg.matrices import Array
+from rollfolio.assets import Array
 
 # Below this size a full eigendecomposition beats Lanczos.
 LANCZOS_FROM = 150

@@ -4,7 +4,8 @@ from typing import Any
 
 import numpy as np
 
-from rollfolio.estimators.linalg.matrices import SPARSE_FROM, Array, LowRank, dense, rescaled
+from rollfolio.assets import Array
+from rollfolio.estimators.linalg.matrices import SPARSE_FROM, LowRank, dense, rescaled
 
 # Repairs leave no eigenvalue of the unit-diagonal matrix below this.
 SMALLEST_EIGENVALUE = 1e-4

@@ -6,9 +6,8 @@ from typing import Any
 import numpy as np
 from numpy.typing import NDArray
 
-from rollfolio.estimators.labels import Names, labels_of, positions
+from rollfolio.assets import Array, Names, labels_of, positions
 
-Array = NDArray[np.float64]
 Indices = NDArray[np.int64]
 
 STRIP = 128

@@ -5,15 +5,10 @@ from typing import Any
 
 import numpy as np
 
+from rollfolio.assets import Array
 from rollfolio.estimators.linalg.cholesky import Cholesky, Solver, cholesky
 from rollfolio.estimators.linalg.definiteness import is_clearly_definite
-from rollfolio.estimators.linalg.matrices import (
-    SPARSE_FROM,
-    Array,
-    LowRank,
-    dense,
-    is_positive_diagonal,
-)
+from rollfolio.estimators.linalg.matrices import SPARSE_FROM, LowRank, dense, is_positive_diagonal
 from rollfolio.estimators.linalg.sparse_solvers import ConjugateGradients, by_diagonal, eliminate
 
 ITERATIVE_FROM = 5000

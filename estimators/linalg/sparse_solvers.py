@@ -6,8 +6,9 @@ from typing import Any
 
 import numpy as np
 
+from rollfolio.assets import Array
 from rollfolio.estimators.linalg.cholesky import SMALLEST_PIVOT, Cholesky, cholesky
-from rollfolio.estimators.linalg.matrices import Array, Indices, submatrix
+from rollfolio.estimators.linalg.matrices import Indices, submatrix
 
 # Eliminating a row fills in among its neighbours, which pays while it has few for the size.
 ROWS_PER_NEIGHBOUR = 40

@@ -5,9 +5,10 @@ from dataclasses import dataclass
 import numpy as np
 from pydantic import Field, PositiveInt
 
+from rollfolio.assets import Array
 from rollfolio.estimators.base import InnerEstimator, TwinAware, inner_fit, register, sample_returns
 from rollfolio.estimators.context import Memory
-from rollfolio.estimators.estimate import Array, Estimate
+from rollfolio.estimators.estimate import Estimate
 from rollfolio.estimators.models.garch import fit_garch
 from rollfolio.estimators.models.moments import volatilities
 from rollfolio.estimators.models.qis import QIS

@@ -2,9 +2,10 @@
 
 from typing import ClassVar
 
+from rollfolio.assets import Array
 from rollfolio.estimators.base import RollingEstimator, register
 from rollfolio.estimators.context import Memory
-from rollfolio.estimators.estimate import Array, Estimate, definite
+from rollfolio.estimators.estimate import Estimate, definite
 from rollfolio.estimators.models.moments import mean_squares, volatilities
 
 

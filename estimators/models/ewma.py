@@ -6,11 +6,12 @@ from typing import ClassVar, Literal, Self
 import numpy as np
 from pydantic import Field, PositiveFloat, model_validator
 
+from rollfolio.assets import Array
 from rollfolio.estimators.base import RollingEstimator, register
 from rollfolio.estimators.context import Memory
-from rollfolio.estimators.estimate import Array, Estimate
+from rollfolio.estimators.estimate import Estimate
 from rollfolio.estimators.models.moments import volatilities
-from rollfolio.estimators.settings import Slip
+from rollfolio.settings import Slip
 
 SMALLEST_SHRINKAGE = 1e-3
 

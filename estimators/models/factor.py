@@ -6,6 +6,7 @@ from typing import Any
 import numpy as np
 from pydantic import Field, NonNegativeFloat, NonNegativeInt, PositiveFloat
 
+from rollfolio.assets import Array
 from rollfolio.estimators.base import (
     InnerEstimator,
     RollingEstimator,
@@ -15,13 +16,13 @@ from rollfolio.estimators.base import (
     required_context,
 )
 from rollfolio.estimators.context import Memory
-from rollfolio.estimators.estimate import Array, Estimate, EstimationError, derived
+from rollfolio.estimators.estimate import Estimate, EstimationError, derived
 from rollfolio.estimators.linalg.components import principal_components
 from rollfolio.estimators.linalg.matrices import LowRank, add_product, dense, rescaled
 from rollfolio.estimators.models.ledoit_wolf import LedoitWolf
 from rollfolio.estimators.models.moments import correlations, mean_squares, volatilities
 from rollfolio.estimators.models.space import Space
-from rollfolio.estimators.settings import TableUse, tables_read
+from rollfolio.settings import TableUse, tables_read
 
 # An asset that the factors explain exactly would have infinite precision.
 SMALLEST_RESIDUAL_SHARE = 1e-8

@@ -4,8 +4,8 @@ from dataclasses import dataclass
 
 import numpy as np
 
+from rollfolio.assets import Array
 from rollfolio.estimators.context import Memory
-from rollfolio.estimators.linalg.matrices import Array
 
 # The variance before the window is a decaying mean of its first squares, as in the arch package.
 BACKCAST_PERIODS, BACKCAST_DECAY = 75, 0.94

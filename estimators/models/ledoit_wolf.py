@@ -5,9 +5,10 @@ from typing import ClassVar, Literal, Self
 import numpy as np
 from pydantic import model_validator
 
+from rollfolio.assets import Array
 from rollfolio.estimators.base import RollingEstimator, register
 from rollfolio.estimators.context import Memory
-from rollfolio.estimators.estimate import Array, Estimate
+from rollfolio.estimators.estimate import Estimate
 from rollfolio.estimators.linalg.matrices import LowRank
 from rollfolio.estimators.models.moments import moments, volatilities
 

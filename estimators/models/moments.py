@@ -2,8 +2,9 @@
 
 import numpy as np
 
+from rollfolio.assets import Array
 from rollfolio.estimators.context import Memory
-from rollfolio.estimators.estimate import Array, EstimationError
+from rollfolio.estimators.estimate import EstimationError
 
 MAX_UPDATES = 64
 # From here on, keeping a second p × p matrix costs more than the product that it saves.

@@ -5,9 +5,10 @@ from typing import ClassVar
 import numpy as np
 from pydantic import Field
 
+from rollfolio.assets import Array
 from rollfolio.estimators.base import TwinAware, register, sample_returns
 from rollfolio.estimators.context import Memory
-from rollfolio.estimators.estimate import Array, Diagnostics, Estimate, EstimationError
+from rollfolio.estimators.estimate import Diagnostics, Estimate, EstimationError
 from rollfolio.estimators.models.moments import correlations
 
 

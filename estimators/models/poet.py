@@ -6,9 +6,10 @@ from typing import ClassVar, Literal
 import numpy as np
 from pydantic import Field, NonNegativeFloat, NonNegativeInt
 
+from rollfolio.assets import Array
 from rollfolio.estimators.base import RollingEstimator, register
 from rollfolio.estimators.context import Memory
-from rollfolio.estimators.estimate import Array, Diagnostics, Estimate, EstimationError
+from rollfolio.estimators.estimate import Diagnostics, Estimate, EstimationError
 from rollfolio.estimators.linalg.components import principal_components
 from rollfolio.estimators.linalg.definiteness import is_clearly_indefinite
 from rollfolio.estimators.linalg.matrices import (

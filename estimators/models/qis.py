@@ -4,9 +4,10 @@ from typing import ClassVar
 
 import numpy as np
 
+from rollfolio.assets import Array
 from rollfolio.estimators.base import TwinAware, register
 from rollfolio.estimators.context import Memory
-from rollfolio.estimators.estimate import Array, Estimate, EstimationError
+from rollfolio.estimators.estimate import Estimate, EstimationError
 from rollfolio.estimators.linalg.matrices import LowRank
 
 # A period whose variance across assets is below this share of the median saw next to no trading.

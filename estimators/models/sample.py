@@ -2,9 +2,10 @@
 
 from typing import ClassVar
 
+from rollfolio.assets import Array
 from rollfolio.estimators.base import RollingEstimator, register
 from rollfolio.estimators.context import Memory
-from rollfolio.estimators.estimate import Array, Estimate, EstimationError
+from rollfolio.estimators.estimate import Estimate, EstimationError
 from rollfolio.estimators.models.moments import moments
 
 

@@ -7,13 +7,15 @@ from typing import TYPE_CHECKING, ClassVar, Literal
 import numpy as np
 from pydantic import Field, NonNegativeFloat, PositiveFloat
 
+from rollfolio.assets import Array
 from rollfolio.estimators.base import TwinAware, register, sample_returns
 from rollfolio.estimators.context import Memory
-from rollfolio.estimators.estimate import Array, Diagnostics, Estimate
+from rollfolio.estimators.estimate import Diagnostics, Estimate
 from rollfolio.estimators.models.moments import correlations
 
 if TYPE_CHECKING:
-    from rollfolio.estimators.kernels.joint_lasso import Edges, JointLasso
+    from rollfolio.estimators.kernels.joint_lasso import JointLasso
+    from rollfolio.estimators.kernels.working_set import Edges
 
 Weighting = Literal["none", "variance", "degree"]
 
@@ -218,7 +220,7 @@ def _neighbour_sums(edges: "Edges", coefficients: Array, values: Array) -> Array
 
 def _remembered_rounds(memory: Memory) -> list["Edges"]:
     """The previous window's edges, renumbered to this window's assets."""
-    from rollfolio.estimators.kernels.joint_lasso import Edges
+    from rollfolio.estimators.kernels.working_set import Edges
 
     if "rounds" not in memory.state or not memory.assets:
         return []

@@ -4,7 +4,8 @@ from typing import Any
 
 import numpy as np
 
-from rollfolio.estimators.linalg.matrices import STRIP, Array
+from rollfolio.assets import Array
+from rollfolio.estimators.linalg.matrices import STRIP
 
 SCAD_A = 3.7
 

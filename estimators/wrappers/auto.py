@@ -4,9 +4,10 @@ from typing import Any, Literal
 
 from pydantic import Field
 
+from rollfolio.assets import Array
 from rollfolio.estimators.base import Estimator, RollingEstimator, register, sample_returns
 from rollfolio.estimators.context import Memory
-from rollfolio.estimators.estimate import Array, Estimate
+from rollfolio.estimators.estimate import Estimate
 from rollfolio.estimators.models.factor import FactorSpace
 from rollfolio.estimators.models.poet import Poet
 from rollfolio.estimators.models.qis import QIS
@@ -15,6 +16,7 @@ from rollfolio.estimators.wrappers.blend import Blend
 from rollfolio.estimators.wrappers.calibrated import Calibrated
 from rollfolio.estimators.wrappers.stabilised import Stabilised
 from rollfolio.estimators.wrappers.vol_scaled import VolScaled
+from rollfolio.frequency import is_daily
 
 FIRST = tuple(VolScaled(estimator=part) for part in (Space(), Poet(), QIS()))
 ROUGHLY: dict[str, Any] = {"iterations": 2, "tolerance": 1e-4}
@@ -70,6 +72,6 @@ class Auto(RollingEstimator):
         self.fit(sample_returns(200, 12))
 
     def _estimate(self, returns: Array, memory: Memory) -> Estimate:
-        if self.recipe == 3 and memory.context and memory.context.periods_per_year < 100:
+        if self.recipe == 3 and memory.context and not is_daily(memory.context.periods_per_year):
             return THIRD_FOR_SLOWER_BARS.refit(returns, memory)
         return RECIPES[self.recipe].refit(returns, memory)

@@ -5,10 +5,10 @@ from typing import Any, Literal, Self
 import numpy as np
 from pydantic import Field, PositiveFloat, ValidationInfo, field_validator, model_validator
 
+from rollfolio.assets import Array, along, labels_of
 from rollfolio.estimators.base import InnerEstimator, RollingEstimator, inner_fit, register
 from rollfolio.estimators.context import Memory
-from rollfolio.estimators.estimate import Array, Estimate, definite, factorised
-from rollfolio.estimators.labels import along, labels_of
+from rollfolio.estimators.estimate import Estimate, definite, factorised
 from rollfolio.estimators.linalg.matrices import LowRank, dense, is_positive_diagonal
 
 

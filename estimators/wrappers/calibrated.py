@@ -5,9 +5,10 @@ from typing import Any
 import numpy as np
 from pydantic import Field, PositiveFloat
 
+from rollfolio.assets import Array
 from rollfolio.estimators.base import InnerEstimator, RollingEstimator, inner_fit, register
 from rollfolio.estimators.context import Memory
-from rollfolio.estimators.estimate import Array, Estimate, EstimationError, derived
+from rollfolio.estimators.estimate import Estimate, EstimationError, derived
 from rollfolio.estimators.linalg.matrices import LowRank, dense
 from rollfolio.estimators.models.ledoit_wolf import LedoitWolf
 

@@ -6,8 +6,9 @@ from typing import Any, Self
 
 from pydantic import Field, field_serializer, model_validator
 
+from rollfolio.assets import Array
 from rollfolio.estimators.base import Estimator, register
-from rollfolio.estimators.estimate import Array, Estimate, EstimationError
+from rollfolio.estimators.estimate import Estimate, EstimationError
 
 
 @register("sklearn")

@@ -3,10 +3,11 @@
 import numpy as np
 from pydantic import Field, PositiveFloat, PositiveInt
 
+from rollfolio.assets import Array
+from rollfolio.errors import listed
 from rollfolio.estimators.base import InnerEstimator, TwinAware, filled_in, inner_fit, register
 from rollfolio.estimators.context import Memory, latest_part
-from rollfolio.estimators.estimate import Array, Estimate, derived
-from rollfolio.estimators.labels import listed
+from rollfolio.estimators.estimate import Estimate, derived
 from rollfolio.estimators.linalg.matrices import rescaled
 from rollfolio.estimators.models.moments import mean_squares, volatilities
 from rollfolio.estimators.models.qis import QIS
@@ -82,7 +83,7 @@ class Stabilised(TwinAware):
         scale = np.sqrt(forecast) if inner.kind == "covariance" else 1 / np.sqrt(forecast)
         estimate = derived(inner, mean, **{inner.kind: rescaled(inner.matrix, scale)})
         if len(still):
-            names = listed(memory.assets[k] if memory.assets else f"column {k}" for k in still)
+            names = listed((memory.assets[k] if memory.assets else f"column {k}" for k in still), 5)
             estimate.repairs.append(f"no move in the last {bars} bars, so uncorrelated: {names}")
         return estimate
 

@@ -7,6 +7,8 @@ from typing import Any, Self
 import numpy as np
 from pydantic import Field, PositiveInt, model_validator
 
+from rollfolio.assets import Array
+from rollfolio.errors import explain
 from rollfolio.estimators.base import (
     Estimator,
     InnerEstimator,
@@ -15,13 +17,12 @@ from rollfolio.estimators.base import (
     register,
 )
 from rollfolio.estimators.context import Memory
-from rollfolio.estimators.estimate import Array, Estimate, EstimationError
-from rollfolio.estimators.settings import (
+from rollfolio.estimators.estimate import Estimate, EstimationError
+from rollfolio.settings import (
     combination_label,
     flattened_grid,
     with_setting,
 )
-from rollfolio.estimators.wording import explain
 
 
 @register("tuned")

@@ -5,14 +5,15 @@ from collections.abc import Iterator
 import numpy as np
 from pydantic import Field, PositiveFloat
 
+from rollfolio.assets import Array
 from rollfolio.estimators.base import InnerEstimator, RollingEstimator, inner_fit, register
 from rollfolio.estimators.context import Memory
-from rollfolio.estimators.estimate import Array, Estimate, derived
+from rollfolio.estimators.estimate import Estimate, derived
 from rollfolio.estimators.linalg.matrices import rescaled
 from rollfolio.estimators.models.ewma import halflife_slips
 from rollfolio.estimators.models.ledoit_wolf import LedoitWolf
 from rollfolio.estimators.models.moments import mean_squares, volatilities
-from rollfolio.estimators.settings import Slip
+from rollfolio.settings import Slip
 
 # After a long run of stale prices, one real move must not dominate the fit.
 SMALLEST_VARIANCE_SHARE = 0.01

@@ -1,6 +1,7 @@
 """The covariance, for allocators that have no closed form."""
 
-from rollfolio.estimators.estimate import Array, Estimate
+from rollfolio.assets import Array
+from rollfolio.estimators.estimate import Estimate
 from rollfolio.estimators.on_demand import CovarianceOnDemand
 from rollfolio.strategies.errors import AllocationError
 

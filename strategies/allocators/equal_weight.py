@@ -4,7 +4,8 @@ from typing import ClassVar
 
 import numpy as np
 
-from rollfolio.estimators.estimate import Array, Estimate
+from rollfolio.assets import Array
+from rollfolio.estimators.estimate import Estimate
 from rollfolio.strategies.base import Allocator, register
 from rollfolio.strategies.context import Context
 

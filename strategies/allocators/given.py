@@ -6,9 +6,10 @@ from typing import Any, ClassVar, Self
 import numpy as np
 from pydantic import Field, field_validator, model_validator
 
-from rollfolio.estimators.estimate import Array, Estimate
-from rollfolio.estimators.labels import asset_name, listed
-from rollfolio.estimators.settings import TableUse
+from rollfolio.assets import Array, asset_name
+from rollfolio.errors import listed
+from rollfolio.estimators.estimate import Estimate
+from rollfolio.settings import TableUse
 from rollfolio.strategies.base import Allocator, register
 from rollfolio.strategies.context import Context
 from rollfolio.strategies.errors import AllocationError
@@ -102,4 +103,4 @@ class Given(Allocator):
         if left_out:
             share = f"{sum(row[asset] for asset in left_out):.2%} stays in cash"
             outcome = "they were left out" if self.normalise else share
-            context.notes.append(f"not eligible, so {outcome}: {listed(left_out)}")
+            context.notes.append(f"not eligible, so {outcome}: {listed(left_out, 5)}")

@@ -9,7 +9,8 @@ from typing import NamedTuple
 
 import numpy as np
 
-from rollfolio.estimators.estimate import Array, Estimate
+from rollfolio.assets import Array
+from rollfolio.estimators.estimate import Estimate
 from rollfolio.estimators.on_demand import CovarianceOnDemand
 from rollfolio.strategies.allocators.covariance import covariance_for_solver
 from rollfolio.strategies.allocators.optimising import OptimisingAllocator

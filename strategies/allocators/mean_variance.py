@@ -7,8 +7,9 @@ from typing import ClassVar, Self
 import numpy as np
 from pydantic import Field, model_validator
 
-from rollfolio.estimators.estimate import Array, Estimate
-from rollfolio.estimators.settings import Slip
+from rollfolio.assets import Array
+from rollfolio.estimators.estimate import Estimate
+from rollfolio.settings import Slip
 from rollfolio.strategies.allocators.covariance import covariance_for_solver
 from rollfolio.strategies.allocators.optimising import (
     InfeasibleAware,

@@ -17,11 +17,11 @@ from pydantic import (
     model_validator,
 )
 
-from rollfolio.estimators.estimate import Array, Estimate
-from rollfolio.estimators.labels import listed
+from rollfolio.assets import Array
+from rollfolio.errors import explain, listed
+from rollfolio.estimators.estimate import Estimate
 from rollfolio.estimators.on_demand import CovarianceOnDemand
-from rollfolio.estimators.settings import Slip, TableUse, as_sequence, percent_slips
-from rollfolio.estimators.wording import explain
+from rollfolio.settings import Slip, TableUse, as_sequence, percent_slips
 from rollfolio.strategies.allocators.covariance import covariance_for_solver
 from rollfolio.strategies.base import Allocator
 from rollfolio.strategies.constraints import positions, trading
@@ -309,5 +309,5 @@ def _note_ineligible_part(table: str, context: Context) -> None:
         largest = sorted(left_out, key=left_out.__getitem__, reverse=True)
         context.notes.append(
             f"{share:.1%} of the index in table {table!r} is ineligible, so the rest was scaled "
-            f"up and tracked in its place: {listed(largest)}"
+            f"up and tracked in its place: {listed(largest, 5)}"
         )

@@ -4,7 +4,8 @@ from typing import ClassVar, Literal
 
 import numpy as np
 
-from rollfolio.estimators.estimate import Array, Estimate
+from rollfolio.assets import Array
+from rollfolio.estimators.estimate import Estimate
 from rollfolio.estimators.linalg.solvers import factorise
 from rollfolio.strategies.allocators.covariance import dense_covariance, symmetric
 from rollfolio.strategies.base import Allocator, register

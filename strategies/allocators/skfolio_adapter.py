@@ -8,7 +8,8 @@ from typing import Any, Self
 
 from pydantic import Field, field_serializer, model_validator
 
-from rollfolio.estimators.estimate import Array, Estimate
+from rollfolio.assets import Array
+from rollfolio.estimators.estimate import Estimate
 from rollfolio.strategies.allocators.covariance import dense_covariance
 from rollfolio.strategies.allocators.optimising import InfeasibleAware
 from rollfolio.strategies.base import register

@@ -7,7 +7,7 @@ from skfolio.moments import BaseCovariance, BaseMu, EquilibriumMu
 from skfolio.optimization import BaseOptimization, MeanRisk
 from skfolio.prior import BlackLitterman, EmpiricalPrior
 
-from rollfolio.estimators.estimate import Array
+from rollfolio.assets import Array
 
 
 def _places(assets: list[str], returns: Any) -> np.ndarray:

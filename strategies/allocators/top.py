@@ -5,7 +5,8 @@ from typing import ClassVar, Self
 import numpy as np
 from pydantic import Field, PositiveInt, model_validator
 
-from rollfolio.estimators.estimate import Array, Estimate, definite
+from rollfolio.assets import Array
+from rollfolio.estimators.estimate import Estimate, definite
 from rollfolio.strategies.base import Allocator, register
 from rollfolio.strategies.context import Context
 from rollfolio.strategies.forecasts.base import InnerForecast

@@ -7,7 +7,7 @@ from typing import Annotated, ClassVar
 from pydantic import BeforeValidator, PlainSerializer
 
 from rollfolio.estimators.estimate import Estimate
-from rollfolio.estimators.settings import Component, Registry, describe
+from rollfolio.settings import Component, Registry, describe
 from rollfolio.strategies.constraints.limits import Limit
 from rollfolio.strategies.context import Context
 

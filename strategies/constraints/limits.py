@@ -7,8 +7,8 @@ from typing import Any
 
 import numpy as np
 
-from rollfolio.estimators.estimate import Array
-from rollfolio.estimators.labels import along, labels_of, listed
+from rollfolio.assets import Array, along, labels_of
+from rollfolio.errors import listed
 from rollfolio.strategies.context import Context
 from rollfolio.strategies.errors import AllocationError
 from rollfolio.strategies.optimiser.program import Program, Row
@@ -53,7 +53,7 @@ class Bounds(Limit):
             for ends, absent in ((self.lower, -np.inf), (self.upper, np.inf))
         )
         if (unknown := np.flatnonzero(np.isnan(lower) | np.isnan(upper))).size:
-            names = listed(str(scope.context.assets[column]) for column in unknown)
+            names = listed((str(scope.context.assets[column]) for column in unknown), 5)
             raise AllocationError(f"{scope.name}: Bounds has NaN for {names}")
         name = (self.name or scope.name,)
         return replace(
@@ -104,7 +104,7 @@ class Exposure(Limit):
         if labels_of(self.values) is None:
             scope.context.notes.append(
                 f"frozen and not eligible, so not counted in {self.name or scope.name}: "
-                f"{listed(scope.outside)}"
+                f"{listed(scope.outside, 5)}"
             )
             return 0.0
         named = _by_name(self.values)

@@ -17,10 +17,11 @@ from pydantic import (
     model_validator,
 )
 
+from rollfolio.assets import asset_name, labels_of
+from rollfolio.errors import nearest
 from rollfolio.estimators.estimate import Estimate
-from rollfolio.estimators.labels import asset_name, labels_of
 from rollfolio.estimators.on_demand import CovarianceOnDemand
-from rollfolio.estimators.settings import Slip, TableUse, percent_slips, suggestion
+from rollfolio.settings import Slip, TableUse, percent_slips
 from rollfolio.strategies.constraints.base import Constraint, register_constraint
 from rollfolio.strategies.constraints.limits import Bounds, Cap, Exposure, Limit
 from rollfolio.strategies.context import Context
@@ -175,7 +176,7 @@ class GroupBounds(Constraint):
         if isinstance(self.groups, dict):
             known = {"*", *self._members()}
             for group in (group for group in self.group_bounds if group not in known):
-                raise ValueError(f"no asset is in group {group!r}. {suggestion(group, known)}")
+                raise ValueError(f"no asset is in group {group!r}. {nearest(group, known)}")
         return self
 
     def _likely_slips(self, periods_per_year: float) -> Iterator[Slip]:

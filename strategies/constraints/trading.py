@@ -7,7 +7,7 @@ import numpy as np
 from pydantic import Field, NonNegativeFloat, PositiveFloat
 
 from rollfolio.estimators.estimate import Estimate
-from rollfolio.estimators.settings import Settings, Slip, TableUse, percent_slips
+from rollfolio.settings import Settings, Slip, TableUse, percent_slips
 from rollfolio.strategies.constraints.base import Constraint, register_constraint
 from rollfolio.strategies.constraints.limits import Cap, Limit
 from rollfolio.strategies.context import Context, is_first_purchase, required_wealth

@@ -8,8 +8,8 @@ from typing import Annotated, Any
 import numpy as np
 from pydantic import BeforeValidator, PlainSerializer
 
-from rollfolio.estimators.estimate import Array
-from rollfolio.estimators.settings import Component, Registry, describe, is_built_in
+from rollfolio.assets import Array
+from rollfolio.settings import Component, Registry, describe, is_built_in
 from rollfolio.strategies.base import checked_weights
 from rollfolio.strategies.context import Context, required_wealth
 from rollfolio.strategies.errors import AllocationError

@@ -6,9 +6,9 @@ from typing import Self
 import numpy as np
 from pydantic import Field, NonNegativeFloat, model_validator
 
-from rollfolio.estimators.estimate import Array
-from rollfolio.estimators.labels import listed
-from rollfolio.estimators.settings import Slip, TableUse
+from rollfolio.assets import Array
+from rollfolio.errors import listed
+from rollfolio.settings import Slip, TableUse
 from rollfolio.strategies.context import required_wealth
 from rollfolio.strategies.costs.base import Cost, CostContext, register_cost
 from rollfolio.strategies.errors import AllocationError

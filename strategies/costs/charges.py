@@ -6,7 +6,7 @@ from typing import Any
 
 import numpy as np
 
-from rollfolio.estimators.estimate import Array
+from rollfolio.assets import Array
 from rollfolio.strategies.rates import BY_ASSET, Rates
 
 # A smaller change of weight is rounding, and no order.

@@ -10,9 +10,10 @@ from pydantic import (
     PlainSerializer,
 )
 
+from rollfolio.assets import Array
 from rollfolio.estimators.context import filled_cells
-from rollfolio.estimators.estimate import Array, Estimate
-from rollfolio.estimators.settings import Component, Registry, describe
+from rollfolio.estimators.estimate import Estimate
+from rollfolio.settings import Component, Registry, describe
 from rollfolio.strategies.base import checked_weights
 from rollfolio.strategies.context import Context
 

@@ -12,9 +12,10 @@ from pydantic import (
     model_validator,
 )
 
+from rollfolio.assets import Array
 from rollfolio.estimators.context import is_shortened
-from rollfolio.estimators.estimate import Array, Estimate
-from rollfolio.estimators.settings import TableUse
+from rollfolio.estimators.estimate import Estimate
+from rollfolio.settings import TableUse
 from rollfolio.strategies.context import Context
 from rollfolio.strategies.errors import AllocationError
 from rollfolio.strategies.forecasts.base import (

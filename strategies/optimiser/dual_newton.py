@@ -10,7 +10,7 @@ from dataclasses import dataclass
 
 import numpy as np
 
-from rollfolio.estimators.estimate import Array
+from rollfolio.assets import Array
 from rollfolio.strategies.optimiser.program import DUST, Covariance, Program
 
 MOST_STEPS, MOST_HALVINGS = 40, 30

@@ -6,7 +6,7 @@ from typing import Any
 
 import numpy as np
 
-from rollfolio.estimators.estimate import Array
+from rollfolio.assets import Array
 from rollfolio.strategies.errors import InfeasibleError
 from rollfolio.strategies.optimiser.program import DUST, Program
 from rollfolio.strategies.optimiser.segments import Segments

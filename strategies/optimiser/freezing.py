@@ -4,7 +4,7 @@ from dataclasses import dataclass, replace
 
 import numpy as np
 
-from rollfolio.estimators.estimate import Array
+from rollfolio.assets import Array
 from rollfolio.strategies.errors import AllocationError
 from rollfolio.strategies.optimiser.program import Objective, Program
 from rollfolio.strategies.optimiser.solving import Optimiser

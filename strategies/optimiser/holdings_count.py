@@ -6,7 +6,7 @@ from dataclasses import dataclass, replace
 
 import numpy as np
 
-from rollfolio.estimators.estimate import Array
+from rollfolio.assets import Array
 from rollfolio.strategies.errors import InfeasibleError
 from rollfolio.strategies.optimiser.program import DUST, Covariance, Program
 

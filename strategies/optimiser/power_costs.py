@@ -9,7 +9,7 @@ from collections.abc import Callable
 
 import numpy as np
 
-from rollfolio.estimators.estimate import Array
+from rollfolio.assets import Array
 from rollfolio.strategies.errors import AllocationError, InfeasibleError
 from rollfolio.strategies.optimiser.feasibility import feasible_point
 from rollfolio.strategies.optimiser.program import DUST, Covariance

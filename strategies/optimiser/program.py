@@ -7,7 +7,7 @@ from typing import Any, Protocol
 
 import numpy as np
 
-from rollfolio.estimators.estimate import Array
+from rollfolio.assets import Array
 
 # The solvers keep every limit to this precision. A smaller weight or trade is no weight or trade.
 DUST = 1e-9

@@ -8,7 +8,7 @@ from dataclasses import dataclass
 
 import numpy as np
 
-from rollfolio.estimators.estimate import Array
+from rollfolio.assets import Array
 from rollfolio.strategies.optimiser.program import DUST, Program, Row
 
 SNAP_WITHIN = 1e-7

@@ -10,7 +10,7 @@ from typing import Any
 
 import numpy as np
 
-from rollfolio.estimators.estimate import Array
+from rollfolio.assets import Array
 from rollfolio.strategies.errors import AllocationError, InfeasibleError
 from rollfolio.strategies.optimiser.dual_newton import minimise_by_dual
 from rollfolio.strategies.optimiser.feasibility import feasible_point

@@ -6,7 +6,7 @@ from functools import cache
 
 import numpy as np
 
-from rollfolio.estimators.estimate import Array
+from rollfolio.assets import Array
 from rollfolio.strategies.errors import InfeasibleError
 from rollfolio.strategies.optimiser import feasibility
 from rollfolio.strategies.optimiser.holdings_count import with_assets_chosen

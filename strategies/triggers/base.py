@@ -6,7 +6,7 @@ from typing import Annotated
 import numpy as np
 from pydantic import BeforeValidator, PlainSerializer
 
-from rollfolio.estimators.settings import Component, Registry, describe
+from rollfolio.settings import Component, Registry, describe
 from rollfolio.strategies.context import Context
 from rollfolio.strategies.errors import AllocationError
 

@@ -5,7 +5,7 @@ from collections.abc import Iterator
 import numpy as np
 from pydantic import Field, NonNegativeFloat
 
-from rollfolio.estimators.settings import Slip
+from rollfolio.settings import Slip
 from rollfolio.strategies.context import Context
 from rollfolio.strategies.triggers.base import Trigger, register_trigger
 

@@ -1,16 +1,14 @@
 """Dask clusters that grow, or that have other source."""
 
 import os
-import shutil
 import subprocess
 import sys
-from pathlib import Path
 
 import numpy as np
 import pandas as pd
 import pytest
+from helpers import copy_as_installed
 
-import rollfolio.strategies
 from rollfolio.engine import backtest
 from rollfolio.estimators import LedoitWolf
 from rollfolio.strategies import GMV, Strategy
@@ -54,11 +52,7 @@ def test_an_adaptive_cluster_starts_workers_only_once_it_has_tasks(monkeypatch):
 
 
 def test_a_worker_with_another_rollfolio_is_not_believed(tmp_path):
-    for name in ("datasets", "engine", "estimators", "strategies"):
-        source = Path(rollfolio.strategies.__file__).parents[1] / name
-        skipped = shutil.ignore_patterns("__pycache__")
-        shutil.copytree(source, tmp_path / "rollfolio" / name, ignore=skipped)
-    (tmp_path / "rollfolio" / "__init__.py").touch()
+    copy_as_installed(tmp_path)
     with (tmp_path / "rollfolio" / "strategies" / "__init__.py").open("a") as file:
         file.write("\nGMV.allocate = lambda self, estimate, context: {context.assets[0]: 1.0}\n")
     with empty_cluster() as cluster:

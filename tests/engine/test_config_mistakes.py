@@ -1,21 +1,12 @@
 """Mistakes in settings, and values that were meant in another unit."""
 
-import inspect
-
 import pydantic
 import pytest
 from helpers import market, panel
 
-from rollfolio.datasets import Equity, errors
+from rollfolio.datasets import Equity
 from rollfolio.engine import ConfigError, backtest
-from rollfolio.estimators import (
-    EWMA,
-    LedoitWolf,
-    Sample,
-    Space,
-    VolScaled,
-    wording,
-)
+from rollfolio.estimators import EWMA, LedoitWolf, Sample, Space, VolScaled
 from rollfolio.strategies import GMV, Allocator, Markowitz, Strategy
 
 
@@ -81,8 +72,6 @@ def test_a_constructor_words_a_mistake_as_a_config_does(build, message):
 
 
 def test_both_packages_word_mistakes_alike():
-    for name in ("explain", "_wording", "SettingsError"):
-        assert inspect.getsource(getattr(errors, name)) == inspect.getsource(getattr(wording, name))
     with pytest.raises(ConfigError, match=r"for -30%, write -0\.3"):
         backtest(panel(), [], window=40, delisting_return=-30)
 

@@ -8,8 +8,8 @@ from scipy.sparse.csgraph import connected_components
 from rollfolio.datasets import read_returns
 from rollfolio.engine import backtest
 from rollfolio.estimators import DCC, QIS, Auto, FactorSpace, Nodewise, Space, VolScaled
-from rollfolio.estimators.linalg.twin_search import correlated_groups
 from rollfolio.strategies import GMV, Strategy
+from rollfolio.twins import correlated_groups
 
 
 def noisy(series, correlation, seed=0):

@@ -1,8 +1,10 @@
-"""How often the data is sampled."""
+"""How often the data is sampled, what counts as daily, and the usual schedule for it."""
+
+from typing import NamedTuple
 
 import numpy as np
 
-from rollfolio.datasets.panel import Dates
+from rollfolio.assets import Dates
 
 # Periods per year, and the usual days from one date to the next.
 GAPS = {
@@ -19,6 +21,27 @@ CALENDAR_TOLERANCE = 0.06
 LONGEST_HOLIDAY = 11
 WEEKS_A_YEAR = 365.25 / 7
 NAMES = {52: "weekly", 12: "monthly", 4: "quarterly", 1: "yearly"}
+
+
+class UsualSchedule(NamedTuple):
+    """A window, and how often to rebalance: by the calendar, or in bars, which a race can shift."""
+
+    window: int
+    by_calendar: str | int
+    in_bars: int
+
+
+def is_daily(periods_per_year: float) -> bool:
+    """Whether bars come more often than weekly, so that each is one day."""
+    return periods_per_year > 60
+
+
+def usual_schedule(periods_per_year: float) -> UsualSchedule:
+    if is_daily(periods_per_year):
+        return UsualSchedule(252, "monthly", 21)
+    if periods_per_year >= 40:
+        return UsualSchedule(104, "monthly", 4)
+    return UsualSchedule(60, "quarterly", 3) if periods_per_year >= 10 else UsualSchedule(20, 1, 1)
 
 
 def infer_periods_per_year(dates: Dates) -> float | None:
@@ -52,7 +75,7 @@ def are_alike(periods_per_year: float, other: float) -> bool:
 
 
 def frequency_name(periods_per_year: float) -> str:
-    return "daily" if periods_per_year > 200 else NAMES.get(int(periods_per_year), "regular")
+    return "daily" if is_daily(periods_per_year) else NAMES.get(int(periods_per_year), "regular")
 
 
 def long_gaps(dates: Dates, periods_per_year: float) -> list[str]:

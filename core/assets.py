@@ -1,11 +1,16 @@
-"""Matching labelled Series and DataFrames to assets by name, without importing pandas."""
+"""Arrays along assets, and matching labelled values to assets by name, without pandas."""
 
 from collections.abc import Iterable, Mapping, Sequence
+from functools import lru_cache
 from typing import Any
 
 import numpy as np
 from numpy.typing import NDArray
 
+from rollfolio.errors import listed
+
+Array = NDArray[np.float64]
+Dates = NDArray[np.datetime64]
 Names = tuple[str, ...]
 
 
@@ -24,6 +29,19 @@ def labels_of(values: Any, axis: int = 0) -> Names | None:
     )
 
 
+def places_by_name(names: Iterable[str]) -> dict[str, int]:
+    """Each name's place. A numbered asset may have been a float, so "10107.0" is also "10107"."""
+    places = {name: place for place, name in enumerate(names)}
+    return {name.removesuffix(".0"): place for name, place in places.items()} | places
+
+
+@lru_cache(maxsize=64)
+def places_in(columns: Names, assets: Names) -> NDArray[np.intp]:
+    """Each asset's place among some `columns`, or -1."""
+    place = places_by_name(columns)
+    return np.array([place.get(a, place.get(a.removesuffix(".0"), -1)) for a in assets], np.intp)
+
+
 def positions(
     labels: Names, assets: Sequence[str], what: str, partial: bool = False
 ) -> NDArray[np.intp]:
@@ -31,8 +49,7 @@ def positions(
 
     Labels 0, 1, 2 and so on that are not the assets' names are pandas' own, and mean positions.
     """
-    place = {asset.removesuffix(".0"): k for k, asset in enumerate(assets)}
-    place |= {asset: k for k, asset in enumerate(assets)}
+    place = places_by_name(assets)
     unknown = [label for label in labels if label not in place]
     if unknown and are_positions(labels) and len(labels) == len(assets):
         return np.array(labels).astype(np.intp)
@@ -51,7 +68,7 @@ def are_positions(labels: Names) -> bool:
     return set(labels) == set(map(str, range(len(labels))))
 
 
-def along(values: Any, assets: Sequence[str] | None, what: str) -> NDArray[np.float64]:
+def along(values: Any, assets: Sequence[str] | None, what: str) -> Array:
     """`values` as an array with a row for each of `assets`. One that it does not name is 0."""
     labels = labels_of(values)
     array = np.asarray(list(values.values()) if isinstance(values, Mapping) else values, np.float64)
@@ -60,16 +77,3 @@ def along(values: Any, assets: Sequence[str] | None, what: str) -> NDArray[np.fl
     aligned = np.zeros((len(assets), *array.shape[1:]))
     aligned[positions(labels, assets, what, partial=True)] = array
     return aligned
-
-
-def listed(names: Iterable[str], most: int = 5) -> str:
-    names = list(names)
-    return ", ".join(names[:most]) + (f" and {len(names) - most} more" if names[most:] else "")
-
-
-def plain_text(value: Any) -> str:
-    """A plugin's value as text that can be written as UTF-8, even if its own `str` fails."""
-    try:
-        return str(value).encode(errors="backslashreplace").decode()
-    except Exception:
-        return f"<{type(value).__name__}>"

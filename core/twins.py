@@ -4,8 +4,9 @@ from functools import lru_cache
 
 import numpy as np
 
-from rollfolio.estimators.linalg.matrices import Array
+from rollfolio.assets import Array
 
+TWIN_CORRELATION = 0.995
 # A random sketch of this many rows overstates a squared distance by more than SKETCH_SLACK times
 # less than once in 1e12.
 SKETCH_ROWS, SKETCH_SLACK = 16, 6
@@ -29,7 +30,7 @@ def identical_groups(returns: Array) -> list[np.ndarray]:
 
 def correlated_groups(returns: Array, least: float) -> list[np.ndarray]:
     """The columns that a chain of correlations of at least this size, of either sign, joins."""
-    suspects = _suspects(returns, least)
+    suspects = possible_twins(returns, least)
     if not suspects.size:
         return []
     from scipy.sparse import csr_array
@@ -41,7 +42,7 @@ def correlated_groups(returns: Array, least: float) -> list[np.ndarray]:
     return [suspects[labels == k] for k in np.flatnonzero(np.bincount(labels, minlength=count) > 1)]
 
 
-def _suspects(returns: Array, least: float) -> np.ndarray:
+def possible_twins(returns: Array, least: float) -> np.ndarray:
     """The columns that are close to another in a sketch, among which are all twins."""
     projected = _sketcher(len(returns)) @ returns
     squares = np.einsum("tj,tj->j", returns, returns)

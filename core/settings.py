@@ -1,25 +1,15 @@
-"""Immutable settings that a config can name, and the registries that hold them."""
+"""Immutable settings that a config can name, plugins' base class, and their registries."""
 
-import difflib
 from collections.abc import Callable, Iterable, Iterator, Mapping
 from dataclasses import dataclass
 from typing import TYPE_CHECKING, Any, Generic, Literal, TypeVar
 
 from pydantic import BaseModel, ConfigDict, Field, ValidationError, model_validator
 
-from rollfolio.estimators.labels import plain_text
-from rollfolio.estimators.wording import SettingsError
+from rollfolio.errors import DataError, SettingsError, explain, nearest, plain_text
 
 Model = TypeVar("Model", bound=BaseModel)
 Class = TypeVar("Class", bound=type[Any])
-
-
-def suggestion(word: str, known: Iterable[str]) -> str:
-    """A sentence that offers the nearest known word, or lists them all."""
-    choices = sorted(known)
-    if nearest := difflib.get_close_matches(word.lower(), choices, n=1):
-        return f"Did you mean {nearest[0]!r}?"
-    return f"Choose from: {', '.join(choices)}."
 
 
 class Settings(BaseModel):
@@ -43,7 +33,7 @@ class Settings(BaseModel):
         if isinstance(values, Mapping):
             for key in values:
                 if key not in cls.model_fields:
-                    raise ValueError(f"unknown key {key!r}. {suggestion(key, cls.model_fields)}")
+                    raise ValueError(f"unknown key {key!r}. {nearest(key, cls.model_fields)}")
         return values
 
 
@@ -145,7 +135,7 @@ class Registry(Generic[Model]):
         if not isinstance(name, str):
             raise ValueError(f"each {self.kind} needs a `name`: {', '.join(sorted(self.classes))}")
         if name not in self.classes:
-            raise ValueError(f"unknown {self.kind} {name!r}. {suggestion(name, self.classes)}")
+            raise ValueError(f"unknown {self.kind} {name!r}. {nearest(name, self.classes)}")
         return self.classes[name].model_validate(settings)
 
 
@@ -241,3 +231,11 @@ def as_sequence(components: Any) -> Any:
         components, Iterable
     )
     return (components,) if is_one else tuple(components)
+
+
+def checked(model: type[Model], values: Any, error: type[ValueError] = DataError) -> Model:
+    """The model of these values, or an `error` that says what is wrong with each key."""
+    try:
+        return model.model_validate(values)
+    except ValidationError as problems:
+        raise error(explain(problems)) from None
