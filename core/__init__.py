@@ -2,3 +2,7 @@
 
 The modules beside this file are the basics that all of its packages share.
 """
+
+from rollfolio.notices import Notice
+
+__all__ = ["Notice"]

@@ -8,6 +8,7 @@ import numpy as np
 from rollfolio.datasets.options import ReadOptions
 from rollfolio.datasets.panel import Panel
 from rollfolio.errors import DataError
+from rollfolio.notices import Notice, log
 from rollfolio.settings import checked
 
 if TYPE_CHECKING:
@@ -47,22 +48,20 @@ def read_returns(
 
     Example: `read_returns("prices.csv", kind="prices", start="2010-01-01")`
     """
-    import logging
-
     import pandas as pd
 
     from rollfolio.datasets.source import open_source
 
     reading = checked(ReadOptions, options)
     panel = open_source(path, dataset, market, reading)
-    for warning in panel.notes.warnings:
-        logging.getLogger("rollfolio").warning(warning)
+    log(panel.notes.warnings)
     index = pd.DatetimeIndex(panel.dates.astype("datetime64[us]"), name="date")
     frame = pd.DataFrame(panel.rows(0, len(index)), index=index, columns=list(panel.assets))
     remembered = {
         "source": panel.source,
         "market": panel.market,
         "warnings": panel.notes.warnings,
+        "types": {notice: vars(notice) for notice in panel.notes.warnings},
         "bad_returns": "keep" if panel.market else reading.bad_returns,
         "periods_per_year": panel.periods_per_year,
         "dating": panel.dating,
@@ -91,8 +90,8 @@ def panel_of(returns: Any, risk_free: Any = None, **options: Any) -> Panel:
         return panel
 
     panel.source, panel.market = remembered["source"], remembered.get("market")
-    for warning in remembered["warnings"]:
-        panel.notes.warn(warning)
+    types = remembered.get("types", {})
+    panel.notes.include(Notice(text, **types.get(text, {})) for text in remembered["warnings"])
     delistings = remembered.get("delistings", {})
     panel.delistings = {asset: np.datetime64(day) for asset, day in delistings.items()}
     days, wanted = np.array(remembered["days"]), panel.dates.astype(int)

@@ -11,13 +11,14 @@ import numpy as np
 from rollfolio.assets import Array
 from rollfolio.datasets import limits, quality
 from rollfolio.datasets.options import ReadOptions
-from rollfolio.datasets.panel import LastPrices, Notes, Panel, collect
+from rollfolio.datasets.panel import LastPrices, Panel, collect
 from rollfolio.datasets.reading import vocabulary
 from rollfolio.datasets.reading.values import Values, chosen_names, read_values
 from rollfolio.datasets.returns import as_returns
 from rollfolio.datasets.risk_free import Rates, rates_for
 from rollfolio.errors import DataError
 from rollfolio.frequency import infer_periods_per_year
+from rollfolio.notices import Notes
 
 OF_FILES = ("table", "query", "sheet")
 
@@ -80,7 +81,8 @@ def _with_detected_kind(options: ReadOptions, values: Values) -> ReadOptions:
     elif values.are_log_returns:
         values.notes.warn(
             f'The values are named as log returns, but were read with kind = "{options.kind}". '
-            'Did you mean kind = "log_returns"?'
+            'Did you mean kind = "log_returns"?',
+            "kind-doubted",
         )
     return options
 

@@ -10,25 +10,10 @@ from pathlib import Path
 import numpy as np
 
 from rollfolio.assets import Array, Dates
+from rollfolio.notices import Notes
 
 BLOCK_ROWS = 256
 NO_RATE = "none was given, so 0"
-
-
-@dataclass
-class Notes:
-    """How the data was read, and what a user should know about it."""
-
-    facts: list[str] = field(default_factory=list)
-    warnings: list[str] = field(default_factory=list)
-
-    def fact(self, text: str) -> None:
-        if text not in self.facts:
-            self.facts.append(text)
-
-    def warn(self, text: str) -> None:
-        if text not in self.warnings:
-            self.warnings.append(text)
 
 
 @dataclass(frozen=True)

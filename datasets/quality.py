@@ -1,7 +1,9 @@
 """The data check: one pass over the returns, and what it finds."""
 
 from collections import defaultdict
+from collections.abc import Mapping, Sequence
 from dataclasses import dataclass, field
+from functools import partial
 
 import numpy as np
 
@@ -10,6 +12,7 @@ from rollfolio.datasets.options import ReadOptions
 from rollfolio.datasets.panel import BLOCK_ROWS, Panel
 from rollfolio.errors import DataError, listed
 from rollfolio.frequency import frequency_name, infer_periods_per_year, is_daily, long_gaps
+from rollfolio.notices import ROUTINE, SERIOUS, Severity
 from rollfolio.twins import TWIN_CORRELATION, possible_twins
 
 Cell = tuple[int, int]
@@ -27,6 +30,10 @@ SPLIT_PROMINENCE = 8
 MANY_CRASHES = 10
 FEWEST_TWIN_PERIODS, MOST_TWIN_PAIRS = 24, 1000
 MOST_SPLITS_NAMED = 5
+
+
+# Each entry of a warning, and the columns that it concerns.
+Suspects = Mapping[str, Sequence[int]]
 
 
 @dataclass
@@ -122,7 +129,7 @@ def inspect(panel: Panel, options: ReadOptions, of_assets: bool = True) -> Findi
             rows.tolist(), columns.tolist(), values.tolist(), strict=True
         ):
             moves[column].append((row, value))
-    splits, extremes = dict[str, bool](), []
+    splits, extremes = dict[str, bool](), {}
     for column, series in moves.items():
         reasons = _bad_moves(series)
         for row, value in series:
@@ -132,57 +139,62 @@ def inspect(panel: Panel, options: ReadOptions, of_assets: bool = True) -> Findi
             elif _is_split(value, panel, row, column):
                 splits[where] = _is_clear_split(value, panel, row, column)
             elif -1 < value <= -0.9 or value >= SPIKE:
-                extremes.append(where)
+                extremes[where] = [column]
     crashes = sum(map(len, moves.values())) - len(splits) - len(findings.bad)
     is_crowded = crashes > max(MANY_CRASHES, len(splits))
     if named := [where for where, is_clear in splits.items() if is_clear or not is_crowded]:
-        panel.notes.warn(f"Possible unadjusted splits: {listed(named, MOST_SPLITS_NAMED)}.")
+        panel.notes.warn(
+            f"Possible unadjusted splits: {listed(named, MOST_SPLITS_NAMED)}.", "possible-splits"
+        )
 
-    twins = defaultdict(list)
-    for column in np.flatnonzero(scan.hashes):
-        twins[scan.hashes[column]].append(panel.assets[column])
     annual_move = np.abs(scan.sample).mean() * (periods or 12) ** 0.5
     if options.unit == "percent" and 0 < annual_move < 0.005:
-        panel.notes.warn('The returns are tiny. If they are decimals, set unit = "decimal".')
-    rate_like = np.flatnonzero((scan.count >= 24) & (scan.negative <= 0.01 * scan.count))
-    runs = scan.longest_zero_run
-    stale = [f"{panel.assets[i]} ({runs[i]} periods)" for i in np.flatnonzero(runs >= stale_from)]
-    suspects = [("Extreme returns, used as they are", extremes)]
-    suspects += (
-        []
-        if not of_assets
-        else [
-            ("Stale prices (returns of exactly zero in a row)", stale),
-            (
-                "Duplicate assets (identical returns)",
-                [" = ".join(t) for t in twins.values() if t[1:]],
-            ),
-            ("Near twins (with their correlation over some stretch)", _near_twins(panel, scan)),
-            (
-                "Assets that never fall, and so may be rates (see `risk_free`)",
-                [panel.assets[i] for i in rate_like],
-            ),
-            (
-                "Assets without any return",
-                [panel.assets[i] for i in np.flatnonzero(scan.count == 0)],
-            ),
-            ("Dates on which most live assets have no return", _thin_rows(panel, scan)),
-            ("No dates from", long_gaps(panel.dates, periods) if periods else []),
-        ]
-    )
-    for title, entries in suspects:
-        if entries:
-            panel.notes.warn(f"{title}: {listed(entries, 20)}.")
+        panel.notes.warn(
+            'The returns are tiny. If they are decimals, set unit = "decimal".', "unit-doubted"
+        )
+    _warn_of(panel, "Extreme returns, used as they are", "extreme-returns", SERIOUS, extremes)
+    if of_assets:
+        _warn_of_assets_and_dates(panel, scan, stale_from)
     return findings
 
 
-def _near_twins(panel: Panel, scan: _Scan) -> list[str]:
+def _warn_of(panel: Panel, title: str, code: str, severity: Severity, suspects: Suspects) -> None:
+    if suspects:
+        assets = dict.fromkeys(panel.assets[k] for columns in suspects.values() for k in columns)
+        panel.notes.warn(f"{title}: {listed(suspects, 20)}.", code, severity, assets)
+
+
+def _warn_of_assets_and_dates(panel: Panel, scan: _Scan, stale_from: int) -> None:
+    def named(mask: np.ndarray) -> Suspects:
+        return {panel.assets[k]: [k] for k in np.flatnonzero(mask).tolist()}
+
+    warn, runs, alike = partial(_warn_of, panel), scan.longest_zero_run, defaultdict(list)
+    stale = {f"{name} ({runs[k[0]]} periods)": k for name, k in named(runs >= stale_from).items()}
+    warn("Stale prices (returns of exactly zero in a row)", "stale-prices", SERIOUS, stale)
+    for column in np.flatnonzero(scan.hashes).tolist():
+        alike[scan.hashes[column]].append(column)
+    copies = {
+        " = ".join(panel.assets[k] for k in same): same for same in alike.values() if same[1:]
+    }
+    warn("Duplicate assets (identical returns)", "duplicate-assets", ROUTINE, copies)
+    twins = _near_twins(panel, scan)
+    warn("Near twins (with their correlation over some stretch)", "near-twins", ROUTINE, twins)
+    rates = named((scan.count >= 24) & (scan.negative <= 0.01 * scan.count))
+    warn("Assets that never fall, and so may be rates (see `risk_free`)", "rates", SERIOUS, rates)
+    warn("Assets without any return", "empty-assets", SERIOUS, named(scan.count == 0))
+    thin = dict.fromkeys(_thin_rows(panel, scan), ())
+    warn("Dates on which most live assets have no return", "thin-dates", ROUTINE, thin)
+    gaps = long_gaps(panel.dates, panel.periods_per_year) if panel.periods_per_year else []
+    warn("No dates from", "missing-dates", ROUTINE, dict.fromkeys(gaps, ()))
+
+
+def _near_twins(panel: Panel, scan: _Scan) -> Suspects:
     closest_first = sorted(_twin_pairs(panel).items(), key=lambda twins: -abs(twins[1]))
-    return [
-        f"{panel.assets[one]} ≈ {panel.assets[other]} ({correlation:.4f})"
+    return {
+        f"{panel.assets[one]} ≈ {panel.assets[other]} ({correlation:.4f})": (one, other)
         for (one, other), correlation in closest_first
         if scan.hashes[one] != scan.hashes[other]
-    ]
+    }
 
 
 def _thin_rows(panel: Panel, scan: _Scan) -> list[str]:
@@ -203,7 +215,8 @@ def _check_stated_frequency(panel: Panel, stated: float) -> None:
     if inferred is not None and not 1 / 1.6 < stated / inferred < 1.6:
         panel.notes.warn(
             f"periods_per_year = {stated:g}, but the dates are {frequency_name(inferred)}. "
-            f"Did you mean periods_per_year = {inferred:g}?"
+            f"Did you mean periods_per_year = {inferred:g}?",
+            "frequency-doubted",
         )
 
 
@@ -223,7 +236,8 @@ def _describe(panel: Panel, scan: _Scan) -> None:
     if gaps > scan.count.sum():
         panel.notes.warn(
             f"The table is mostly gaps: {gaps / (gaps + scan.count.sum()):.0%} of the returns "
-            "inside the assets' histories are missing, so those left may span several days."
+            "inside the assets' histories are missing, so those left may span several days.",
+            "mostly-gaps",
         )
 
 
@@ -302,7 +316,7 @@ def enforce(panel: Panel, findings: Findings, options: ReadOptions) -> None:
     if findings.wrong_unit:
         if options.bad_returns != "keep":
             raise DataError(f'{findings.wrong_unit} (bad_returns = "keep" takes them as they are.)')
-        panel.notes.warn(f"Kept as they are, but {findings.wrong_unit}")
+        panel.notes.warn(f"Kept as they are, but {findings.wrong_unit}", "unit-doubted")
     if not findings.bad:
         return
     lines = findings.describe(panel)
@@ -320,7 +334,9 @@ def enforce(panel: Panel, findings: Findings, options: ReadOptions) -> None:
     elif any(np.isinf(value) for value, _ in findings.bad.values()):
         raise DataError(f'infinite returns cannot be kept; set bad_returns = "missing". {lines[0]}')
     action = "treated as missing" if options.bad_returns == "missing" else "kept"
-    panel.notes.warn(f"{len(findings.bad)} bad return(s) {action}. {'; '.join(lines[:20])}.")
+    panel.notes.warn(
+        f"{len(findings.bad)} bad return(s) {action}. {'; '.join(lines[:20])}.", "bad-returns"
+    )
 
 
 def _twin_pairs(panel: Panel) -> dict[tuple[int, int], float]:

@@ -7,8 +7,9 @@ import numpy as np
 
 from rollfolio.assets import Array, Dates
 from rollfolio.datasets.options import ReadOptions
-from rollfolio.datasets.panel import LastPrices, Notes
+from rollfolio.datasets.panel import LastPrices
 from rollfolio.errors import DataError, listed
+from rollfolio.notices import Notes
 
 if TYPE_CHECKING:
     from rollfolio.datasets.reading.values import Values
@@ -108,10 +109,11 @@ class _UnusablePrices:
         if zero:
             notes.warn(
                 f"A price of zero was read as missing: {zero}. If a zero price means none, set "
-                "missing_values = [0]; for a total loss, see `delisting_return`."
+                "missing_values = [0]; for a total loss, see `delisting_return`.",
+                "zero-price",
             )
         if infinite:
-            notes.warn(f"An infinite price was read as missing: {infinite}.")
+            notes.warn(f"An infinite price was read as missing: {infinite}.", "infinite-price")
 
 
 def _price_changes(prices: Array, last_price: Array) -> tuple[Array, Array]:

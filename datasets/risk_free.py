@@ -7,7 +7,7 @@ import numpy as np
 
 from rollfolio.assets import Array, Dates
 from rollfolio.datasets.options import FileOptions, ReadOptions, RiskFree
-from rollfolio.datasets.panel import Notes, Panel
+from rollfolio.datasets.panel import Panel
 from rollfolio.datasets.returns import CODES, without_codes
 from rollfolio.datasets.spans import Spans, coverage, first_bar_seeing, spans_of
 from rollfolio.errors import DataError, listed
@@ -15,6 +15,7 @@ from rollfolio.frequency import (
     CALENDAR_PERIODS,
     are_alike,
 )
+from rollfolio.notices import Notes
 
 # A typical rate above the first is a mistake of unit, and one above the second may be.
 MOST_A_YEAR, HIGH_A_YEAR = 0.6, 0.2
@@ -77,7 +78,8 @@ def _per_bar(rates: Rates, unit: str, panel: Panel, bars_a_year: float) -> Array
         if not is_alike and not np.isin(bars.dates, own.dates).all():
             panel.notes.warn(
                 "The risk-free rates have no regular frequency, so each is taken as the rate of "
-                "one bar. If they are rates a year, give an annual `unit`."
+                "one bar. If they are rates a year, give an annual `unit`.",
+                "irregular-rates",
             )
         return _in_force(own, bars, is_alike, values, panel.notes)
     panel.notes.fact(
@@ -92,7 +94,8 @@ def _per_bar(rates: Rates, unit: str, panel: Panel, bars_a_year: float) -> Array
     if bars.doubt:
         panel.notes.warn(
             f"The bars are dated by {bars.doubt}, so each has the risk-free rate of that day. To "
-            'compound the rates within each bar, set dated_by = "start" or "end" under [data].'
+            'compound the rates within each bar, set dated_by = "start" or "end" under [data].',
+            "dating-assumed",
         )
         return spread
     # A bar that the rates cover only in part keeps the latest.
@@ -102,7 +105,9 @@ def _per_bar(rates: Rates, unit: str, panel: Panel, bars_a_year: float) -> Array
     is_whole = covered.missing <= np.maximum(2, covered.days / 5)
     if not is_whole[1:].all():
         partial = listed(panel.dates[1:][~is_whole[1:]], 4)
-        panel.notes.warn(f"The risk-free rates cover these bars only in part: {partial}.")
+        panel.notes.warn(
+            f"The risk-free rates cover these bars only in part: {partial}.", "partial-bars"
+        )
     return np.where(is_whole, np.expm1(growth), spread)
 
 
@@ -135,7 +140,9 @@ def _in_force(rates: Spans, bars: Spans, is_alike: bool, values: Array, notes: N
     usual = np.median(np.diff(rates.dates)) if len(dates) > 1 else 16
     if ages.max() > max(10, 2 * usual):
         stale = dates[latest[ages.argmax()]]
-        notes.warn(f"The risk-free rate of {stale} is carried forward for {ages.max()} days.")
+        notes.warn(
+            f"The risk-free rate of {stale} is carried forward for {ages.max()} days.", "stale-rate"
+        )
     return values[latest]
 
 
@@ -160,11 +167,12 @@ def _check_size(annual: Array, spec: RiskFree, unit: str, panel: Panel) -> None:
     if typical > MOST_A_YEAR:
         raise DataError(f"{reading}. {cure}")
     if typical > HIGH_A_YEAR:
-        panel.notes.warn(f"Check the unit: {reading}. {cure}")
+        panel.notes.warn(f"Check the unit: {reading}. {cure}", "unit-doubted")
     elif spec.rate is not None and 0 < typical < LOW_CONSTANT:
         factor = 100 if unit == "annual_percent" else panel.periods_per_year or 1
         panel.notes.warn(
-            f"Check the unit: {reading}. Did you mean rate = {spec.rate * factor:.3g}?"
+            f"Check the unit: {reading}. Did you mean rate = {spec.rate * factor:.3g}?",
+            "unit-doubted",
         )
 
 
@@ -183,8 +191,7 @@ def _read(spec: RiskFree, notes: Notes) -> Rates:
             dates, rates = (np.concatenate(part) for part in zip(*values.blocks, strict=True))
     except DataError as error:
         raise DataError(f"risk_free: {error}") from None
-    for warning in values.notes.warnings:
-        notes.warn(f"Risk-free rate: {warning}")
+    notes.include(values.notes.warnings, "Risk-free rate: ")
     return Rates(
         dates, without_codes(rates[:, 0], CODES, notes), values.period_months, spec.dated_by
     )

@@ -11,6 +11,7 @@ from rollfolio.datasets.panel import Panel
 from rollfolio.datasets.reading.decoding import with_any_guess
 from rollfolio.datasets.synthetic.market import market_from, simulate
 from rollfolio.errors import DataError
+from rollfolio.notices import Notice
 
 
 def open_source(
@@ -38,5 +39,5 @@ def inspect_named_or_path(
     named = dataset_named(dataset)
     panel, findings = inspect_source(named.parquet(), named.with_rate(options), file)
     panel.source = dataset
-    panel.notes.warnings[:0] = named.notices
+    panel.notes.warnings[:0] = [Notice(text, "about-dataset") for text in named.notices]
     return panel, findings

@@ -13,6 +13,7 @@ from rollfolio.estimators.linalg.cholesky import Solver
 from rollfolio.estimators.linalg.definiteness import made_positive_definite
 from rollfolio.estimators.linalg.matrices import LowRank, dense, rescaled
 from rollfolio.estimators.linalg.solvers import Asymmetric, factorise
+from rollfolio.notices import ROUTINE, Notice
 
 if TYPE_CHECKING:
     import pandas as pd
@@ -160,11 +161,19 @@ class Estimate:
     def _factorised(self) -> Solver:
         if not _is_symmetric(self.matrix):
             self.matrix = (dense(self.matrix) + dense(self.matrix).T) / 2
-            self.repairs.append(f"{self.kind} not symmetric: averaged with its transpose")
+            self.repairs.append(
+                Notice(
+                    f"{self.kind} not symmetric: averaged with its transpose",
+                    "made-symmetric",
+                    ROUTINE,
+                )
+            )
         solver = factorise(self.matrix)
         if solver is None:
             self.matrix, change = made_positive_definite(self.matrix)
-            self.repairs.append(f"{self.kind} not positive definite: {change}")
+            self.repairs.append(
+                Notice(f"{self.kind} not positive definite: {change}", "made-definite", ROUTINE)
+            )
             solver = factorise(self.matrix)
         if solver is None:
             raise EstimationError(f"the {self.kind} could not be made positive definite")

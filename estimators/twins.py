@@ -13,6 +13,7 @@ from rollfolio.assets import Array
 from rollfolio.estimators.context import Memory
 from rollfolio.estimators.estimate import Estimate, checked_estimate, derived, factorised
 from rollfolio.estimators.linalg.matrices import LowRank, rescaled
+from rollfolio.notices import ROUTINE, Notice
 from rollfolio.twins import correlated_groups, identical_groups
 
 # Twins differ, in the estimate, by at least this share of their variance.
@@ -30,7 +31,8 @@ def fit_near_twins(fit: FitWindow, returns: Array, memory: Memory, correlation: 
         return fit(returns, memory)
     estimate = _fit_as_one(fit, returns, memory, groups)
     named = ", ".join(" ≈ ".join(_names(memory, group)) for group in groups)
-    estimate.repairs.append(f"near twins, fitted as one asset: {named}")
+    text, twins = f"near twins, fitted as one asset: {named}", _names(memory, np.hstack(groups))
+    estimate.repairs.append(Notice(text, "twins-merged", ROUTINE, twins))
     return estimate
 
 
@@ -47,7 +49,9 @@ def fit_distinct(
         return factorised(fit(returns, memory))
     estimate = _fit_as_one(fit, returns, memory, groups)
     pairs = [f"{assets[group[0]]} = {assets[copy]}" for group in groups for copy in group[1:]]
-    estimate.repairs.append(f"identical returns, fitted as one asset: {', '.join(pairs)}")
+    text = f"identical returns, fitted as one asset: {', '.join(pairs)}"
+    copies = [assets[column] for column in np.hstack(groups)]
+    estimate.repairs.append(Notice(text, "duplicates-merged", ROUTINE, copies))
     return factorised(estimate)
 
 

@@ -2,6 +2,8 @@
 
 import math
 from abc import abstractmethod
+from collections.abc import Mapping
+from functools import cache
 from typing import Any, ClassVar
 
 import numpy as np
@@ -9,9 +11,11 @@ import numpy as np
 from rollfolio.assets import Array, along, labels_of
 from rollfolio.errors import listed
 from rollfolio.estimators.estimate import Estimate
+from rollfolio.notices import Notice
 from rollfolio.settings import Component, Registry
 from rollfolio.strategies.context import Context
 from rollfolio.strategies.errors import AllocationError
+from rollfolio.strategies.optimiser.program import Program
 
 
 class Allocator(Component):
@@ -20,6 +24,9 @@ class Allocator(Component):
     To write one, subclass it, declare the settings as pydantic fields and define `allocate`. Set
     `needs_held = True` to read `context.held`, and `uses_mean = False` if `estimate.mean` is not
     used. Every allocator also takes a `label`, which is its name in the results.
+
+    Its weights are scaled to a strategy's volatility target, and around frozen assets. Set
+    `takes_mandate = True` to see to both yourself, from `context.mandate`, as the optimisers do.
     """
 
     # Set to True to receive `context.held`. The strategy's dates then run in order, on one core.
@@ -28,6 +35,8 @@ class Allocator(Component):
     uses_mean: ClassVar[bool] = True
     # Set to False to work without an estimator, whose estimate is then None.
     needs_estimate: ClassVar[bool] = True
+    # Set to True to get `context.mandate`. A subclass that replaces `allocate` must repeat it.
+    takes_mandate: ClassVar[bool] = False
 
     @abstractmethod
     def allocate(self, estimate: Estimate, context: Context) -> Array | None:
@@ -43,6 +52,12 @@ class Allocator(Component):
 
     def _holds_if_infeasible(self) -> bool:
         return False
+
+    def _stated_program(
+        self, estimate: Estimate, context: Context, outside: Mapping[str, float]
+    ) -> Program | None:
+        """Return the limits and costs that its settings state, if any."""
+        return None
 
 
 def checked_weights(weights: Any, context: Context, method: str = "allocate") -> Array:
@@ -68,8 +83,9 @@ def _by_name(weights: Any, context: Context, method: str) -> Array:
         raise AllocationError(str(error)) from None
     labels = labels_of(weights)
     if labels is not None and len(labels) < len(context.assets):
-        absent = (asset for asset in context.assets if asset not in labels)
-        context.notes.append(f"not in what {method} returned, so given 0: {listed(absent, 5)}")
+        absent = [asset for asset in context.assets if asset not in labels]
+        text = f"not in what {method} returned, so given 0: {listed(absent, 5)}"
+        context.notes.append(Notice(text, "assets-omitted", assets=absent, subject=method))
     return aligned
 
 
@@ -85,6 +101,27 @@ def reads_holdings(allocator: Allocator) -> bool:
     return allocator._needs_held()
 
 
+@cache
+def declares_mandate(allocator: type[Allocator]) -> bool:
+    """Whether its `allocate` keeps the mandate. A parent's word is not good for another method."""
+    bodies = map(vars, allocator.__mro__)
+    body = next(body for body in bodies if "takes_mandate" in body or "allocate" in body)
+    return bool(body.get("takes_mandate"))
+
+
 def holds_if_infeasible(allocator: Allocator) -> bool:
     """Whether it keeps its holdings where no portfolio meets its requirements."""
     return allocator._holds_if_infeasible()
+
+
+def dense_covariance(estimate: Estimate) -> Array:
+    return symmetric(estimate).covariance
+
+
+def symmetric(estimate: Estimate) -> Estimate:
+    if not estimate.symmetric:
+        raise AllocationError(
+            "this allocator needs a symmetric estimate; nodewise with published = true serves "
+            "only the closed-form allocators"
+        )
+    return estimate

@@ -12,12 +12,11 @@ from rollfolio.estimators.checks import SAMPLE_DATE, instance_of, keeping, requi
 from rollfolio.settings import Component
 from rollfolio.strategies.allocators.mean_variance import GMV, MeanVariance
 from rollfolio.strategies.base import Allocator, checked_weights, reads_holdings
-from rollfolio.strategies.constraints.base import Constraint
-from rollfolio.strategies.constraints.positions import ActiveWeight, TrackingError
-from rollfolio.strategies.costs.base import Cost, CostContext, checked_rates
+from rollfolio.strategies.constraints import ActiveWeight, Constraint, TrackingError
+from rollfolio.strategies.costs import Cost, CostContext, checked_rates
 from rollfolio.strategies.errors import InfeasibleError
-from rollfolio.strategies.forecasts.base import Forecast
-from rollfolio.strategies.triggers.base import Trigger, checked_firing
+from rollfolio.strategies.forecasts import Forecast
+from rollfolio.strategies.triggers import Trigger, checked_firing
 
 SAMPLE_WEALTH = 1e6
 

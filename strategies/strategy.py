@@ -12,7 +12,7 @@ from rollfolio.errors import nearest
 from rollfolio.estimators import Estimator
 from rollfolio.settings import Component, Settings
 from rollfolio.strategies.base import Allocator
-from rollfolio.strategies.triggers.base import InnerTrigger, Trigger
+from rollfolio.strategies.triggers import InnerTrigger, Trigger
 
 CALENDAR_PERIODS = ("weekly", "monthly", "quarterly", "yearly")
 

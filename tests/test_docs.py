@@ -16,10 +16,10 @@ from rollfolio.datasets.synthetic.market import MARKETS
 from rollfolio.engine.config import schema
 from rollfolio.estimators.base import ESTIMATORS
 from rollfolio.strategies.base import ALLOCATORS
-from rollfolio.strategies.constraints.base import CONSTRAINTS
-from rollfolio.strategies.costs.base import COSTS
-from rollfolio.strategies.forecasts.base import FORECASTS
-from rollfolio.strategies.triggers.base import TRIGGERS
+from rollfolio.strategies.constraints import CONSTRAINTS
+from rollfolio.strategies.costs import COSTS
+from rollfolio.strategies.forecasts import FORECASTS
+from rollfolio.strategies.triggers import TRIGGERS
 
 BLOCK = r"^```(\w+)\n(.*?)^```"
 PAGES = [ROOT / "README.md", *sorted((ROOT / "docs").glob("*.md"))]

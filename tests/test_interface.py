@@ -19,10 +19,10 @@ from rollfolio.engine.config.loading import bundled
 from rollfolio.engine.results.metrics import METRICS
 from rollfolio.estimators.base import ESTIMATORS
 from rollfolio.strategies.base import ALLOCATORS
-from rollfolio.strategies.constraints.base import CONSTRAINTS
-from rollfolio.strategies.costs.base import COSTS
-from rollfolio.strategies.forecasts.base import FORECASTS
-from rollfolio.strategies.triggers.base import TRIGGERS
+from rollfolio.strategies.constraints import CONSTRAINTS
+from rollfolio.strategies.costs import COSTS
+from rollfolio.strategies.forecasts import FORECASTS
+from rollfolio.strategies.triggers import TRIGGERS
 
 MODULES = ["datasets", "estimators", "strategies", "engine", "engine.events"]
 SOURCE = ["core", "datasets", "estimators", "strategies", "engine"]

@@ -6,7 +6,6 @@ import numpy as np
 
 from rollfolio.assets import Array, Dates
 from rollfolio.datasets.options import ReadOptions
-from rollfolio.datasets.panel import Notes
 from rollfolio.datasets.reading import vocabulary as words
 from rollfolio.datasets.reading.price_factors import (
     PAYOUTS,
@@ -16,6 +15,7 @@ from rollfolio.datasets.reading.price_factors import (
     differs,
 )
 from rollfolio.errors import listed
+from rollfolio.notices import Notes
 
 # A smaller split cannot be told from an ordinary move.
 CLEAR_SPLIT = np.log(1.2)
@@ -109,7 +109,8 @@ class Verdicts:
         if changes := self.evidence.currency_changes:
             self.notes.warn(
                 f"The currency in {roles['currencies']!r} changes, so there is no return for "
-                f"{listed(changes)}."
+                f"{listed(changes)}.",
+                "currency-change",
             )
         powers = self._split_powers()
         pays_before_split = self.headings.is_one_of("splits", "crsp_splits")
@@ -152,11 +153,15 @@ class Verdicts:
             self.notes.fact(f"{applied} dividends in {heading} were applied.")
         if (is_skipped := (evidence.payouts > 0) & ~pays).any():
             are_quotes = (evidence.unround[is_skipped] == 0).any()
-            (self.notes.warn if are_quotes else self.notes.fact)(
+            text = (
                 f"The payouts in {heading} were not added for {self._names(is_skipped)}: without "
                 "an Adj Close beside it, yfinance's Close has them already. If these are plain "
                 'quotes, set adjustments = "apply".'
             )
+            if are_quotes:
+                self.notes.warn(text, "dividends-unapplied")
+            else:
+                self.notes.fact(text)
         return pays
 
     def _restates(self) -> np.ndarray:
@@ -176,6 +181,7 @@ class Verdicts:
         if places:
             self.notes.warn(
                 f"{heading!r} is not the close of the row before, first for {places}. If the "
-                'exchange has restated it for a split or a payout, set adjustments = "apply".'
+                'exchange has restated it for a split or a payout, set adjustments = "apply".',
+                "close-restated",
             )
         return np.zeros(len(is_restated), dtype=bool)

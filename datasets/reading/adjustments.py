@@ -12,10 +12,10 @@ import numpy as np
 
 from rollfolio.assets import Array, Dates
 from rollfolio.datasets.options import QuoteReading, ReadOptions, TableReading
-from rollfolio.datasets.panel import Notes
 from rollfolio.datasets.reading import vocabulary as words
 from rollfolio.datasets.reading.adjustment_verdicts import Evidence, Headings, Verdicts, is_adjusted
 from rollfolio.datasets.reading.price_factors import PAYOUTS
+from rollfolio.notices import Notes
 
 Blocks = Iterator[tuple[Dates, Array]]
 DELISTINGS = ("delisting_returns", "delisting_flags")
@@ -66,7 +66,8 @@ def warn_of_unapplied_payouts(
     if column is not None and is_plain and is_wanted and "multipliers" not in roles:
         notes.warn(
             f"The dividends in {names[column]!r} are not applied, so these are price returns. For "
-            "total returns, read the file's own column of returns."
+            "total returns, read the file's own column of returns.",
+            "dividends-unapplied",
         )
 
 

@@ -5,13 +5,13 @@ from dataclasses import dataclass
 from itertools import pairwise, zip_longest
 
 from rollfolio.datasets.options import BesideData, ReadOptions
-from rollfolio.datasets.panel import Notes
 from rollfolio.datasets.reading import vocabulary as words
 from rollfolio.datasets.reading.dates import is_bare_number, is_date
 from rollfolio.datasets.reading.filtering import text_rows_where
 from rollfolio.datasets.reading.grid import Row
 from rollfolio.datasets.reading.numbers import is_missing, looks_numeric
 from rollfolio.errors import listed
+from rollfolio.notices import Notes
 
 MOST_LABEL_COLUMNS = 12
 SAMPLED_ROWS, SAMPLED_COLUMNS = 40, 60
@@ -83,7 +83,8 @@ def turned(rows: list[Row], at: tuple[int, int], options: ReadOptions, notes: No
             kept.append([name if labels > 1 else row[0], *row[labels:]])
     if empty:
         notes.warn(
-            f"Line(s) {listed(empty)} have a vendor's error and no data, and were passed over."
+            f"Line(s) {listed(empty)} have a vendor's error and no data, and were passed over.",
+            "vendor-errors",
         )
     return [list(column) for column in zip_longest(*kept, fillvalue="")]
 
@@ -178,7 +179,9 @@ def side_by_side(
         if column not in read and _is_name(cell)
     ]
     if left_out:
-        notes.warn(f"Columns without any value were passed over: {listed(left_out)}.")
+        notes.warn(
+            f"Columns without any value were passed over: {listed(left_out)}.", "empty-columns"
+        )
     found = []
     for (start, stop), title in zip(spans, _titles(padded[:first], spans), strict=True):
         own = [row[start:stop] for row in padded]

@@ -8,9 +8,9 @@ import warnings
 from pathlib import Path
 from typing import TYPE_CHECKING, Any, cast
 
-from rollfolio.datasets.panel import Notes
 from rollfolio.datasets.reading.vocabulary import DATE, key
 from rollfolio.errors import DataError
+from rollfolio.notices import Notes
 
 if TYPE_CHECKING:
     import pandas as pd

@@ -13,7 +13,6 @@ import pyarrow.compute as pc
 from rollfolio.assets import Array
 from rollfolio.datasets import limits
 from rollfolio.datasets.options import ReadOptions, TableReading
-from rollfolio.datasets.panel import Notes
 from rollfolio.datasets.reading import vocabulary
 from rollfolio.datasets.reading.filtering import labels_of
 from rollfolio.datasets.reading.layout import Layout
@@ -26,6 +25,7 @@ from rollfolio.datasets.reading.numbers import (
 )
 from rollfolio.datasets.reading.table import RawTable, in_groups
 from rollfolio.errors import DataError, listed
+from rollfolio.notices import Notes
 
 CELL = np.dtype([("date", np.int32), ("asset", np.int32), ("value", np.float64)])
 NO_LABEL = -1
@@ -83,7 +83,8 @@ class CellReader:
                 yield self._cells(columns, np.tile(dates, len(columns)), assets, reader, layout)
         if numbers.mixes_percent:
             self.notes.warn(
-                'Only some cells have a % sign. If all are percent, set unit = "percent".'
+                'Only some cells have a % sign. If all are percent, set unit = "percent".',
+                "mixed-percent",
             )
         if numbers.mark == ",":
             self.notes.fact("Numbers have a decimal comma.")
@@ -111,7 +112,10 @@ class CellReader:
         if getattr(column.type, "tz", None):
             zone = self.options.timezone or table.timezones.get(layout.date)
             if zone is None:
-                self.notes.warn("Times with a zone were dated in UTC; `timezone` overrides that.")
+                self.notes.warn(
+                    "Times with a zone were dated in UTC; `timezone` overrides that.",
+                    "zone-assumed",
+                )
             column = _local_times(column, zone or "UTC")
         return column.cast(pa.date32(), safe=False)
 
@@ -145,7 +149,10 @@ class CellReader:
         is_nameless = present & (assets == NO_LABEL) & (dates != NO_LABEL)
         if isinstance(options, TableReading) and is_nameless.any():
             amounts = listed([f"{value:g}" for value in values[is_nameless]], 3)
-            self.notes.warn(f"Rows that name no asset were left out. Their values: {amounts}.")
+            self.notes.warn(
+                f"Rows that name no asset were left out. Their values: {amounts}.",
+                "rows-without-asset",
+            )
             present &= ~is_nameless
         if (orphans := present & ((dates == NO_LABEL) | (assets == NO_LABEL))).any():
             position = int(orphans.argmax())

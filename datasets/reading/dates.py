@@ -10,10 +10,10 @@ from functools import lru_cache
 import numpy as np
 
 from rollfolio.assets import Dates
-from rollfolio.datasets.panel import Notes
 from rollfolio.datasets.reading.centuries import with_centuries
 from rollfolio.errors import DataError
 from rollfolio.frequency import is_regular
+from rollfolio.notices import Notes
 
 ORDERS = ("mdy", "dmy", "ymd")
 ORDER_NAMES = {"mdy": "month first", "dmy": "day first", "ymd": "year first"}
@@ -188,6 +188,7 @@ def parse_dates(texts: Sequence[str], column: str, date_format: str | None, note
     if is_short.any() and dates[is_short].max() < np.datetime64(date.today()) - ALMOST_A_CENTURY:
         notes.warn(
             f"Two-digit years were read as {dates.min()} to {dates.max()}, since a century later "
-            "some would be in the future. If that is meant, write the years in full."
+            "some would be in the future. If that is meant, write the years in full.",
+            "century-assumed",
         )
     return dates

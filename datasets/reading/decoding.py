@@ -12,10 +12,10 @@ from pathlib import Path, PurePosixPath
 from typing import IO
 
 from rollfolio.datasets import limits
-from rollfolio.datasets.panel import Notes
 from rollfolio.datasets.reading.binary import SAVE_AS, binary_format
 from rollfolio.datasets.reading.vocabulary import KNOWN, key
 from rollfolio.errors import DataError
+from rollfolio.notices import Notes
 
 CHUNK = 2**22
 DATA_SUFFIXES = ".csv .tsv .txt .dat .gz .zip .xlsx .xls .ods .parquet .pq".split()
@@ -118,7 +118,7 @@ def detect_encoding(path: Path, notes: Notes) -> str:
                 chunk = file.read(CHUNK)
         except UnicodeDecodeError:
             encoding = _guess_code_page(chunk)
-            notes.warn(GUESS.format(encoding))
+            notes.warn(GUESS.format(encoding), "encoding-guessed")
             return encoding
     return "utf-8"
 
@@ -131,7 +131,7 @@ def _refuse_binary(head: str) -> None:
 
 def with_any_guess(error: DataError, notes: Notes) -> DataError:
     """A wrong code page can be behind any refusal."""
-    guesses = [text for text in notes.warnings if text.startswith(GUESS.partition("{")[0])]
+    guesses = [text for text in notes.warnings if text.code == "encoding-guessed"]
     is_said = not guesses or guesses[0] in str(error)
     return error if is_said else DataError(f"{error} ({guesses[0]})")
 

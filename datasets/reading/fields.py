@@ -6,12 +6,12 @@ import numpy as np
 
 from rollfolio.assets import Array
 from rollfolio.datasets.options import ReadOptions
-from rollfolio.datasets.panel import Notes
 from rollfolio.datasets.reading import vocabulary as words
 from rollfolio.datasets.reading.dates import parse_dates
 from rollfolio.datasets.reading.numbers import NumberReader
 from rollfolio.datasets.reading.table import RawTable
 from rollfolio.errors import DataError
+from rollfolio.notices import Notes
 
 VALUES = {*words.RETURNS, *words.LOG_RETURNS, *words.PRICES}
 NO_TICKERS = {"close", "volume", "pxlast", *words.ADJUSTED}

@@ -6,11 +6,11 @@ from collections.abc import Iterable, Iterator
 from dataclasses import dataclass
 
 from rollfolio.datasets.options import FileOptions
-from rollfolio.datasets.panel import Notes
 from rollfolio.datasets.reading import vocabulary
 from rollfolio.datasets.reading.dates import is_bare_number, is_date
 from rollfolio.datasets.reading.numbers import is_missing, looks_numeric
 from rollfolio.errors import DataError, listed
+from rollfolio.notices import Notes
 
 Row = list[str]
 
@@ -110,7 +110,8 @@ def body(
         if between:
             if _begins_another_table([r for _, r in between], row[column], seen, start):
                 notes.warn(
-                    f"{name}: only the first table was read; another has data at line {number}."
+                    f"{name}: only the first table was read; another has data at line {number}.",
+                    "second-table",
                 )
                 break
             for line, stray in between:
@@ -131,10 +132,16 @@ def body(
         if _is_stray_data(stray, column):
             raise _undated(stray, column, f"on line {line}")
         if any(map(looks_numeric, stray[1:])) and not _names_columns(stray, start):
-            notes.warn(f"{name}: line {line} has numbers but no date, and was taken for a footer.")
+            notes.warn(
+                f"{name}: line {line} has numbers but no date, and was taken for a footer.",
+                "footer-assumed",
+            )
     _report_skipped(skipped + between, start, notes, name)
     if short:
-        notes.warn(f"{name}: line(s) {listed(short)} end early; their last cells count as missing.")
+        notes.warn(
+            f"{name}: line(s) {listed(short)} end early; their last cells count as missing.",
+            "short-lines",
+        )
 
 
 def _report_skipped(skipped: list[tuple[int, Row]], start: Start, notes: Notes, name: str) -> None:
@@ -146,7 +153,8 @@ def _report_skipped(skipped: list[tuple[int, Row]], start: Start, notes: Notes, 
     if strays:
         notes.warn(
             f"{name}: line {listed(strays)} looks like data, with a date and a number, but does "
-            "not fit the table, and was passed over. Check its separators."
+            "not fit the table, and was passed over. Check its separators.",
+            "stray-lines",
         )
 
 

@@ -8,7 +8,6 @@ from typing import Any
 import pyarrow as pa
 
 from rollfolio.datasets.options import QuoteReading, ReadOptions, TableReading
-from rollfolio.datasets.panel import Notes
 from rollfolio.datasets.reading import vocabulary as words
 from rollfolio.datasets.reading.adjustments import adjusting_columns, warn_of_unapplied_payouts
 from rollfolio.datasets.reading.dates import is_bare_number, is_date
@@ -17,6 +16,7 @@ from rollfolio.datasets.reading.identifiers import asset_column, kind_of, sample
 from rollfolio.datasets.reading.numbers import is_missing, is_text
 from rollfolio.datasets.reading.table import RawTable
 from rollfolio.errors import DataError, listed
+from rollfolio.notices import Notes
 
 
 @dataclass
@@ -115,7 +115,10 @@ def _name_assets_of_log_returns(layout: Layout, options: ReadOptions, notes: Not
         layout.value_name = "log_return"
     elif assets:
         named = listed([layout.series[column] for column in assets])
-        notes.warn(f"Only some columns are named as log returns, and all are read alike: {named}.")
+        notes.warn(
+            f"Only some columns are named as log returns, and all are read alike: {named}.",
+            "kind-doubted",
+        )
 
 
 def _refuse_other_dates(
@@ -255,7 +258,10 @@ def _wide_series(
         if column in table.incidental or counts_rows:
             continue
         if kind == "text":
-            notes.warn(f"Column {name or column + 1!r} holds text, not numbers, and was left out.")
+            notes.warn(
+                f"Column {name or column + 1!r} holds text, not numbers, and was left out.",
+                "text-column",
+            )
         elif name:
             series[column] = name
         elif not all(map(is_missing, sampled(table.sample[column]))):

@@ -12,8 +12,8 @@ import pyarrow.compute as pc
 
 from rollfolio.assets import Array
 from rollfolio.datasets.options import FileOptions
-from rollfolio.datasets.panel import Notes
 from rollfolio.errors import DataError
+from rollfolio.notices import Notes
 
 # Words, spreadsheet errors, and the letter codes of CRSP and SAS.
 MISSING = (
@@ -63,7 +63,7 @@ def refuse_error_cells(
             cure = f'Mend it or, to take it as blank, set missing_values = ["{error}"].'
             if are_weights and not error.startswith("#N/A"):
                 raise DataError(f"{problem}. {cure}")
-            notes.warn(f"{problem}, and was taken as blank. {cure}")
+            notes.warn(f"{problem}, and was taken as blank. {cure}", "cell-blanked")
 
 
 class UnreadableCell(DataError):

@@ -6,9 +6,9 @@ from pathlib import Path
 import numpy as np
 
 from rollfolio.assets import Array, Dates
-from rollfolio.datasets.panel import Notes
 from rollfolio.datasets.reading.cells import CELL
 from rollfolio.errors import DataError
+from rollfolio.notices import Notes
 
 BLOCK_CELLS = 500_000
 DROPPED = -1

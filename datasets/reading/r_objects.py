@@ -7,7 +7,7 @@ import numpy as np
 import pandas as pd
 import rdata
 
-from rollfolio.datasets.panel import Notes
+from rollfolio.notices import Notes
 
 DAY_SECONDS = 86_400
 PERIODS = {"yearmon": "M", "yearqtr": "Q"}
@@ -18,7 +18,8 @@ def read_r(path: Path, timezone: str | None, notes: Notes) -> pd.DataFrame:
         zone = timezone or _first(attributes.get("tzone"))
         if not zone and (np.asarray(values) % DAY_SECONDS > 0).any():
             notes.warn(
-                "R saved these times without a zone, so they were dated in UTC. See `timezone`."
+                "R saved these times without a zone, so they were dated in UTC. See `timezone`.",
+                "zone-assumed",
             )
         instants = pd.to_datetime(values, unit="s", utc=True)
         return instants.tz_convert(zone or "UTC").tz_localize(None)

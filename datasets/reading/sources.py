@@ -16,7 +16,6 @@ import pyarrow as pa
 import pyarrow.parquet as pq
 
 from rollfolio.datasets.options import FileOptions, refuse_unusable
-from rollfolio.datasets.panel import Notes
 from rollfolio.datasets.reading import arrangements, binary, decoding, text
 from rollfolio.datasets.reading.table import (
     RawTable,
@@ -27,6 +26,7 @@ from rollfolio.datasets.reading.table import (
 )
 from rollfolio.errors import DataError, listed, nearest
 from rollfolio.frequency import CALENDAR_PERIODS
+from rollfolio.notices import Notes
 
 
 def open_tables(source: Any, session: Session) -> Iterator[RawTable]:
@@ -94,7 +94,10 @@ def check_options_apply(form: str, name: str, options: FileOptions, notes: Notes
     if form != "spreadsheet" and options.sheet is not None:
         raise DataError(f"`sheet` is for spreadsheets, and {name} is not one")
     if form != "text" and (options.encoding or options.separator):
-        notes.warn(f"`encoding` and `separator` are for text files, and do nothing for {name}.")
+        notes.warn(
+            f"`encoding` and `separator` are for text files, and do nothing for {name}.",
+            "unused-setting",
+        )
 
 
 def _open_typed(path: Path, name: str, form: str, session: Session) -> RawTable:

@@ -6,7 +6,7 @@ from pathlib import Path
 from typing import Any
 
 from rollfolio.datasets.options import ReadOptions
-from rollfolio.datasets.panel import Notes
+from rollfolio.notices import Notes
 
 SAMPLE_ROWS = 300
 BATCH_CELLS = 600_000

@@ -15,7 +15,6 @@ import pyarrow as pa
 
 from rollfolio.assets import Array, Dates
 from rollfolio.datasets.options import QuoteReading, ReadOptions, TableReading
-from rollfolio.datasets.panel import Notes
 from rollfolio.datasets.reading.adjustment_verdicts import Headings
 from rollfolio.datasets.reading.adjustments import Adjustment, adjusted
 from rollfolio.datasets.reading.cells import ISSUE_MARK, CellReader
@@ -34,6 +33,7 @@ from rollfolio.datasets.reading.vocabulary import (
     key,
 )
 from rollfolio.errors import DataError, listed, nearest
+from rollfolio.notices import Notes
 
 
 @dataclass
@@ -140,7 +140,8 @@ class _Reading:
             return
         if "unit" in options.model_fields_set:
             self.notes.warn(
-                f'{heading!r} is usually in percent, but was read with unit = "decimal".'
+                f'{heading!r} is usually in percent, but was read with unit = "decimal".',
+                "unit-doubted",
             )
         elif self.layouts:
             raise DataError(

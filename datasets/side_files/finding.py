@@ -12,12 +12,12 @@ import pyarrow as pa
 
 from rollfolio.assets import Array
 from rollfolio.datasets.options import ReadOptions, SideFile
-from rollfolio.datasets.panel import Notes
 from rollfolio.datasets.reading import vocabulary
 from rollfolio.datasets.reading.filtering import text_rows_where
 from rollfolio.datasets.reading.numbers import NumberReader, UnreadableCell, looks_numeric
 from rollfolio.datasets.side_files.rows import Rows, readings
 from rollfolio.errors import DataError, nearest
+from rollfolio.notices import Notes
 
 Options = SideFile | ReadOptions
 HEADINGS = vocabulary.SIDE_FILES | {
@@ -132,7 +132,10 @@ class SideTable:
         table = self.selected()
         names = table.assets()
         for row in (row for row, name in zip(table.rows, names, strict=True) if not name):
-            notes.warn(f"{self.name}: a row names no asset, and was left out: {shown(row)}.")
+            notes.warn(
+                f"{self.name}: a row names no asset, and was left out: {shown(row)}.",
+                "rows-without-asset",
+            )
         wanted = wanted_assets(self.assets(), self.options)
         return table.with_rows([r for r, a in zip(table.rows, names, strict=True) if a in wanted])
 

@@ -10,7 +10,6 @@ from typing import Any
 import numpy as np
 
 from rollfolio.datasets.options import SideFile, side_file
-from rollfolio.datasets.panel import Notes
 from rollfolio.datasets.reading.filtering import where_advice
 from rollfolio.datasets.reading.vocabulary import LABELS, key
 from rollfolio.datasets.side_files.line_kinds import (
@@ -24,6 +23,7 @@ from rollfolio.datasets.side_files.line_kinds import (
 from rollfolio.datasets.side_files.lists import OF_DATES, one_each
 from rollfolio.datasets.side_files.statements import Line, Statement, read_statement
 from rollfolio.errors import DataError, listed
+from rollfolio.notices import Notes
 
 # A listed price this near to value ÷ shares is in the value's own currency and unit.
 PRICE_TOLERANCE = 0.01
@@ -54,7 +54,10 @@ def read_holdings(source: Any, assets: Collection[str], notes: Notes) -> Holding
     file = side_file(source, "holdings", *OF_DATES)
     statement = read_statement(file, assets, notes)
     if not statement.lines:
-        notes.warn(f"{statement.name} has no row under its header, so nothing is taken as held.")
+        notes.warn(
+            f"{statement.name} has no row under its header, so nothing is taken as held.",
+            "no-holdings",
+        )
     by_kind = lines_by_kind(statement.lines, file, assets)
     return _Account(statement, file, by_kind, notes).holdings()
 
@@ -75,7 +78,8 @@ class _Account:
         currencies = self._currencies_of_amounts()
         if len(currencies) > 1 and weights is not None:
             self.notes.warn(
-                f"The holdings are in {listed(currencies)}, so only their weights count."
+                f"The holdings are in {listed(currencies)}, so only their weights count.",
+                "several-currencies",
             )
             return self._described(Holdings(weights))
         if len(currencies) > 1:
@@ -129,7 +133,8 @@ class _Account:
             weights = one_each(pairs, "weight", self.statement.name)
         if is_percent:
             self.notes.warn(
-                f"The holdings' {headings['weight']!r} adds up to 100, so is in percent."
+                f"The holdings' {headings['weight']!r} adds up to 100, so is in percent.",
+                "percent-assumed",
             )
         whole = (100 if is_percent else 1) - np.nansum([x.weight for x in self.by_kind["excluded"]])
         return {asset: weight / float(whole or 1) for asset, weight in weights.items()}
@@ -219,7 +224,8 @@ class _Account:
             return 0.0
         self.notes.warn(
             f"By their weights the holdings are part of {whole:,.2f}, so {rest:,.2f} that they do "
-            "not list is taken as cash."
+            "not list is taken as cash.",
+            "cash-assumed",
         )
         return rest
 
@@ -242,7 +248,8 @@ class _Account:
         )
         self.notes.warn(
             f"The holdings' rows add up to {whole:,.2f}, and their total is {total:,.2f}. "
-            + ("The difference is taken as cash." if total > whole else "The rows are taken.")
+            + ("The difference is taken as cash." if total > whole else "The rows are taken."),
+            "total-differs",
         )
         return max(total - whole, 0.0)
 
@@ -266,11 +273,14 @@ class _Account:
         cash += f", from {_names(self.cash_lines)}" if self.cash_lines else ""
         left_out = self.left_out + self.by_kind["empty"] + self.by_kind["total"]
         if unnamed := self.by_kind["unnamed"]:
-            self.notes.warn(f"Holdings without a symbol were left out: {_names(unnamed)}.")
+            self.notes.warn(
+                f"Holdings without a symbol were left out: {_names(unnamed)}.", "rows-without-asset"
+            )
         if self.statement.has_other_sections and not self.cash_lines:
             self.notes.warn(
                 f"Only the positions in {self.statement.name} were read, and they list no cash. "
-                "If the account has some, give its whole worth as the capital, with prices."
+                "If the account has some, give its whole worth as the capital, with prices.",
+                "no-cash-listed",
             )
         return replace(
             held, account=(positions, cash, f"rows left out: {_names(left_out) or 'none'}")

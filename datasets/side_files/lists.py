@@ -18,7 +18,7 @@ from rollfolio.datasets.options import (
     refuse_unusable,
     side_file,
 )
-from rollfolio.datasets.panel import LastPrices, Notes
+from rollfolio.datasets.panel import LastPrices
 from rollfolio.datasets.reading import vocabulary
 from rollfolio.datasets.reading.dates import is_bare_number, is_date
 from rollfolio.datasets.reading.filtering import where_advice
@@ -34,6 +34,7 @@ from rollfolio.datasets.side_files.finding import (
 )
 from rollfolio.datasets.side_files.rows import cell_text, is_mapping
 from rollfolio.errors import DataError, listed
+from rollfolio.notices import Notes
 
 # A larger source has more rows than there can be assets.
 MOST_UNDATED_BYTES, MOST_UNDATED_CELLS = 2**22, 200_000
@@ -98,8 +99,7 @@ def read_prices(source: Any, assets: Collection[str], notes: Notes) -> LastPrice
             for dates, block in values.blocks:
                 last.update(values.names, dates, block)
         own_notes, last.are_adjusted = values.notes, values.are_adjusted
-    for warning in own_notes.warnings:
-        notes.warn(f"Prices: {warning}")
+    notes.include(own_notes.warnings, "Prices: ")
     return last
 
 

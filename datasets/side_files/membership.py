@@ -12,7 +12,7 @@ import pyarrow as pa
 from rollfolio.assets import Array, Dates
 from rollfolio.datasets.load import open_values
 from rollfolio.datasets.options import SideFile, TableReading, reading_as, side_file
-from rollfolio.datasets.panel import Notes, Panel
+from rollfolio.datasets.panel import Panel
 from rollfolio.datasets.reading.dates import parse_dates
 from rollfolio.datasets.reading.numbers import is_missing, refuse_error_cells
 from rollfolio.datasets.side_files.finding import (
@@ -26,6 +26,7 @@ from rollfolio.datasets.side_files.finding import (
 from rollfolio.datasets.side_files.lists import OF_HOLDINGS
 from rollfolio.datasets.spans import first_bar_seeing, spans_of
 from rollfolio.errors import DataError
+from rollfolio.notices import Notes
 
 # Each spell's asset, first date and last date.
 Spells = tuple[list[str], Dates, Dates]

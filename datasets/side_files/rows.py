@@ -8,11 +8,11 @@ import pyarrow as pa
 import pyarrow.parquet as pq
 
 from rollfolio.datasets.options import FileOptions, ReadOptions, reading_as, refuse_unusable
-from rollfolio.datasets.panel import Notes
 from rollfolio.datasets.reading import binary, decoding, sources, text, vocabulary
 from rollfolio.datasets.reading.spreadsheets import sheets
 from rollfolio.datasets.reading.table import Session
 from rollfolio.errors import DataError
+from rollfolio.notices import Notes
 
 Rows = list[list[str]]
 

@@ -7,7 +7,6 @@ from dataclasses import dataclass, replace
 import numpy as np
 
 from rollfolio.datasets.options import SideFile
-from rollfolio.datasets.panel import Notes
 from rollfolio.datasets.reading import vocabulary
 from rollfolio.datasets.reading.numbers import is_missing
 from rollfolio.datasets.side_files.finding import (
@@ -21,6 +20,7 @@ from rollfolio.datasets.side_files.finding import (
 from rollfolio.datasets.side_files.lists import refuse_lookalike_rows
 from rollfolio.datasets.side_files.rows import cell_text, is_mapping
 from rollfolio.errors import DataError
+from rollfolio.notices import Notes
 
 MEASURES = {"weights": "weight", "values": "market_value", "shares": "shares"}
 SECURITY_CODES = ("isin", "cusip", "sedol", "figi")
@@ -184,7 +184,10 @@ def _measure_in(table: SideTable, column: int, file: SideFile, notes: Notes) -> 
         return "weight"
     is_small = np.nansum(np.abs(table.numbers(column))) <= MOST_GROSS_WEIGHT
     kind = "weights" if is_small else "values"
-    notes.warn(f"The holdings' {heading!r} was taken for {kind}. If it is not, set `kind`.")
+    notes.warn(
+        f"The holdings' {heading!r} was taken for {kind}. If it is not, set `kind`.",
+        "holdings-kind-assumed",
+    )
     return MEASURES[kind]
 
 

@@ -15,6 +15,7 @@ from rollfolio.datasets.panel import Panel, Truth, collect
 from rollfolio.datasets.risk_free import rates_for
 from rollfolio.datasets.tables.table import Table
 from rollfolio.errors import DataError, explain
+from rollfolio.notices import ROUTINE
 from rollfolio.settings import Registry, Settings
 
 FIRST_DAY = "2000-01-03"
@@ -130,5 +131,9 @@ def simulate(market: Market, options: ReadOptions, file: Path | None) -> Panel:
     panel.notes.fact(
         f"{market.periods:,} periods of {market.n_assets:,} assets, seed {market.seed}."
     )
-    panel.notes.warn(f"The data is synthetic (market {market.display_name!r}): no asset is real.")
+    panel.notes.warn(
+        f"The data is synthetic (market {market.display_name!r}): no asset is real.",
+        "synthetic-data",
+        ROUTINE,
+    )
     return panel

@@ -8,12 +8,13 @@ import numpy as np
 from rollfolio.assets import Array, Names, places_in
 from rollfolio.datasets import limits
 from rollfolio.datasets.load import open_values
-from rollfolio.datasets.panel import Notes, Panel, collect
+from rollfolio.datasets.panel import Panel, collect
 from rollfolio.datasets.reading import vocabulary
 from rollfolio.datasets.side_files.lists import read_undated
 from rollfolio.datasets.tables.matching import Matcher, Reading, Use
 from rollfolio.datasets.tables.table import Table, holds_returns, reading_of
 from rollfolio.errors import DataError
+from rollfolio.notices import Notes
 
 NEED_DATES = ("lag_days", "max_age_days", "start", "end", "dated_by", "timezone")
 

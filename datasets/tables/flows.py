@@ -6,9 +6,10 @@ from itertools import product
 import numpy as np
 
 from rollfolio.assets import Array
-from rollfolio.datasets.panel import BLOCK_ROWS, Notes, Panel
+from rollfolio.datasets.panel import BLOCK_ROWS, Panel
 from rollfolio.datasets.spans import Spans, coverage, first_bar_seeing
 from rollfolio.errors import DataError, listed
+from rollfolio.notices import Notes
 
 # A hole of so many trading days is more than a usual holiday, and of so many more than any.
 NOTED_HOLE, REFUSED_HOLE = 4, 8
@@ -95,5 +96,6 @@ def check_coverage(rows: Spans, bars: Spans, first_row: int, notes: Notes) -> No
     if (is_partial & matters).any():
         notes.warn(
             "Its rows cover some bars only in part. The days that are left out: "
-            f"{days_left_out(is_partial & matters)}."
+            f"{days_left_out(is_partial & matters)}.",
+            "partial-bars",
         )

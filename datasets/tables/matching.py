@@ -61,7 +61,8 @@ class Matcher:
         if self.use.is_traded_value and spans.a_year and self.bars.is_finer_than(spans):
             self.notes.warn(
                 f"It has {spans.a_year:g} rows a year, and each is taken as the value traded in "
-                "one bar. If they are totals of longer periods, divide them first."
+                "one bar. If they are totals of longer periods, divide them first.",
+                "traded-value-period",
             )
         elif self.use.is_traded_value and spans.a_year and spans.is_finer_than(self.bars):
             self.notes.fact("Its values were added up into each bar.")
@@ -76,10 +77,14 @@ class Matcher:
         lags = (self.table.lag_days, 0)
         places, unlagged = (first_bar_seeing(spans, self.bars, lag) for lag in lags)
         if spans.is_dated_by_start and not self.bars.is_dated_by_start and not self.table.dated_by:
-            (self.notes.fact if holds_returns(self.table) else self.notes.warn)(
+            text = (
                 "Its rows are dated by the first day of their periods, so each is known only when "
                 'its period ends. If each is known on its own date, set dated_by = "end".'
             )
+            if holds_returns(self.table):
+                self.notes.fact(text)
+            else:
+                self.notes.warn(text, "dating-assumed")
         return places, unlagged
 
     def _warn_of_doubt(self, spans: Spans) -> None:
@@ -97,7 +102,8 @@ class Matcher:
                     self.notes.warn(
                         f"{whose} are dated by {own.doubt}, which was taken as the end of each "
                         f'period. If it is the start, set dated_by = "start" {where}; '
-                        'else dated_by = "end".'
+                        'else dated_by = "end".',
+                        "dating-assumed",
                     )
 
     def _blocks(self) -> Blocks:
@@ -131,7 +137,8 @@ class Matcher:
         if all_cash:
             self.notes.warn(
                 f"A row without any weight is all cash: {listed(all_cash, 4)}. If such rows mean "
-                "that nothing changes, drop them."
+                "that nothing changes, drop them.",
+                "all-cash-rows",
             )
 
     def _forward_filled(self, spans: Spans) -> Iterator[Array]:

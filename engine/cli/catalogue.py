@@ -19,10 +19,10 @@ from rollfolio.errors import ConfigError
 from rollfolio.estimators.base import ESTIMATORS
 from rollfolio.settings import Component
 from rollfolio.strategies.base import ALLOCATORS
-from rollfolio.strategies.constraints.base import CONSTRAINTS
-from rollfolio.strategies.costs.base import COSTS
-from rollfolio.strategies.forecasts.base import FORECASTS
-from rollfolio.strategies.triggers.base import TRIGGERS
+from rollfolio.strategies.constraints import CONSTRAINTS
+from rollfolio.strategies.costs import COSTS
+from rollfolio.strategies.forecasts import FORECASTS
+from rollfolio.strategies.triggers import TRIGGERS
 
 STARTER = ("config.toml", "my_strategies.py")
 

@@ -73,7 +73,7 @@ def check_file(file: str, kind: str | None, unit: str | None, overrides: Sequenc
                 tables = plan_for(job, panel, Path(scratch)).tables
                 warn_of_look_ahead_in(tables.known, tables, panel)
         finally:
-            sections = {
+            sections: dict[str, Sequence[str]] = {
                 f"How {panel.source} is read": panel.notes.facts,
                 "Bad returns": bad_returns,
                 "Warnings": panel.notes.warnings,

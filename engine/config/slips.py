@@ -3,10 +3,9 @@
 from collections.abc import Iterator, Sequence
 
 from rollfolio.engine.simulation.settings import BacktestOptions
-from rollfolio.estimators import Auto
-from rollfolio.settings import Slip, likely_slips, parts_of
+from rollfolio.settings import Slip, likely_slips
 from rollfolio.strategies import Strategy
-from rollfolio.strategies.costs.builtin import PER_TRADE_SLIPS, PER_YEAR_SLIPS, basis_point_slips
+from rollfolio.strategies.costs import PER_TRADE_SLIPS, PER_YEAR_SLIPS, basis_point_slips
 from rollfolio.strategies.strategy import components_of
 
 
@@ -26,6 +25,3 @@ def slip_warnings(
             yield str(Slip.of_percent("target_volatility", strategy.target_volatility or 0))
         for component in components_of(strategy):
             yield from map(str, likely_slips(component, periods_per_year))
-    parts = parts_of([strategy.estimator for strategy in strategies])
-    if any(isinstance(part, Auto) and "recipe" not in part.model_fields_set for part in parts):
-        yield "`auto` names no recipe, so it is recipe 1. A newer one exists: set recipe = 3."

@@ -8,7 +8,6 @@ from pathlib import Path
 import numpy as np
 
 from rollfolio.datasets.atomic import replacing
-from rollfolio.engine.events import Decision
 from rollfolio.engine.simulation.contexts import AccountState
 from rollfolio.engine.simulation.loop import Simulation
 from rollfolio.engine.simulation.rules import Rules
@@ -19,6 +18,7 @@ from rollfolio.engine.store.records import record_of_decision
 from rollfolio.engine.store.work_cache import PROVISIONAL, WorkCache
 from rollfolio.estimators import Estimator
 from rollfolio.strategies import Strategy
+from rollfolio.strategies.decision import Decision
 
 Files = dict[str, bytes]
 

@@ -31,6 +31,7 @@ from rollfolio.engine.simulation.loop import Simulation
 from rollfolio.engine.store.owned_file import OwnedFile
 from rollfolio.engine.store.slots import backtest_slots
 from rollfolio.engine.store.work_cache import WorkCache
+from rollfolio.notices import ROUTINE
 
 
 def stored_deciders(
@@ -164,7 +165,7 @@ def keep_the_books(
                 job.metrics,
                 panel.periods_per_year or 1.0,
                 manifest["baseline"],
-                panel.notes.warn,
+                panel.notes,
             )
             return with_swept_settings(summary, job.sweeps)
         if table in extras:
@@ -206,5 +207,9 @@ def fit_workers_to_memory(plan: Plan, workers: Workers) -> None:
             widest = min(widest, max(int(members.on(d, len(panel.assets)).sum()) for d in dates))
         room = limits.fits_in_memory(widest)
         if room < workers.jobs and not workers.scheduler:
-            panel.notes.warn(f"Memory allows {room} fit(s) at once, so only that many jobs ran.")
+            panel.notes.warn(
+                f"Memory allows {room} fit(s) at once, so only that many jobs ran.",
+                "fewer-jobs",
+                ROUTINE,
+            )
             workers.limit(room)

@@ -17,7 +17,6 @@ import pandas as pd
 from rollfolio.assets import Array
 from rollfolio.datasets.panel import Panel
 from rollfolio.engine.config.races import RaceOptions
-from rollfolio.engine.events import Decision
 from rollfolio.engine.execution.backtests import keep_the_books
 from rollfolio.engine.planning.plan import Plan, bars_apart, plan_for, plan_for_cell
 from rollfolio.engine.planning.races import MarketJob
@@ -32,8 +31,10 @@ from rollfolio.engine.simulation.windows import FitGroup, Window
 from rollfolio.engine.store import keys
 from rollfolio.errors import ConfigError, DataError
 from rollfolio.frequency import usual_schedule
+from rollfolio.notices import Notes
 from rollfolio.strategies import Given, Strategy
-from rollfolio.strategies.allocators.equal_weight import BENCHMARK
+from rollfolio.strategies.allocators.simple import BENCHMARK
+from rollfolio.strategies.decision import Decision
 
 
 @dataclass(frozen=True)
@@ -89,7 +90,8 @@ class RaceMarket:
             return windows
         panel.notes.warn(
             f"Only the window {max(windows)} is raced. The others would give the same backtests, "
-            "as every strategy's window expands, or is its own."
+            "as every strategy's window expands, or is its own.",
+            "windows-alike",
         )
         return (max(windows),)
 
@@ -111,13 +113,17 @@ class RaceMarket:
     def _offsets(self, panel: Panel) -> int:
         most = max(bars_apart(rows) for group in self.whole.groups for rows in group.rows.values())
         if most < self.options.offsets:
-            panel.notes.warn(f"Its rebalances are {most} bar(s) apart, so it has {most} offset(s).")
+            panel.notes.warn(
+                f"Its rebalances are {most} bar(s) apart, so it has {most} offset(s).",
+                "fewer-offsets",
+            )
         return min(most, self.options.offsets)
 
     def _has_bars(self, name: str, start: date, end: date) -> bool:
         if (count := int(_within(self.dates, start, end).sum())) < 2:
             self.panel.notes.warn(
-                f"It earns on {count} bar(s) of the period {name!r}, which is left out."
+                f"It earns on {count} bar(s) of the period {name!r}, which is left out.",
+                "period-left-out",
             )
         return count >= 2
 
@@ -237,4 +243,4 @@ def _summary_within(result: Result, start: date, end: date) -> pd.DataFrame:
         notices = endings_until(notices, pd.Timestamp(end) if pd.isna(last) else last)
     about = result.manifest["data"]["periods_per_year"], result.manifest["baseline"]
     summary = summarise(list(result.summary["strategy"]), returns, trades, notices, *about)
-    return with_metrics(summary, returns, result.metrics, *about, lambda warning: None)
+    return with_metrics(summary, returns, result.metrics, *about, Notes())

@@ -26,7 +26,7 @@ from rollfolio.engine.results.standings import KEYS, TEST_COLUMNS, Losses, Stand
 from rollfolio.engine.simulation.decider import Decider
 from rollfolio.engine.store.folder import RunFolder
 from rollfolio.engine.store.manifest import FORMAT, versions
-from rollfolio.strategies.allocators.equal_weight import BENCHMARK
+from rollfolio.strategies.allocators.simple import BENCHMARK
 
 # So many cells are in memory at once: enough to keep the workers busy.
 CELLS_AT_ONCE = 12

@@ -6,7 +6,7 @@ import numpy as np
 import pandas as pd
 
 from rollfolio.assets import Array
-from rollfolio.engine.events import Decided, Decision
+from rollfolio.engine.events import Decided
 from rollfolio.engine.orders.shares import Book, whole_lots
 from rollfolio.engine.planning.plan import Plan
 from rollfolio.engine.simulation.bars import Bar
@@ -14,6 +14,8 @@ from rollfolio.engine.simulation.contexts import AccountState, Market
 from rollfolio.engine.simulation.costs import Quote
 from rollfolio.engine.simulation.failures import PluginFailure
 from rollfolio.errors import listed
+from rollfolio.notices import Notice
+from rollfolio.strategies.decision import Decision
 
 
 @dataclass(frozen=True)
@@ -37,7 +39,7 @@ class Portfolio:
 class Latest:
     portfolios: list[Portfolio]
     where: str
-    warnings: list[str]
+    warnings: list[Notice]
     work: dict[str, int]
 
     def table(self) -> pd.DataFrame:

@@ -10,7 +10,7 @@ from rollfolio.datasets.panel import LastPrices, Panel
 from rollfolio.datasets.side_files.holdings import Amounts, Holdings, read_holdings
 from rollfolio.datasets.side_files.lists import read_prices
 from rollfolio.errors import ConfigError, DataError, listed
-from rollfolio.strategies.costs.charges import Charges
+from rollfolio.strategies.charges import Charges
 
 # Weights that sum to more than this in absolute value are percentages, or shares.
 MOST_GROSS_HOLDINGS = 20
@@ -82,7 +82,8 @@ def _book_of(
             return Book(_checked(worth / capital), capital, prices, shares, terms.lot)
         panel.notes.warn(
             f"The holdings are worth {total:,.0f}, far more than the capital. So they are taken "
-            "for a fund's list: its weights count, and not its shares."
+            "for a fund's list: its weights count, and not its shares.",
+            "fund-list-assumed",
         )
     capital = _positive(terms.capital or held.total or default_capital)
     weights = _stated_weights(held, capital)
@@ -112,7 +113,8 @@ def _warn_of_other_capital(capital: float, total: float, panel: Panel) -> None:
         panel.notes.warn(
             f"The orders are for a capital of {capital:,.0f}, but the holdings add up to "
             f"{total:,.0f}. The difference is taken as cash. If there is no such cash, set the "
-            "capital to the account's own worth."
+            "capital to the account's own worth.",
+            "capital-differs",
         )
 
 
@@ -159,7 +161,8 @@ def _prices(terms: OrderTerms, held: Holdings, panel: Panel) -> Array:
     if last.are_adjusted:
         panel.notes.warn(
             "The prices are adjusted for splits or dividends, and may differ from the market's. "
-            "Give quotes with --prices."
+            "Give quotes with --prices.",
+            "adjusted-prices",
         )
     in_use = set(panel.assets) - set(stated_prices)
     stale = [
@@ -168,7 +171,9 @@ def _prices(terms: OrderTerms, held: Holdings, panel: Panel) -> Array:
         if abs(date - panel.dates[-1]) > np.timedelta64(STALE_PRICE_DAYS, "D") and asset in in_use
     ]
     if stale:
-        panel.notes.warn(f"Last prices that are not of {panel.dates[-1]}: {listed(stale)}.")
+        panel.notes.warn(
+            f"Last prices that are not of {panel.dates[-1]}: {listed(stale)}.", "stale-quotes"
+        )
     _check_currencies(terms, held, last.prices | stated_prices, panel)
     return _along(last.prices | stated_prices, panel, np.nan)
 
@@ -182,7 +187,10 @@ def _check_currencies(terms: OrderTerms, held: Holdings, prices: Amounts, panel:
                 f"the {quoted}, which are never added up. Give prices in one currency with "
                 "--prices, or keep one currency's rows with `where`."
             )
-        panel.notes.warn(f"The {quoted}. Every price for the orders must be in the account's own.")
+        panel.notes.warn(
+            f"The {quoted}. Every price for the orders must be in the account's own.",
+            "several-currencies",
+        )
     values, shares = held.values or {}, held.shares or {}
     off = [
         asset
@@ -193,7 +201,9 @@ def _check_currencies(terms: OrderTerms, held: Holdings, prices: Amounts, panel:
     if off:
         panel.notes.warn(
             f"Shares times prices are far from the holdings' own values for {listed(off)}. Check "
-            "their currency, their unit and any split."
+            "their currency, their unit and any split.",
+            "values-differ",
+            assets=off,
         )
 
 

@@ -8,7 +8,7 @@ from pathlib import Path
 import numpy as np
 
 from rollfolio.engine import events
-from rollfolio.engine.events import Decided, Decision
+from rollfolio.engine.events import Decided
 from rollfolio.engine.execution.backtests import fit_workers_to_memory, stored_deciders
 from rollfolio.engine.execution.shipping import one_blas_thread
 from rollfolio.engine.execution.workers import Workers
@@ -23,9 +23,11 @@ from rollfolio.engine.simulation.decider import is_path_dependent
 from rollfolio.engine.simulation.loop import Simulation
 from rollfolio.engine.simulation.rules import Today
 from rollfolio.errors import listed
+from rollfolio.notices import Notice
 from rollfolio.settings import parts_of
 from rollfolio.strategies import Strategy, TrackingError
 from rollfolio.strategies.base import reads_holdings
+from rollfolio.strategies.decision import Decision
 
 
 @dataclass
@@ -49,7 +51,8 @@ class _Outcomes:
                     )
                     self.first_errors.setdefault(name, Decided(date, name, columns, failed))
             case events.Skipped(date, name, columns, decision, held):
-                notes = [*decision.notes, "its trigger does not fire, so there is nothing to trade"]
+                text = "its trigger does not fire, so there is nothing to trade"
+                notes = [*decision.notes, Notice(text, "not-triggered")]
                 self.latest[name] = Decided(
                     date, name, columns, replace(decision, notes=notes), held
                 )
@@ -129,7 +132,8 @@ def _outcome(strategy: Strategy, outcomes: _Outcomes, plan: Plan, book: Book) ->
             return error
         plan.panel.notes.warn(
             f"The backtest of {strategy.name} failed on {error.date}, so its forecast rests on the "
-            f"rebalances that did not: {error.decision.failure}"
+            f"rebalances that did not: {error.decision.failure}",
+            "history-failed",
         )
     return outcomes.latest[strategy.name]
 
@@ -140,7 +144,9 @@ def _name_assets_without_a_return(plan: Plan, last: Bar) -> None:
     if closed:
         fate = "frozen" if options.on_closed == "freeze" else "to be traded when they open"
         panel.notes.warn(
-            f"No return on {last.date}, so taken as closed, and {fate}: {', '.join(closed)}."
+            f"No return on {last.date}, so taken as closed, and {fate}: {', '.join(closed)}.",
+            "closed-today",
+            assets=closed,
         )
     # Those that have only just gone come first, as the list may be cut short.
     was_missing = np.isnan(panel.rows(max(last.row - 1, 0), max(last.row, 1))[0])
@@ -149,5 +155,7 @@ def _name_assets_without_a_return(plan: Plan, last: Bar) -> None:
         panel.notes.warn(
             f"No return on {last.date} or within max_gap_days = {options.max_gap_days} "
             f"of it, so taken as delisted, and given no weight at a rebalance: "
-            f"{listed([panel.assets[c] for c in gone], 30)}."
+            f"{listed([panel.assets[c] for c in gone], 30)}.",
+            "delisted-today",
+            assets=[panel.assets[column] for column in gone],
         )

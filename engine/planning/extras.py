@@ -34,10 +34,13 @@ def factor_returns(job: Job, plan: Plan) -> pd.DataFrame:
         if wide.pop(rate).abs().sum() and not panel.rf.any():
             panel.notes.warn(
                 f"The run has no risk-free rate, but {where} has. Alpha then includes that rate, "
-                "unless the book is dollar-neutral. Set `risk_free`."
+                "unless the book is dollar-neutral. Set `risk_free`.",
+                "no-risk-free-rate",
             )
     if missing := int(wide.isna().any(axis=1).sum()):
-        panel.notes.warn(f"Loadings leave out the {missing:,} bar(s) on which {where} has a gap.")
+        panel.notes.warn(
+            f"Loadings leave out the {missing:,} bar(s) on which {where} has a gap.", "factor-gaps"
+        )
     return wide.melt(var_name="factor", ignore_index=False).reset_index()
 
 

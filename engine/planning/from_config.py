@@ -3,7 +3,6 @@
 from collections.abc import Sequence
 from pathlib import Path
 
-from rollfolio.datasets.panel import Notes
 from rollfolio.engine.config.components import resolve
 from rollfolio.engine.config.loading import load_config
 from rollfolio.engine.config.schema import Config
@@ -11,6 +10,7 @@ from rollfolio.engine.planning.job import Job, reader_of
 from rollfolio.engine.planning.lineup import lineup, with_groups
 from rollfolio.engine.store.inputs import paths_in
 from rollfolio.engine.store.keys import users_modules
+from rollfolio.notices import Notes
 
 
 def load_job(reference: str, overrides: Sequence[str]) -> Job:

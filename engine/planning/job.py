@@ -20,7 +20,7 @@ from rollfolio.engine.store.manifest import FORMAT, versions
 from rollfolio.errors import ConfigError, check_strategy_name
 from rollfolio.settings import Component, describe
 from rollfolio.strategies import Strategy
-from rollfolio.strategies.allocators.equal_weight import BENCHMARK
+from rollfolio.strategies.allocators.simple import BENCHMARK
 from rollfolio.strategies.strategy import StrategySettings
 
 if TYPE_CHECKING:

@@ -9,13 +9,13 @@ from typing import Any
 
 from pydantic import BaseModel
 
-from rollfolio.datasets.panel import Notes
 from rollfolio.errors import ConfigError
+from rollfolio.notices import Notes
 from rollfolio.settings import checked
 from rollfolio.strategies import EqualWeight, GroupBounds, Strategy
-from rollfolio.strategies.allocators.equal_weight import BENCHMARK
 from rollfolio.strategies.allocators.optimising import OptimisingAllocator, constraint_plugins
-from rollfolio.strategies.constraints.positions import GroupsFile
+from rollfolio.strategies.allocators.simple import BENCHMARK
+from rollfolio.strategies.constraints import GroupsFile
 
 
 def lineup(strategies: Iterable[Strategy], benchmark: bool = True) -> list[Strategy]:

@@ -32,9 +32,11 @@ from rollfolio.engine.simulation.windows import (
     schedule_kind,
 )
 from rollfolio.errors import ConfigError, DataError, listed
+from rollfolio.estimators.wrappers.auto import Auto
+from rollfolio.notices import ROUTINE
 from rollfolio.settings import assets_named, parts_of
 from rollfolio.strategies import Given, Participation, Strategy
-from rollfolio.strategies.costs.base import is_constant
+from rollfolio.strategies.costs import is_constant
 from rollfolio.strategies.errors import NeedsCapitalError
 
 
@@ -225,8 +227,12 @@ def _check(
         )
     if panel.periods_per_year is None:
         raise DataError("the dates have no regular frequency: set `periods_per_year`")
-    for warning in slip_warnings(options, strategies, panel.periods_per_year):
-        panel.notes.warn(warning)
+    for slip in slip_warnings(options, strategies, panel.periods_per_year):
+        panel.notes.warn(slip, "unit-doubted")
+    parts = parts_of([strategy.estimator for strategy in strategies])
+    if any(isinstance(part, Auto) and "recipe" not in part.model_fields_set for part in parts):
+        text = "`auto` names no recipe, so it is recipe 1. A newer one exists: set recipe = 3."
+        panel.notes.warn(text, "older-recipe", ROUTINE)
     for strategy in strategies:
         if strategy.window == 1 and strategy.estimator is not None:
             raise ConfigError(
@@ -245,7 +251,8 @@ def _check_history(strategy: Strategy, options: BacktestOptions, panel: Panel) -
     if strategy.estimator is not None and (strategy.min_history or 0) > longest:
         panel.notes.warn(
             f"min_history = {strategy.min_history} is more than a window of {longest} bars, so an "
-            "asset need cover only that window."
+            "asset need cover only that window.",
+            "history-capped",
         )
 
 
@@ -259,7 +266,9 @@ def _resolved(rebalance: Any, tables: JobTables, panel: Panel) -> Any:
     dates = np.array(rebalance, "datetime64[D]")
     outside = dates[(dates < panel.dates[0]) | (dates > panel.dates[-1])]
     if len(outside):
-        panel.notes.warn(f"Dates in `rebalance` that are outside the data: {listed(outside)}.")
+        panel.notes.warn(
+            f"Dates in `rebalance` that are outside the data: {listed(outside)}.", "dates-outside"
+        )
     return dates
 
 

@@ -14,8 +14,9 @@ from rollfolio.engine.simulation.rules import Rules, WindowRules
 from rollfolio.engine.simulation.settings import BacktestOptions
 from rollfolio.engine.simulation.universe import Membership
 from rollfolio.errors import DataError, listed
+from rollfolio.notices import ROUTINE, SERIOUS, Severity
 from rollfolio.strategies import Borrow, Cost, Impact, Proportional
-from rollfolio.strategies.costs.builtin import PER_TRADE_SLIPS, CostByAsset, basis_point_slips
+from rollfolio.strategies.costs import PER_TRADE_SLIPS, CostByAsset, basis_point_slips
 
 
 def rules_for(
@@ -66,7 +67,10 @@ def columns_of(panel: Panel, names: Sequence[str], what: str) -> np.ndarray:
     if len(unknown) == len(set(names)):
         raise DataError(f"{what} names none of the data's assets ({listed(panel.assets, 3)})")
     if unknown:
-        panel.notes.warn(f"In {what} but not in the data: {listed(unknown)}.")
+        # An index has members that the data lacks. In a setting, the name is probably misspelt.
+        severity: Severity = ROUTINE if what == "membership" else SERIOUS
+        text = f"In {what} but not in the data: {listed(unknown)}."
+        panel.notes.warn(text, "unknown-assets", severity, unknown)
     return np.array([position.get(name, -1) for name in names])
 
 
@@ -106,7 +110,7 @@ def _costs_by_asset(panel: Panel, options: BacktestOptions) -> Array:
     if negative := [asset for asset, cost in own.items() if cost < 0]:
         raise DataError(f"asset_cost_bps is negative for {listed(negative)}")
     for slip in basis_point_slips("asset_cost_bps", max(own.values(), default=0), PER_TRADE_SLIPS):
-        panel.notes.warn(f"At its highest, {slip}")
+        panel.notes.warn(f"At its highest, {slip}", "unit-doubted")
     costs: Array = np.full(len(panel.assets), options.cost_bps)
     columns = columns_of(panel, list(own), "asset_cost_bps")
     costs[columns[columns >= 0]] = np.array(list(own.values()))[columns >= 0]

@@ -8,6 +8,7 @@ from rollfolio.datasets.tables.as_known import KnownTable
 from rollfolio.datasets.tables.matching import Reading
 from rollfolio.engine.results.signals import rank_correlations
 from rollfolio.errors import listed
+from rollfolio.notices import ROUTINE
 
 FEW_MATCH_BELOW = 0.5
 # A good signal's rank correlation with the next month's returns is 0.05, and falls more slowly
@@ -24,8 +25,7 @@ def describe_table(
 ) -> None:
     """Add its dates and its coverage, from the first rebalance on, to the panel's notes."""
     notes, columns = panel.notes, table.known.assets
-    for warning in table.known.notes.warnings:
-        notes.warn(f"Table {name!r}: {warning}")
+    notes.include(table.known.notes.warnings, f"Table {name!r}: ")
     for fact in table.known.notes.facts:
         notes.fact(f"Table {name!r}: {fact}")
     span = (
@@ -43,19 +43,26 @@ def describe_table(
     )
     if seen.stale:
         notes.warn(
-            f"Table {name!r}: {seen.stale:,} stale value(s), past max_age_days, are unknown."
+            f"Table {name!r}: {seen.stale:,} stale value(s), past max_age_days, are unknown.",
+            "stale-values",
         )
     if seen.off_calendar:
-        notes.warn(f"Table {name!r}: {seen.off_calendar:,} row(s) are on no bar, and are not used.")
+        notes.warn(
+            f"Table {name!r}: {seen.off_calendar:,} row(s) are on no bar, and are not used.",
+            "rows-off-calendar",
+        )
     if by_asset and matched < FEW_MATCH_BELOW * _should_match(table, panel):
         theirs = sorted(set(columns) - set(panel.assets)) or columns
         ours = sorted(set(panel.assets) - set(columns))
         notes.warn(
             f"Table {name!r} matches only {matched} of the data's {len(panel.assets)} assets. "
-            f"It has {listed(theirs, 4)}, and the data has {listed(ours, 4)}."
+            f"It has {listed(theirs, 4)}, and the data has {listed(ours, 4)}.",
+            "few-assets-match",
         )
     elif unknown == cells:
-        notes.warn(f"Table {name!r} has no known value on any bar of the backtest ({span}).")
+        notes.warn(
+            f"Table {name!r} has no known value on any bar of the backtest ({span}).", "empty-table"
+        )
     elif table.kind != "returns" and len(seen.dates) > 1:
         _warn_if_it_ends_early(name, seen, panel)
     if by_asset:
@@ -66,9 +73,11 @@ def _list_other_names(name: str, table: KnownTable, panel: Panel) -> None:
     """They may be misspelled, unless the table has every one of the data's assets too."""
     places = places_in(table.known.assets, panel.assets)
     if others := np.delete(table.known.assets, places[places >= 0]).tolist():
-        (panel.notes.fact if (places >= 0).all() else panel.notes.warn)(
-            f"In table {name!r} but not in the data, so not used: {listed(others, 20)}."
-        )
+        text = f"In table {name!r} but not in the data, so not used: {listed(others, 20)}."
+        if (places >= 0).all():
+            panel.notes.fact(text)
+        else:
+            panel.notes.warn(text, "unknown-assets", ROUTINE, others)
 
 
 def warn_if_rows_miss(
@@ -87,7 +96,8 @@ def warn_if_rows_miss(
         panel.notes.warn(
             f"With lag_days = {lag_days}, the rows of table {name!r} just miss their rebalance, "
             f"and wait {np.median(waits):.0f} days for the next. To trade when each is known, set "
-            f'rebalance = {{ table = "{name}" }}; or drop the lag and set `delay`.'
+            f'rebalance = {{ table = "{name}" }}; or drop the lag and set `delay`.',
+            "rows-miss-rebalance",
         )
 
 
@@ -102,7 +112,8 @@ def _warn_if_it_ends_early(name: str, seen: Reading, panel: Panel) -> None:
     if not seen.stale and age > max(100, 3 * np.diff(seen.dates).astype(int).max()):
         panel.notes.warn(
             f"Table {name!r} ends on {seen.dates[-1]}, and is carried forward, stale, for "
-            f"{age:,} days. See `max_age_days`."
+            f"{age:,} days. See `max_age_days`.",
+            "table-ends-early",
         )
 
 
@@ -130,7 +141,8 @@ def warn_of_look_ahead(name: str, table: KnownTable, panel: Panel) -> None:
         panel.notes.warn(
             f"Possible look-ahead: table {name!r} has a rank correlation of {mean:+.2f} with the "
             "next bar's returns, which is implausibly high. Check that it is not shifted the wrong "
-            "way: date each row when it became known, or set `lag_days`."
+            "way: date each row when it became known, or set `lag_days`.",
+            "look-ahead",
         )
 
 

@@ -21,7 +21,7 @@ from rollfolio.engine.simulation.settings import BacktestOptions
 from rollfolio.errors import ConfigError, DataError, listed, nearest
 from rollfolio.estimators import Estimator
 from rollfolio.settings import Component, is_built_in, parts_of, tables_read
-from rollfolio.strategies.constraints.positions import BETA, ExposureBounds
+from rollfolio.strategies.constraints import BETA, ExposureBounds
 from rollfolio.strategies.strategy import components_of
 
 MOST_BENCHMARK_GAPS = 0.2
@@ -67,11 +67,15 @@ def read_tables(job: Job, panel: Panel, first_row: int, folder: Path) -> JobTabl
         if "signal" in own_roles:
             warn_of_look_ahead(name, known, panel)
         if own_roles & {"portfolio", "index"} and (carried := seen.carried & {*panel.assets}):
-            (panel.notes.fact if "kind" in table.model_fields_set else panel.notes.warn)(
+            text = (
                 f'Table {name!r} has kind = "levels", so these keep their last value where a row '
-                f'has none: {listed(sorted(carried))}. If they have left, set kind = "weights"; if '
-                'not, kind = "levels".'
+                f'has none: {listed(sorted(carried))}. If they have left, set kind = "weights"; '
+                'if not, kind = "levels".'
             )
+            if "kind" in table.model_fields_set:
+                panel.notes.fact(text)
+            else:
+                panel.notes.warn(text, "levels-carried", assets=sorted(carried))
         tables.known[name], tables.seen[name] = known, seen
     tables.known = {name: tables.known[name] for name in given}
     return tables
@@ -193,6 +197,7 @@ def benchmark_returns(name: str, table: KnownTable, panel: Panel, first_row: int
         )
     if gaps.any():
         panel.notes.warn(
-            f"The benchmark {name!r} has no return, and earns 0, on: {listed(dates[gaps])}."
+            f"The benchmark {name!r} has no return, and earns 0, on: {listed(dates[gaps])}.",
+            "benchmark-gaps",
         )
     return np.nan_to_num(returns)

@@ -45,7 +45,7 @@ def best_figures(comparison: Comparison) -> dict[str, float]:
 
 def warnings_by_weight(comparison: Comparison) -> tuple[list[str], list[str]]:
     """Return the warnings that change the figures, and then the others."""
-    weighty, others = list(comparison.warnings), list[str]()
+    weighty, others = list[str](comparison.warnings), list[str]()
     for name, run in comparison.runs.items():
         for remark in remarks_of(run):
             text = with_short_label(remark.text, run.manifest.get("sweeps", {}))

@@ -21,7 +21,7 @@ from rollfolio.engine.store import keys
 from rollfolio.engine.store.manifest import versions
 from rollfolio.engine.store.text import file_name
 from rollfolio.frequency import is_daily
-from rollfolio.strategies.allocators.equal_weight import BENCHMARK
+from rollfolio.strategies.allocators.simple import BENCHMARK
 
 UNAVAILABLE = "<!-- unavailable -->"
 # Runs the functions in processes of their own, and returns when all have ended.

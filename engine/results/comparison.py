@@ -21,7 +21,8 @@ from rollfolio.engine.results.summary import summarise, with_metrics, with_text_
 from rollfolio.engine.results.tables import RunTables
 from rollfolio.errors import ConfigError, check_strategy_name
 from rollfolio.frequency import are_alike
-from rollfolio.strategies.allocators.equal_weight import BENCHMARK
+from rollfolio.notices import Notes, Notice
+from rollfolio.strategies.allocators.simple import BENCHMARK
 
 COSTS_BPS = np.arange(0.0, 101.0)
 MEASURES = {"sharpe": statistics.sharpe_ratio, "risk": statistics.log_variance}
@@ -72,11 +73,12 @@ class Comparison:
         self.returns = {str(name): own for name, own in returns.groupby("strategy", sort=False)}
         self.rebalances = self._stacked(self.overlap.rebalances)
         others = self.rebalances, self._stacked(self.overlap.endings)
-        self.warnings = _on_different_data(self.runs)
+        notes = Notes(warnings=_on_different_data(self.runs))
+        self.warnings = notes.warnings
         terms = self.periods_per_year, self.baseline
         summary = summarise(list(self.entries), returns, *others, *terms)
         known = self._metrics(metrics)
-        summary = with_metrics(summary, returns, known, *terms, self.warnings.append)
+        summary = with_metrics(summary, returns, known, *terms, notes)
         self.summary = summary.set_index("strategy")
         self.metric_names = [metric.display_name for metric in known]
         self._add_stored_metrics()
@@ -131,10 +133,11 @@ class Comparison:
                     self.metric_names.append(label)
                     self.summary[label] = stored[label]
                 else:
-                    self.warnings.append(
+                    text = (
                         f"The metric {label!r} of {name} is left out: its plugin is not loaded, so "
                         "it cannot be measured on these dates against this baseline."
                     )
+                    self.warnings.append(Notice(text, "metric-left-out"))
 
     def _stacked(self, table_of: Callable[[str], pd.DataFrame]) -> pd.DataFrame:
         frames = []
@@ -286,7 +289,7 @@ class Comparison:
         return pd.concat(frames) if frames else pd.DataFrame(columns=LOADINGS)
 
 
-def _on_different_data(runs: dict[str, RunTables]) -> list[str]:
+def _on_different_data(runs: dict[str, RunTables]) -> list[Notice]:
     described = {name: run.manifest["data"] for name, run in runs.items()}
     # Runs that were stored without a checksum have a fingerprint, unless they were made in memory.
     hashes = (
@@ -299,10 +302,11 @@ def _on_different_data(runs: dict[str, RunTables]) -> list[str]:
         f"{name} has {data['source']} ({data['assets']:,} assets, {data['periods']:,} periods)"
         for name, data in described.items()
     )
-    return [
+    text = (
         "The runs used different data, in their assets, dates, returns or risk-free rate, so a "
         f"difference may not come from the strategies: {each_run}."
-    ]
+    )
+    return [Notice(text, "different-data")]
 
 
 def _has_capacity(run: RunTables) -> bool:

@@ -13,10 +13,10 @@ import pandas as pd
 import pyarrow as pa
 
 from rollfolio.engine import events
-from rollfolio.engine.events import Decision, Fit
 from rollfolio.engine.simulation.accuracy import MEASURES
 from rollfolio.engine.simulation.scores import MATRIX_LOSSES
 from rollfolio.errors import listed
+from rollfolio.strategies.decision import Decision, Fit
 
 DATE = "datetime64[us]"
 WEIGHTS = pa.schema(

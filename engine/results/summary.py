@@ -1,6 +1,6 @@
 """The figures that strategies are compared by."""
 
-from collections.abc import Callable, Sequence
+from collections.abc import Sequence
 
 import numpy as np
 import pandas as pd
@@ -20,6 +20,7 @@ from rollfolio.engine.results.performance import (
 from rollfolio.engine.simulation.accuracy import MEASURES
 from rollfolio.engine.simulation.scores import MATRIX_LOSSES
 from rollfolio.errors import plain_text
+from rollfolio.notices import Notes
 
 SETTING = ["market", "n", "p", "strategy"]
 # The first few forecasts rest on too short a record to be judged.
@@ -68,9 +69,9 @@ def with_metrics(
     metrics: Sequence[Metric],
     periods_per_year: float,
     baseline: str,
-    warn: Callable[[str], None],
+    notes: Notes,
 ) -> pd.DataFrame:
-    """Add a column for each metric. Where one raises an error it has NaN, and `warn` is called."""
+    """Add a column for each metric. Where one raises an error it has NaN, and `notes` are told."""
     if not metrics:
         return summary
     accounts = {name: own.set_index("date") for name, own in returns.groupby("strategy")}
@@ -85,7 +86,8 @@ def with_metrics(
                 columns[metric.display_name][row] = checked_measure(metric, record)
             except (Exception, SystemExit) as error:
                 cause = f"{type(error).__name__}: {plain_text(error)}"
-                warn(f"The metric {metric.display_name!r} failed for {name}: {cause}")
+                text = f"The metric {metric.display_name!r} failed for {name}: {cause}"
+                notes.warn(text, "metric-failed")
     return summary.join(pd.DataFrame(columns, summary.index))
 
 

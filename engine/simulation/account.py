@@ -19,7 +19,7 @@ from rollfolio.engine.simulation.risk_record import ActiveRiskRecord, RiskRecord
 from rollfolio.engine.simulation.rules import Rules
 from rollfolio.engine.simulation.trader import Trader
 from rollfolio.engine.simulation.windows import FitGroup
-from rollfolio.errors import plain_text
+from rollfolio.notices import ROUTINE, Notice, as_notice
 from rollfolio.strategies import CostContext, Rates, Strategy
 from rollfolio.strategies.base import reads_holdings
 
@@ -109,7 +109,7 @@ class Account:
         if costs.constant is not None:
             return costs.constant
         quote = costs.quote(partial(self._cost_context, bar))
-        for note in map(plain_text, quote.notes):
+        for note in map(as_notice, quote.notes):
             self._say_once(bar, "cost", note)
         return quote
 
@@ -119,10 +119,10 @@ class Account:
             state = AccountState(self.ledger.weights, self.ledger.wealth, self._last_target)
         return market.context(state, market.tables())
 
-    def _say_once(self, bar: Bar, kind: str, text: str) -> None:
-        if text not in self._said:
-            self._said.add(text)
-            self.emit(events.Noted(bar.date, self.name, kind, text))
+    def _say_once(self, bar: Bar, kind: str, notice: Notice) -> None:
+        if notice not in self._said:
+            self._said.add(notice)
+            self.emit(events.Noted(bar.date, self.name, kind, notice))
 
     def held(self, bar: Bar) -> Array:
         """Return what a decision starts from: the weights, and the orders that trade before it."""
@@ -177,10 +177,11 @@ class Account:
             if self.rules.options.on_error == "hold" or (
                 self.rules.holds_on_error and not is_today
             ):
-                notes = [HELD_AFTER_ERROR + decision.failure]
+                notes = [Notice(HELD_AFTER_ERROR + decision.failure, "held-after-error")]
                 decision = replace(decision, failure=None, notes=notes)
         elif decision.target is None and not (decision.notes or held.any()):
-            decision = replace(decision, notes=["the allocator returned None, and nothing is held"])
+            text = "the allocator returned None, and nothing is held"
+            decision = replace(decision, notes=[Notice(text, "nothing-held")])
         elif decision.target is not None and self._pinned is not None:
             weights = decision.target / decision.scale
             for warning in self._pinned.warnings(bar.row, columns, weights, is_today):
@@ -202,7 +203,8 @@ class Account:
         self.emit(events.Skipped(bar.date, self.name, columns, decision, held))
         for column in np.setdiff1d(np.flatnonzero(held), columns):
             asset = self.windows.panel.assets[column]
-            self._say_once(bar, "trigger", f"{asset} is not eligible, but is held until it fires")
+            text = f"{asset} is not eligible, but is held until it fires"
+            self._say_once(bar, "trigger", Notice(text, "held-ineligible", ROUTINE, [asset]))
 
     def _place(
         self, bar: Bar, columns: np.ndarray, held: Array, decision: events.Decision, forecast: float

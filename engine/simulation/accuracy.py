@@ -7,11 +7,11 @@ import numpy as np
 
 from rollfolio.assets import Array
 from rollfolio.datasets.panel import Truth
-from rollfolio.engine.events import Edge
 from rollfolio.estimators import Estimate, LowRank
 from rollfolio.estimators.estimate import Diagnostics
 from rollfolio.estimators.linalg.matrices import dense
 from rollfolio.estimators.models.space import EDGE_THRESHOLD
+from rollfolio.strategies.decision import Edge
 
 MEASURES = ("e_v", "e_v_inverse", "e_w", "e_r")
 EDGES_RECORDED = 150

@@ -10,6 +10,7 @@ import numpy as np
 from rollfolio.assets import Array
 from rollfolio.datasets.panel import Panel
 from rollfolio.frequency import is_daily
+from rollfolio.notices import Notice
 
 # A weight is large above this, and above so many times an equal share.
 LARGE_WEIGHT, EQUAL_SHARES = 0.15, 3
@@ -34,7 +35,9 @@ class PinnedPrices:
         self._next_look: dict[int, float] = {}  # by asset: the row from which to look at it again
         self._warned_at: dict[int, float] = {}  # the size of its weight
 
-    def warnings(self, row: int, columns: np.ndarray, weights: Array, again: bool) -> Iterator[str]:
+    def warnings(
+        self, row: int, columns: np.ndarray, weights: Array, again: bool
+    ) -> Iterator[Notice]:
         """Look at the `weights` of the eligible `columns`. `again` repeats earlier warnings."""
         least = min(max(LARGE_WEIGHT, EQUAL_SHARES / len(columns)), 0.5)
         for k in np.flatnonzero(np.abs(weights) > least).tolist():
@@ -45,11 +48,13 @@ class PinnedPrices:
             self._next_look[column] = row + self._block // 4
             if self._has_stopped(row, columns, k):
                 self._warned_at[column] = size
-                yield (
-                    f"{self._panel.assets[column]} gets a weight of {weights[k]:.0%} because "
-                    "its price has nearly stopped moving, as under a takeover bid. Its risk is "
-                    "understated. Set `max_weight` or `asset_bounds`, or `exclude` it"
+                asset = self._panel.assets[column]
+                text = (
+                    f"{asset} gets a weight of {weights[k]:.0%} because its price has nearly "
+                    "stopped moving, as under a takeover bid. Its risk is understated. Set "
+                    "`max_weight` or `asset_bounds`, or `exclude` it"
                 )
+                yield Notice(text, "pinned-price", assets=[asset], subject=asset)
 
     def _has_stopped(self, row: int, columns: np.ndarray, k: int) -> bool:
         if (count := min((row + 1) // self._block, MOST_BLOCKS)) < 2:
@@ -63,10 +68,15 @@ class PinnedPrices:
         known = np.count_nonzero(~np.isnan(blocks), axis=1)
         moves = np.nansum(blocks, axis=1) / np.where(known > self._block // 4, known, np.nan)
         moves = moves[~np.isnan(moves[:, k])]
-        own, typical = moves[:, k], np.nanmedian(moves, axis=1).clip(min=1e-12)
-        if len(own) < 2 or own[-1] >= STILL_BELOW * typical[-1]:
+        its_moves, typical = moves[:, k], np.nanmedian(moves, axis=1).clip(min=1e-12)
+        if len(its_moves) < 2 or its_moves[-1] >= STILL_BELOW * typical[-1]:
             return False
-        usual, alike = (np.quantile(x, 0.9, method="higher") for x in (own, own / typical))
-        is_change = own[-1] / typical[-1] < STILL_BELOW * alike and own[-1] < STILL_BELOW * usual
+        usual, alike = (
+            np.quantile(x, 0.9, method="higher") for x in (its_moves, its_moves / typical)
+        )
+        is_change = (
+            its_moves[-1] / typical[-1] < STILL_BELOW * alike
+            and its_moves[-1] < STILL_BELOW * usual
+        )
         was_lively = usual * (self._panel.periods_per_year or 1) ** 0.5 > STOCK_LIKE_ABOVE
         return bool(is_change and was_lively and alike > ALIKE_ABOVE)

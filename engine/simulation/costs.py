@@ -4,7 +4,9 @@ from collections.abc import Callable, Sequence
 from dataclasses import dataclass, field
 
 from rollfolio.engine.simulation.failures import PluginFailure
-from rollfolio.strategies.costs.base import (
+from rollfolio.strategies.charges import Charges
+from rollfolio.strategies.context import Rates
+from rollfolio.strategies.costs import (
     Assumption,
     Cost,
     CostContext,
@@ -12,8 +14,6 @@ from rollfolio.strategies.costs.base import (
     checked_rates,
     is_constant,
 )
-from rollfolio.strategies.costs.charges import Charges
-from rollfolio.strategies.rates import Rates
 
 
 @dataclass(frozen=True)

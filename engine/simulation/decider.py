@@ -8,7 +8,6 @@ from dataclasses import replace
 import numpy as np
 
 from rollfolio.assets import Array
-from rollfolio.engine.events import Decision, Fit
 from rollfolio.engine.simulation import accuracy
 from rollfolio.engine.simulation.contexts import AccountState, allocator_context
 from rollfolio.engine.simulation.failures import PluginFailure
@@ -21,12 +20,19 @@ from rollfolio.estimators.base import scored_on_sample_covariance
 from rollfolio.estimators.context import filled_cells
 from rollfolio.estimators.estimate import plain_diagnostics
 from rollfolio.estimators.twins import fit_distinct
+from rollfolio.notices import ROUTINE, Notice, as_notice
 from rollfolio.settings import Component
 from rollfolio.strategies import Allocator, Context, InfeasibleError, Strategy
-from rollfolio.strategies.allocators.mandate import NO_MANDATE, Mandate, allocate_under, optimises
-from rollfolio.strategies.base import checked_weights, holds_if_infeasible, reads_holdings
-from rollfolio.strategies.optimiser.scaling import VolatilityTarget
-from rollfolio.strategies.triggers.base import checked_firing
+from rollfolio.strategies.base import (
+    checked_weights,
+    declares_mandate,
+    holds_if_infeasible,
+    reads_holdings,
+)
+from rollfolio.strategies.decision import Decision, Fit
+from rollfolio.strategies.mandate import Mandate, decide
+from rollfolio.strategies.optimiser.solving import VolatilityTarget
+from rollfolio.strategies.triggers import checked_firing
 
 # By strategy. One that is not path-dependent has None.
 Accounts = Mapping[str, AccountState | None]
@@ -80,7 +86,11 @@ class Decider:
     def estimate(self, window: Window) -> Estimated:
         """Return the estimate and its record, or else the decision that all must take."""
         if not window.assets:
-            return None, None, Decision(notes=["no asset is eligible: all in cash"])
+            return (
+                None,
+                None,
+                Decision(notes=[Notice("no asset is eligible: all in cash", "no-assets")]),
+            )
         if self.estimator is None:
             return None, None, None
         window.contents  # noqa: B018  An error in the data must not pass for a plugin's.
@@ -106,7 +116,7 @@ class Decider:
                 diagnostics |= self._scorer.edge_recovery(estimate, truth)
             if window.pictured:
                 edges = accuracy.strongest_edges(estimate.given, window.assets)
-        repairs = [*window.repairs, *map(plain_text, estimate.repairs)]
+        repairs = [*window.repairs, *(as_notice(repair, ROUTINE) for repair in estimate.repairs)]
         return estimate, Fit(diagnostics, repairs, seconds, edges, sorted(tables.asked_for))
 
     def _decision(
@@ -120,7 +130,7 @@ class Decider:
         strategy = self.strategies[name]
         allocator = strategy.allocator
         context = allocator_context(
-            window, account, tables, account is None or optimises(allocator)
+            window, account, tables, account is None or declares_mandate(type(allocator))
         )
         if estimate is None and window.repairs:  # there is no fit to record them
 
@@ -130,30 +140,29 @@ class Decider:
 
             context.returns = returns
         try:
-            mandate, correction = NO_MANDATE, None
+            mandate, correction = Mandate(), None
             if account is not None:
                 mandate, correction = _mandate(strategy, window, account, context, tables)
-            allocation = allocate_under(mandate, allocator, estimate, context)
-            target, limits = allocation.weights, allocation.limits
-            if target is None or estimate is None:
-                return Decision(target, notes=list(map(plain_text, context.notes)))
-            predicted, active = float(estimate.variance(target)), float("nan")
-            if limits and limits.index is not None and limits.max_active_variance is not None:
-                active = float(estimate.variance(target - limits.index))
-            errors = self._errors(allocator, target, allocation.scale, predicted, window, context)
+            decision = decide(allocator, estimate, context, mandate)
+            if decision.target is None or estimate is None:
+                return decision
+            errors = self._errors(
+                allocator,
+                decision.target,
+                decision.scale,
+                decision.predicted_variance,
+                window,
+                context,
+            )
         except BaseException as error:
             if isinstance(error, InfeasibleError) and holds_if_infeasible(allocator):
-                return Decision(notes=[f"held, because {plain_text(error)}"])
+                return Decision(notes=[Notice(f"held, because {plain_text(error)}", "infeasible")])
             return _failure(allocator, error)
-        return Decision(
-            target,
-            predicted_variance=predicted,
+        return replace(
+            decision,
             errors=errors,
-            notes=list(map(plain_text, context.notes)),
-            scale=allocation.scale,
             correction=correction,
-            active_variance=active,
-            limits=limits,
+            notes=list(map(as_notice, context.notes)),
         )
 
     def _errors(
@@ -179,7 +188,8 @@ class Decider:
             unscaled = target / scale, predicted / scale**2
             return accuracy.errors(*unscaled, checked_weights(best, again), truth, sample)
         except Exception as error:
-            context.notes.append(f"no error measures, as the true portfolio failed: {error}")
+            text = f"no error measures, as the true portfolio failed: {plain_text(error)}"
+            context.notes.append(Notice(text, "no-error-measures"))
             return None
 
 
@@ -197,7 +207,8 @@ def _keep_mean_real(estimate: Estimate, estimator: Estimator, context: FitContex
             estimate.mean = again.mean
         except Exception:  # some estimators cannot take a stretch of equal returns
             estimate.mean = np.where(young, means, estimate.mean)
-            estimate.repairs.append("young assets were given the plain mean of their real returns")
+            text = "young assets were given the plain mean of their real returns"
+            estimate.repairs.append(Notice(text, "plain-mean", ROUTINE))
 
 
 def shared_fit(decisions: dict[str, Decision]) -> Fit | None:
@@ -217,7 +228,7 @@ def _without_acting(
             return None
     except BaseException as error:
         return _failure(strategy.trigger, error)
-    return Decision(notes=list(map(plain_text, context.notes)), fired=False)
+    return Decision(notes=list(map(as_notice, context.notes)), fired=False)
 
 
 def _mandate(
@@ -228,7 +239,7 @@ def _mandate(
     tables: TablesOnBar,
 ) -> tuple[Mandate, float | None]:
     """Return what the backtest asks of this decision, and the correction behind any risk target."""
-    mandate, correction = NO_MANDATE, None
+    mandate, correction = Mandate(), None
     if strategy.estimator is not None:
         hold_out = HoldOut(
             strategy.estimator, strategy.allocator, window, account, tables, context.notes

@@ -16,8 +16,10 @@ from rollfolio.engine.simulation.windows import Window
 from rollfolio.errors import plain_text
 from rollfolio.estimators import Estimate, Estimator, Memory
 from rollfolio.estimators.twins import fit_distinct
+from rollfolio.notices import Notice
 from rollfolio.strategies import Allocator, Context
-from rollfolio.strategies.allocators.mandate import NO_MANDATE, allocate_under, optimises
+from rollfolio.strategies.base import declares_mandate
+from rollfolio.strategies.mandate import Mandate, decide
 
 HELD_OUT_SHARE = 0.25
 
@@ -42,9 +44,10 @@ class HoldOut:
         if weights is None or not estimate.variance(weights) > 0:
             # An optimiser finds an estimate's errors much as the minimum-variance portfolio does.
             weights, name = np.ones(len(context.assets)), "equal weights"
-            if optimises(self.allocator):
+            if declares_mandate(type(self.allocator)):
                 weights, name = estimate.solve(weights), "the minimum-variance portfolio"
-            self.notes.append(f"the hold-out had no portfolio, so it corrects the risk by {name}")
+            text = f"the hold-out had no portfolio, so it corrects the risk by {name}"
+            self.notes.append(Notice(text, "hold-out-replaced"))
         later = self.window.contents[0][len(context.returns) :] @ weights
         return float((later**2).mean() / estimate.variance(weights)) or 1.0
 
@@ -65,7 +68,8 @@ class HoldOut:
                 problem = plain_text(error)
             else:
                 return estimate, context
-        self.notes.append(f"the risk forecast is not corrected, as the hold-out failed: {problem}")
+        text = f"the risk forecast is not corrected, as the hold-out failed: {problem}"
+        self.notes.append(Notice(text, "hold-out-failed"))
         return None
 
     @cached_property
@@ -73,10 +77,10 @@ class HoldOut:
         """The weights that the shorter window gives, and their difference from the index."""
         assert self._fitted is not None
         try:
-            allocation = allocate_under(NO_MANDATE, self.allocator, *self._fitted)
+            decision = decide(self.allocator, *self._fitted, Mandate())
         except Exception:
             return None, None
-        weights, limits = allocation.weights, allocation.limits
+        weights, limits = decision.target, decision.limits
         index = None if limits is None else limits.index
         if weights is None or index is None:
             return weights, None

@@ -6,7 +6,7 @@ from typing import NamedTuple
 import numpy as np
 
 from rollfolio.assets import Array
-from rollfolio.strategies.costs.charges import Charges
+from rollfolio.strategies.charges import Charges
 
 # For the capacity curve, fees in money are also worked out at these multiples of the wealth.
 WEALTH_MULTIPLES = 10 ** np.linspace(-4, 4, 49)

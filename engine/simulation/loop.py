@@ -12,6 +12,7 @@ from rollfolio.engine.simulation.decider import Decider, shared_fit
 from rollfolio.engine.simulation.failures import PluginFailure
 from rollfolio.engine.simulation.rules import Rules
 from rollfolio.engine.simulation.windows import FitGroup, Window
+from rollfolio.notices import Notice
 
 NEAR_RUIN = -0.5  # any better return needs no closer look
 
@@ -73,7 +74,7 @@ class Simulation:
             try:
                 step(account, bar)
             except PluginFailure as failure:  # of a cost, so the bar cannot be paid for
-                details = failure.message, failure.traceback
+                details = Notice(failure.message, "failure"), failure.traceback
                 self._emit(events.Noted(bar.date, account.name, "failure", *details))
                 del self.accounts[account.name]
 

@@ -6,8 +6,8 @@ from datetime import date
 import numpy as np
 
 from rollfolio.assets import Array
-from rollfolio.engine.events import Decision
-from rollfolio.strategies.optimiser.freezing import nearest_within, scaled_around
+from rollfolio.strategies.decision import Decision
+from rollfolio.strategies.optimiser.solving import nearest_within, scaled_around
 
 # The solver keeps a turnover cap to this precision.
 CAP_TOLERANCE = 1e-8

@@ -20,9 +20,9 @@ from pydantic import (
 
 from rollfolio.assets import asset_name
 from rollfolio.datasets.options import SideFile, has_side_file_keys
-from rollfolio.datasets.panel import Notes
+from rollfolio.notices import Notes
 from rollfolio.settings import Settings, as_sequence, checked
-from rollfolio.strategies.costs.base import InnerCost
+from rollfolio.strategies.costs import InnerCost
 from rollfolio.strategies.strategy import Schedule
 
 

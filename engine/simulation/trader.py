@@ -15,7 +15,8 @@ from rollfolio.engine.simulation.ledger import Ledger
 from rollfolio.engine.simulation.orders import CAP_TOLERANCE, Order, fill_within_cap, within_cap
 from rollfolio.engine.simulation.rules import Rules
 from rollfolio.errors import listed
-from rollfolio.strategies.costs.builtin import ASSUMED_LIQUIDITY, NO_LIQUIDITY
+from rollfolio.notices import ROUTINE, Notice
+from rollfolio.strategies.costs import ASSUMED_LIQUIDITY, NO_LIQUIDITY
 
 # Waiting orders may leave a book this far from a limit, as a share of wealth, without a warning.
 TOLERATED_WHILE_WAITING = 0.01
@@ -111,8 +112,9 @@ class Trader:
         weights = self.ledger.weights
         concerned = bar.closed & ((weights != 0) | ~order.ineligible())
         if concerned.any():
-            names = listed(self.names(np.flatnonzero(concerned)))
-            self._note(bar, "closed", f"frozen, so their weights were kept: {names}")
+            names = self.names(np.flatnonzero(concerned))
+            text = f"frozen, so their weights were kept: {listed(names)}"
+            self._note(bar, "closed", Notice(text, "frozen", ROUTINE, names))
         if not (bar.closed & (wanted != weights)).any():
             return wanted
         wanted = order.around_frozen(weights, wanted, bar.closed, bar.gone)
@@ -186,14 +188,12 @@ class Trader:
             return self.ledger.trade(weights, None)
         quote = self.quote(bar)
         for assumption in quote.assumptions:
-            traded = np.flatnonzero(assumption.assets & (weights != self.ledger.weights))
-            if not len(traded):
-                continue
-            names, text = self.names(traded), assumption.text
-            if text in (ASSUMED_LIQUIDITY, NO_LIQUIDITY):
-                self.emit(events.LiquidityAssumed(bar.date, self.name, names, text != NO_LIQUIDITY))
-            else:
-                self._note(bar, "cost", f"{text}: {listed(names)}")
+            notice = assumption.about(weights != self.ledger.weights, self.assets)
+            if notice is not None and notice.code in (ASSUMED_LIQUIDITY.code, NO_LIQUIDITY.code):
+                has_fallback = notice.code == ASSUMED_LIQUIDITY.code
+                self.emit(events.LiquidityAssumed(bar.date, self.name, notice.assets, has_fallback))
+            elif notice is not None:
+                self._note(bar, "cost", notice)
         turnover = self.ledger.trade(weights, quote.charges)
         if order.turnover_left is not None and turnover is not None:
             order.turnover_left -= turnover
@@ -210,15 +210,18 @@ class Trader:
         large = {name: by for name, by in breaches.items() if by > TOLERATED_WHILE_WAITING}
         if large:
             cure = 'To trade around closed assets instead, set on_closed = "freeze"'
-            self._note(bar, "limit", f"orders that wait leave the book {_missing(large)}. {cure}")
+            text = f"orders that wait leave the book {_missing(large)}. {cure}"
+            self._note(bar, "limit", Notice(text, "off-while-waiting", subject=" and ".join(large)))
 
     def _note_delay(self, bar: Bar, order: Order, reached: Array) -> None:
         if order.target is not None and (breaches := order.breaches(reached)):
             cause = "prices moved, or assets closed or were delisted, during the delay"
-            self._note(bar, "delay", f"the trade leaves the book {_missing(breaches)}, as {cause}")
+            text = f"the trade leaves the book {_missing(breaches)}, as {cause}"
+            limits = " and ".join(breaches)
+            self._note(bar, "delay", Notice(text, "off-after-delay", ROUTINE, subject=limits))
 
-    def _note(self, bar: Bar, kind: str, text: str) -> None:
-        self.emit(events.Noted(bar.date, self.name, kind, text))
+    def _note(self, bar: Bar, kind: str, notice: Notice) -> None:
+        self.emit(events.Noted(bar.date, self.name, kind, notice))
 
     def names(self, columns: Iterable[int]) -> tuple[str, ...]:
         return tuple(self.assets[column] for column in columns)

@@ -20,6 +20,7 @@ from rollfolio.engine.simulation.young_assets import bars_to_skip, filled_in
 from rollfolio.errors import listed
 from rollfolio.estimators import Estimate
 from rollfolio.estimators.context import Gaps
+from rollfolio.notices import ROUTINE, Notice
 from rollfolio.strategies import Strategy
 
 # Warm starts and rolling sums begin afresh this often. Each such chunk of rebalances can then run
@@ -57,7 +58,7 @@ class Window:
     tables: Callable[[], TablesOnBar] = lambda: TablesOnBar({}, np.empty(0, "datetime64[D]"), 0)
     score: Scoring | None = None
     gaps: Gaps | None = None
-    repairs: Sequence[str] = ()  # what was done for young assets
+    repairs: Sequence[Notice] = ()  # what was done for young assets
     _contents: tuple[Array, Truth | None] | None = None
 
     @property
@@ -196,7 +197,7 @@ class RollingWindows:
             self._universe = eligible.tobytes(), columns, tuple(panel.assets[i] for i in columns)
         _, columns, assets = self._universe
 
-        absent, repairs = None, list[str]()
+        absent, repairs = None, list[Notice]()
         if recent > first:
             first, absent, repairs = self._young_assets(loaded, first, last)
 
@@ -234,7 +235,7 @@ class RollingWindows:
 
     def _young_assets(
         self, loaded: _LoadedRows, first: int, last: int
-    ) -> tuple[int, np.ndarray | None, list[str]]:
+    ) -> tuple[int, np.ndarray | None, list[Notice]]:
         """Return the window's first row, the cells to fill in, and a record of both."""
         rules, (_, columns, assets) = self.rules, self._universe
         if loaded.closed is None or not assets:
@@ -243,11 +244,11 @@ class RollingWindows:
         skipped, repairs = bars_to_skip(absent, rules.min_history or 0), []
         absent = absent[skipped:]
         if skipped:
-            repairs.append(f"too few assets cover the window, so it was cut to {len(absent)} bars")
+            text = f"too few assets cover the window, so it was cut to {len(absent)} bars"
+            repairs.append(Notice(text, "window-cut", ROUTINE))
         if young := [assets[column] for column in np.flatnonzero(absent.any(axis=0))]:
-            repairs.append(
-                f"earlier returns of {len(young)} asset(s) were filled in: {listed(young)}"
-            )
+            text = f"earlier returns of {len(young)} asset(s) were filled in: {listed(young)}"
+            repairs.append(Notice(text, "returns-filled", ROUTINE, young))
         return first + skipped, absent if young else None, repairs
 
     def scores(

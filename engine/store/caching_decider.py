@@ -6,7 +6,6 @@ from dataclasses import dataclass, field
 
 import numpy as np
 
-from rollfolio.engine.events import Decision
 from rollfolio.engine.simulation.decider import Accounts, Decider, Estimated
 from rollfolio.engine.simulation.windows import Window
 from rollfolio.engine.store import records
@@ -15,6 +14,7 @@ from rollfolio.engine.store.records import Record
 from rollfolio.engine.store.work_cache import FINAL, PROVISIONAL, ChunkSlots, WorkCache
 from rollfolio.estimators import Estimate
 from rollfolio.strategies import Strategy
+from rollfolio.strategies.decision import Decision
 
 # Estimates are kept for allocators added later, unless they are large and quick to fit again.
 ALWAYS_KEPT_BYTES = 2**17

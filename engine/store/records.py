@@ -5,8 +5,8 @@ from typing import Any
 
 import numpy as np
 
-from rollfolio.engine.events import Decision, Fit
 from rollfolio.estimators import Estimate, LowRank
+from rollfolio.strategies.decision import Decision, Fit
 from rollfolio.strategies.optimiser.program import Program, Row
 
 
@@ -47,7 +47,7 @@ def _packed(program: Program) -> tuple[dict[str, Any], list[np.ndarray]]:
         varying.append(value)
         return {"row": len(varying) - 1}
 
-    names = [own.name for own in fields(program) if own.name not in ("rows", "objective")]
+    names = [own.name for own in fields(program) if own.name not in ("rows", "risk", "objective")]
     settings = {name: pack(getattr(program, name)) for name in names}
     settings["rows"] = [list(map(pack, vars(row).values())) for row in program.rows]
     matrix = np.array(varying).reshape(len(varying), len(program.lower))

@@ -22,6 +22,7 @@ from rollfolio.estimators.linalg.matrices import LowRank, add_product, dense, re
 from rollfolio.estimators.models.ledoit_wolf import LedoitWolf
 from rollfolio.estimators.models.moments import correlations, mean_squares, volatilities
 from rollfolio.estimators.models.space import Space
+from rollfolio.notices import ROUTINE, Notice
 from rollfolio.settings import TableUse, tables_read
 
 # An asset that the factors explain exactly would have infinite precision.
@@ -116,7 +117,8 @@ def _observed_factors(table: str, memory: Memory) -> tuple[Array, list[str]]:
             f"{len(history)} bars"
         )
     count = int(missing.sum().sum())
-    repairs = [f"{count} missing return(s) in table {table!r} taken as 0"] if count else []
+    text = f"{count} missing return(s) in table {table!r} taken as 0"
+    repairs: list[str] = [Notice(text, "factor-gaps", ROUTINE, subject=table)] if count else []
     return history.fillna(0.0).to_numpy(np.float64), repairs
 
 
@@ -182,5 +184,11 @@ class FactorSpace(TwinAware):
         factors = self.factors if isinstance(self.factors, str) else min(self.factors, most)
         estimate = Factor(factors=factors, residuals=residuals).refit(returns, memory)
         if factors != self.factors:
-            estimate.repairs.append(f"{p} assets and {n} periods allow only {most} factor(s)")
+            estimate.repairs.append(
+                Notice(
+                    f"{p} assets and {n} periods allow only {most} factor(s)",
+                    "fewer-factors",
+                    ROUTINE,
+                )
+            )
         return estimate

@@ -9,6 +9,7 @@ from rollfolio.estimators.base import TwinAware, register
 from rollfolio.estimators.context import Memory
 from rollfolio.estimators.estimate import Estimate, EstimationError
 from rollfolio.estimators.linalg.matrices import LowRank
+from rollfolio.notices import ROUTINE, Notice
 
 # A period whose variance across assets is below this share of the median saw next to no trading.
 IDLE_SHARE = 0.03
@@ -47,7 +48,11 @@ class QIS(TwinAware):
         if p < n or not is_idle.any():
             return self._shrink(mean, data, int(is_idle.sum()))
         estimate = self._shrink(mean, data[~is_idle] - data[~is_idle].mean(axis=0), 0)
-        estimate.repairs.append(f"{is_idle.sum()} period(s) with next to no move left out")
+        estimate.repairs.append(
+            Notice(
+                f"{is_idle.sum()} period(s) with next to no move left out", "idle-periods", ROUTINE
+            )
+        )
         return estimate
 
     def _shrink(self, mean: Array, data: Array, idle_periods: int) -> Estimate:
@@ -76,13 +81,11 @@ class QIS(TwinAware):
         else:
             estimate = Estimate(mean, (vectors * (shrunk - null)) @ vectors.T + null * np.eye(p))
         if raised:
-            estimate.repairs.append(
-                f"about as many assets as periods: the {raised} least eigenvalue(s) were raised"
-            )
+            text = f"about as many assets as periods: the {raised} least eigenvalue(s) were raised"
+            estimate.repairs.append(Notice(text, "eigenvalues-raised", ROUTINE))
         if len(values) < min(p, freedom):
-            estimate.repairs.append(
-                f"assets or periods are exact combinations of others: n − 1 taken as {len(values)}"
-            )
+            text = "assets or periods are exact combinations of others: n − 1 taken as"
+            estimate.repairs.append(Notice(f"{text} {len(values)}", "rank-deficient", ROUTINE))
         return estimate
 
 

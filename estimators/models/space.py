@@ -12,6 +12,7 @@ from rollfolio.estimators.base import TwinAware, register, sample_returns
 from rollfolio.estimators.context import Memory
 from rollfolio.estimators.estimate import Diagnostics, Estimate
 from rollfolio.estimators.models.moments import correlations
+from rollfolio.notices import ROUTINE, Notice
 
 if TYPE_CHECKING:
     from rollfolio.estimators.kernels.joint_lasso import JointLasso
@@ -130,7 +131,13 @@ class Space(TwinAware):
         precision = csr_array((entries, where), shape=(p, p))
         estimate = Estimate(mean, precision=precision, diagnostics=diagnostics)
         if fit.floored:
-            estimate.repairs.append(f"{fit.floored} residual variance(s) raised from zero")
+            estimate.repairs.append(
+                Notice(
+                    f"{fit.floored} residual variance(s) raised from zero",
+                    "variances-raised",
+                    ROUTINE,
+                )
+            )
         return estimate
 
     def _fit(self, problem: _Problem, penalty: float, starts: list["Edges"]) -> _Fit:

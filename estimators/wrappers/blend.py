@@ -10,6 +10,7 @@ from rollfolio.estimators.base import InnerEstimator, RollingEstimator, inner_fi
 from rollfolio.estimators.context import Memory
 from rollfolio.estimators.estimate import Estimate, definite, factorised
 from rollfolio.estimators.linalg.matrices import LowRank, dense, is_positive_diagonal
+from rollfolio.notices import ROUTINE, prefixed
 
 
 @register("blend")
@@ -63,9 +64,8 @@ class Blend(RollingEstimator):
             are_symmetric &= part.symmetric
             used += share
             converged &= bool(part.diagnostics.get("converged", True))
-            repairs += [
-                f"part {number + 1}, {estimator.display_name}: {repair}" for repair in part.repairs
-            ]
+            source = f"part {number + 1}, {estimator.display_name}: "
+            repairs += [prefixed(source, repair, ROUTINE) for repair in part.repairs]
         build = definite if are_symmetric and used > 0 else Estimate
         parts: dict[str, Any] = {kind: _times(1 / used, total)}
         estimate = build(mean, diagnostics={"converged": converged}, **parts)

@@ -11,6 +11,7 @@ from rollfolio.estimators.estimate import Estimate, derived
 from rollfolio.estimators.linalg.matrices import rescaled
 from rollfolio.estimators.models.moments import mean_squares, volatilities
 from rollfolio.estimators.models.qis import QIS
+from rollfolio.notices import ROUTINE, Notice
 
 # A holiday, on which nothing moves, must not get an infinite weight.
 LEAST_DISPERSION = 0.01
@@ -83,8 +84,9 @@ class Stabilised(TwinAware):
         scale = np.sqrt(forecast) if inner.kind == "covariance" else 1 / np.sqrt(forecast)
         estimate = derived(inner, mean, **{inner.kind: rescaled(inner.matrix, scale)})
         if len(still):
-            names = listed((memory.assets[k] if memory.assets else f"column {k}" for k in still), 5)
-            estimate.repairs.append(f"no move in the last {bars} bars, so uncorrelated: {names}")
+            names = [memory.assets[k] if memory.assets else f"column {k}" for k in still]
+            text = f"no move in the last {bars} bars, so uncorrelated: {listed(names, 5)}"
+            estimate.repairs.append(Notice(text, "still-assets", ROUTINE, names))
         return estimate
 
     def _shocks(self, returns: Array, span: int) -> tuple[Array, Array, np.ndarray]:

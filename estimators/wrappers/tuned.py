@@ -18,6 +18,7 @@ from rollfolio.estimators.base import (
 )
 from rollfolio.estimators.context import Memory
 from rollfolio.estimators.estimate import Estimate, EstimationError
+from rollfolio.notices import ROUTINE, Notice
 from rollfolio.settings import (
     combination_label,
     flattened_grid,
@@ -89,9 +90,12 @@ class Tuned(RollingEstimator):
             try:
                 scores[name], converged = _score(candidate, returns, cuts, memory.part(name))
             except EstimationError as error:
-                remarks.append(f"{name} was passed over: {error}")
+                text = f"{name} was passed over: {error}"
+                remarks.append(Notice(text, "candidate-failed", ROUTINE, subject=name))
             else:
-                remarks += [] if converged else [f"{name} was scored on an unconverged fit"]
+                if not converged:
+                    text = f"{name} was scored on an unconverged fit"
+                    remarks.append(Notice(text, "candidate-unconverged", ROUTINE, subject=name))
         if not scores:
             raise EstimationError(f"no candidate could be fitted. {remarks[0]}")
         choice = min(scores, key=scores.__getitem__)

@@ -9,19 +9,18 @@ from pydantic import Field, model_validator
 
 from rollfolio.assets import Array
 from rollfolio.estimators.estimate import Estimate
+from rollfolio.estimators.on_demand import CovarianceOnDemand
 from rollfolio.settings import Slip
-from rollfolio.strategies.allocators.covariance import covariance_for_solver
 from rollfolio.strategies.allocators.optimising import (
     InfeasibleAware,
     OptimisingAllocator,
     with_shared_settings_explained,
 )
-from rollfolio.strategies.base import register
+from rollfolio.strategies.base import register, symmetric
 from rollfolio.strategies.context import Context
 from rollfolio.strategies.errors import InfeasibleError
-from rollfolio.strategies.forecasts.base import InnerForecast, checked_forecast
-from rollfolio.strategies.forecasts.builtin import SampleMean
-from rollfolio.strategies.optimiser.program import Program, Row
+from rollfolio.strategies.forecasts import InnerForecast, SampleMean, checked_forecast
+from rollfolio.strategies.optimiser.program import Program, Row, Variance
 from rollfolio.strategies.optimiser.solver import minimise
 
 # Outside these, a target was probably given for another length of period.
@@ -149,8 +148,8 @@ class MaxSharpe(InfeasibleAware):
         elif mean.max() > 0:
             # The tangency portfolio is, up to scale, the least risky one with a given mean.
             row = Row("a positive mean return", mean / mean.max(), 1.0, 1.0)
-            program = replace(Program.with_budget(row), lower=np.zeros(len(mean)))
-            direction = minimise(covariance_for_solver(estimate), program)
+            program = Program.with_budget(row, Variance(CovarianceOnDemand(symmetric(estimate))))
+            direction = minimise(replace(program, lower=np.zeros(len(mean))))
         else:
             raise InfeasibleError("long_only max-sharpe needs an asset with a positive mean return")
         if direction.sum() <= 0:

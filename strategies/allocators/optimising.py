@@ -1,11 +1,12 @@
 """What the allocators on the mean-variance frontier share: one program, with costs and limits."""
 
+import copy
 from abc import abstractmethod
 from collections.abc import Iterable, Iterator, Mapping, Sequence
 from dataclasses import replace
 from functools import cache
 from inspect import get_annotations
-from typing import Annotated, Any, Literal, Self, TypeVar
+from typing import Annotated, Any, ClassVar, Literal, Self, TypeVar
 
 import numpy as np
 from pydantic import (
@@ -21,32 +22,51 @@ from rollfolio.assets import Array
 from rollfolio.errors import explain, listed
 from rollfolio.estimators.estimate import Estimate
 from rollfolio.estimators.on_demand import CovarianceOnDemand
+from rollfolio.notices import Notice, as_notice
 from rollfolio.settings import Slip, TableUse, as_sequence, percent_slips
-from rollfolio.strategies.allocators.covariance import covariance_for_solver
-from rollfolio.strategies.base import Allocator
-from rollfolio.strategies.constraints import positions, trading
-from rollfolio.strategies.constraints.base import Constraint, InnerConstraint
-from rollfolio.strategies.constraints.limits import Limit, Scope, with_limit
-from rollfolio.strategies.context import Context, is_first_purchase
+from rollfolio.strategies.base import Allocator, checked_weights, declares_mandate, symmetric
+from rollfolio.strategies.constraints import (
+    ActiveWeight,
+    AssetBounds,
+    Cardinality,
+    Constraint,
+    ExposureBounds,
+    GroupBounds,
+    GroupsOfAssets,
+    InnerConstraint,
+    Leverage,
+    MinPosition,
+    NoTradeBand,
+    Participation,
+    Ranges,
+    ShareOfVolume,
+    TrackingError,
+    Turnover,
+    WeightBounds,
+)
+from rollfolio.strategies.context import Context, index_weights, is_first_purchase
 from rollfolio.strategies.errors import AllocationError
-from rollfolio.strategies.optimiser.program import Objective, Program, Row
-from rollfolio.strategies.optimiser.solving import Optimiser
-from rollfolio.strategies.table_values import index_weights
+from rollfolio.strategies.limits import Limit, Scope, with_limit
+from rollfolio.strategies.mandate import Mandate
+from rollfolio.strategies.optimiser.program import Objective, Program, Row, Variance
+from rollfolio.strategies.optimiser.solving import Optimiser, VolatilityTarget, relaxed
 
+# A volatility target that limits keep further away than this is recorded.
+NOTED_MISS = 0.05
 # The settings of each of these are also keys of the allocator.
 SHORT_FORMS: tuple[type[Constraint], ...] = (
-    positions.WeightBounds,
-    positions.AssetBounds,
-    positions.ActiveWeight,
-    positions.GroupBounds,
-    positions.ExposureBounds,
-    positions.Leverage,
-    positions.TrackingError,
-    positions.Cardinality,
-    positions.MinPosition,
-    trading.Turnover,
-    trading.NoTradeBand,
-    trading.Participation,
+    WeightBounds,
+    AssetBounds,
+    ActiveWeight,
+    GroupBounds,
+    ExposureBounds,
+    Leverage,
+    TrackingError,
+    Cardinality,
+    MinPosition,
+    Turnover,
+    NoTradeBand,
+    Participation,
 )
 # Users' subclasses may have settings of these names, with meanings of their own.
 OPEN_KEYS = (
@@ -108,10 +128,10 @@ class OptimisingAllocator(InfeasibleAware):
     max_weight: float | None = None
     max_leverage: PositiveFloat | None = Field(default=None, description="bound on Σ|w|")
     max_turnover: NonNegativeFloat | None = Field(default=None, description="per rebalance")
-    groups: positions.GroupsOfAssets = Field(
+    groups: GroupsOfAssets = Field(
         default=None, description="a file with the columns asset and group, or a table of them"
     )
-    group_bounds: positions.Ranges = Field(
+    group_bounds: Ranges = Field(
         default={}, description='group = [least, most]; "*" stands for every other group'
     )
     turnover_penalty: NonNegativeFloat = Field(
@@ -121,8 +141,8 @@ class OptimisingAllocator(InfeasibleAware):
         default=0.0, description="changes of weight smaller than this are not made"
     )
     budget: float = Field(default=1.0, description="Σw; 0 is dollar-neutral")
-    asset_bounds: positions.Ranges = Field(default={}, description="asset = [least, most]")
-    exposure_bounds: positions.Ranges = Field(
+    asset_bounds: Ranges = Field(default={}, description="asset = [least, most]")
+    exposure_bounds: Ranges = Field(
         default={}, description="table = [least, most]; beta is built in"
     )
     relative_to: str | None = Field(default=None, description="a table of index weights")
@@ -132,7 +152,7 @@ class OptimisingAllocator(InfeasibleAware):
     max_tracking_error: PositiveFloat | None = Field(
         default=None, description="a year, against that index"
     )
-    max_participation: trading.ShareOfVolume | None = Field(
+    max_participation: ShareOfVolume | None = Field(
         default=None, description="{ table = …, share = 0.05 } of the traded value"
     )
     max_assets: PositiveInt | None = Field(default=None, description="the most holdings")
@@ -147,6 +167,8 @@ class OptimisingAllocator(InfeasibleAware):
     )
     risk_aversion: PositiveFloat = Field(default=5.0, description="against returns and costs")
 
+    takes_mandate: ClassVar[bool] = True
+
     @model_validator(mode="after")
     def _consistent(self) -> Self:
         try:
@@ -155,12 +177,10 @@ class OptimisingAllocator(InfeasibleAware):
         except ValueError as error:
             raise ValueError(explain(error)) from None
         for constraint in self._constraints():
-            leverage = (
-                constraint.max_leverage if isinstance(constraint, positions.Leverage) else None
-            )
+            leverage = constraint.max_leverage if isinstance(constraint, Leverage) else None
             if leverage is not None and leverage < abs(self.budget):
                 raise ValueError(f"max_leverage must be at least the budget, {abs(self.budget):g}")
-            is_active = isinstance(constraint, positions.ActiveWeight | positions.TrackingError)
+            is_active = isinstance(constraint, ActiveWeight | TrackingError)
             if is_active and self.relative_to is None:
                 key = next(key for key in type(constraint).model_fields if key != "label")
                 raise ValueError(f"`{key}` needs `relative_to`")
@@ -206,20 +226,44 @@ class OptimisingAllocator(InfeasibleAware):
         return 0.0
 
     def allocate(self, estimate: Estimate, context: Context) -> Array:
-        program = self._program(estimate, context)
-        if program is None:
-            return self._closed_form(estimate, context)
-        return Optimiser(covariance_for_solver(estimate), context.notes).solve(program).weights
+        mandate, context = context.mandate or Mandate(), copy.copy(context)
+        context.mandate = None  # a forecast or a constraint may ask an optimiser of its own
+        stated = self._stated_program(estimate, context, mandate.outside)
+        if stated is None and mandate.frozen is None:
+            weights = checked_weights(self._closed_form(estimate, context), context)
+            return mandate.scaled(weights, estimate)
 
-    def _program(
-        self, estimate: Estimate, context: Context, outside: Mapping[str, float] | None = None
+        if stated is not None:
+            symmetric(estimate)  # only equalities can be solved on any other
+        program = stated or self._unlimited_program(estimate, context, Objective())
+        if program.max_active_variance is not None:
+            corrected = program.max_active_variance / mandate.active_correction()
+            program = replace(program, max_active_variance=corrected)
+        if mandate.frozen is not None and mandate.held is not None:
+            program = replace(program, frozen=mandate.frozen, held=mandate.held)
+            program = program.beside(np.array(list(mandate.outside.values())))
+
+        assert program.risk is not None
+        decision = Optimiser(program.risk.covariance, context.notes, mandate.target).solve(program)
+        weights = checked_weights(decision.target, context)
+        _note_breaches(program.at_scale(decision.scale), weights, context)
+        if mandate.target is not None and _is_held_back(program, decision.scale, mandate.target):
+            ratio = estimate.variance(weights) ** 0.5 / mandate.target.volatility
+            if abs(ratio - 1) > NOTED_MISS:
+                text = f"the limits allow {ratio:.0%} of target_volatility"
+                context.notes.append(Notice(text, "volatility-missed"))
+        mandate.scale, mandate.limits = decision.scale, stated and stated.limits_at(decision.scale)
+        return weights
+
+    def _stated_program(
+        self, estimate: Estimate, context: Context, outside: Mapping[str, float]
     ) -> Program | None:
         """Gather the objective and every limit. None means that the closed form will do.
 
         `outside` has the frozen positions in assets that are not eligible.
         """
         limits = [
-            (limit, Scope(context, outside or {}, constraint.display_name))
+            (limit, Scope(context, outside, constraint.display_name))
             for constraint in self._constraints()
             for limit in _limits_of(constraint, estimate, context)
         ]
@@ -234,12 +278,13 @@ class OptimisingAllocator(InfeasibleAware):
     def _unlimited_program(self, estimate: Estimate, context: Context, costs: Objective) -> Program:
         name = "full investment" if self.budget == 1 else f"budget = {self.budget:g}"
         budget = Row(name, np.ones(len(context.assets)), self.budget, self.budget, self.budget)
-        program, reward = Program.with_budget(budget), self._reward(estimate, context)
+        risk = Variance(CovarianceOnDemand(estimate))
+        program, reward = Program.with_budget(budget, risk), self._reward(estimate, context)
         if self.relative_to is not None:
             index = index_weights(self.relative_to, context)
             _note_ineligible_part(self.relative_to, context)
             # (w − b)′Σ(w − b) is w′Σw − 2 b′Σw, and a constant.
-            reward = 2 * (CovarianceOnDemand(estimate) @ index) + reward
+            reward = risk.slopes(index) + reward
             program = replace(program, index=index)
         if self._needs_held():
             program = replace(program, held=context.held, sold=context.sold)
@@ -286,10 +331,10 @@ def constraint_plugins(allocator: OptimisingAllocator) -> Sequence[Constraint]:
 @cache
 def _keys_taken_over(allocator: type[OptimisingAllocator]) -> frozenset[str]:
     """Return the keys that a subclass declares for its own `allocate`, and that are so not ours."""
-    if allocator.allocate is OptimisingAllocator.allocate:
+    if declares_mandate(allocator):
         return frozenset()
     subclasses = allocator.__mro__[: allocator.__mro__.index(OptimisingAllocator)]
-    return frozenset(k for own in subclasses for k in get_annotations(own) if k in OPEN_KEYS)
+    return frozenset(k for cls in subclasses for k in get_annotations(cls) if k in OPEN_KEYS)
 
 
 def _limits_of(constraint: Constraint, estimate: Estimate, context: Context) -> Iterable[object]:
@@ -307,7 +352,38 @@ def _note_ineligible_part(table: str, context: Context) -> None:
     share = 1 - np.nansum(context.table(table)) / np.nansum(list(row.values()))
     if left_out and share > 1e-12:
         largest = sorted(left_out, key=left_out.__getitem__, reverse=True)
-        context.notes.append(
+        text = (
             f"{share:.1%} of the index in table {table!r} is ineligible, so the rest was scaled "
             f"up and tracked in its place: {listed(largest, 5)}"
         )
+        context.notes.append(Notice(text, "index-ineligible", assets=largest, subject=table))
+
+
+def _note_breaches(program: Program, weights: Array, context: Context) -> None:
+    causes = {
+        'frozen assets (on_closed = "freeze")': program.frozen,
+        "max_participation": program.max_trade,
+        "no_trade_band": program.no_trade_band,
+    }
+    cause = " and ".join(name for name, limit in causes.items() if limit is not None)
+    breaches = program.breaches(weights)
+    if program.max_turnover is not None and program.restricts_assets:
+        excess = program.sold + np.abs(weights - program.held).sum() - program.max_turnover
+        is_said = any(note.subject == "max_turnover" for note in map(as_notice, context.notes))
+        breaches |= {"max_turnover": float(excess)} if excess > 1e-7 and not is_said else {}
+    for name, excess in breaches.items():
+        text = f"{name} gave way by {excess:.2%} of wealth, to {cause}"
+        context.notes.append(relaxed(name, text))
+    if program.max_trade is not None and program.sold:
+        text = (
+            f"{program.sold:.2%} in assets that are no longer eligible is sold at once, whatever "
+            "max_participation allows"
+        )
+        context.notes.append(Notice(text, "forced-sale"))
+
+
+def _is_held_back(program: Program, scale: float, target: VolatilityTarget) -> bool:
+    """Whether something other than `max_scale` may be what keeps the volatility off its target."""
+    ends = np.abs([program.lower, program.upper])
+    has_caps = program.max_leverage is not None or ((ends > 0) & (ends < np.inf)).any()
+    return bool(scale < target.max_scale or has_caps or program.depends_on_holdings)

@@ -7,8 +7,7 @@ import numpy as np
 from rollfolio.assets import Array
 from rollfolio.estimators.estimate import Estimate
 from rollfolio.estimators.linalg.solvers import factorise
-from rollfolio.strategies.allocators.covariance import dense_covariance, symmetric
-from rollfolio.strategies.base import Allocator, register
+from rollfolio.strategies.base import Allocator, dense_covariance, register, symmetric
 from rollfolio.strategies.context import Context
 from rollfolio.strategies.errors import AllocationError
 

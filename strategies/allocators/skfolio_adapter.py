@@ -10,9 +10,9 @@ from pydantic import Field, field_serializer, model_validator
 
 from rollfolio.assets import Array
 from rollfolio.estimators.estimate import Estimate
-from rollfolio.strategies.allocators.covariance import dense_covariance
+from rollfolio.notices import Notice
 from rollfolio.strategies.allocators.optimising import InfeasibleAware
-from rollfolio.strategies.base import register
+from rollfolio.strategies.base import dense_covariance, register
 from rollfolio.strategies.context import Context
 from rollfolio.strategies.errors import InfeasibleError
 
@@ -86,10 +86,11 @@ class Skfolio(InfeasibleAware):
 
         model, assets = self._new_model(), list(context.assets)
         if not give_estimate(model, assets, estimate.mean, dense_covariance(estimate)):
-            context.notes.append(
+            text = (
                 f"skfolio's {type(model).__name__} has a prior of its own, or takes none, so the "
                 "estimator's covariance does not move its weights"
             )
+            context.notes.append(Notice(text, "estimate-unused"))
         has_holdings = self._needs_held() and context.held.any()
         if has_holdings or "previous_weights" in fallbacks_of(model):
             model.set_params(previous_weights=context.held.copy())
@@ -102,11 +103,12 @@ class Skfolio(InfeasibleAware):
                 raise InfeasibleError(f"skfolio found no portfolio: {error}") from None
         if model.weights_ is None:
             raise InfeasibleError(f"skfolio found no portfolio: {model.error_}")
-        said = (own.message for own in caught if issubclass(own.category, UserWarning))
+        said = (warning.message for warning in caught if issubclass(warning.category, UserWarning))
         context.notes += dict.fromkeys(f"skfolio: {message}" for message in said)
         if (fallback := getattr(model, "fallback_", None)) is not None:
             name = fallback if isinstance(fallback, str) else type(fallback).__name__
-            context.notes.append(f"skfolio found no portfolio, and fell back on {name}")
+            text = f"skfolio found no portfolio, and fell back on {name}"
+            context.notes.append(Notice(text, "fallback", subject=name))
         weights: Array = model.weights_
         return weights
 

@@ -54,7 +54,9 @@ class _Search:
     def __init__(
         self, covariance: Covariance, program: Program, solve: Callable[[Program], Array]
     ) -> None:
+        assert program.risk is not None
         self.covariance, self.program, self.solve = covariance, program, solve
+        self.risk = program.risk
         self.must_hold = (program.lower > 0) | (program.upper < 0)
         most = len(program.held) if program.max_assets is None else program.max_assets
         # Assets that cannot be sold may take more than the limit, which is then recorded.
@@ -71,8 +73,7 @@ class _Search:
                 active = weights - program.index
                 ratio = float(active @ (self.covariance @ active)) / program.max_active_variance
                 excess = ratio if ratio > 1 + 1e-6 else 0.0
-            risk = float(weights @ (self.covariance @ weights))
-            value = risk + program.objective.value(weights, program.held)
+            value = self.risk.value(weights) + program.objective.value(weights, program.held)
             return _Choice((excess, value), weights, program)
         return None
 
@@ -163,7 +164,7 @@ class _Search:
     def _entrants(self, weights: Array) -> np.ndarray:
         """Rank the assets that are not held by how fast a first unit would lower the objective."""
         program, is_held = self.program, weights != 0
-        slopes = 2 * (self.covariance @ weights) - program.objective.reward
+        slopes = self.risk.slopes(weights) - program.objective.reward
         slopes -= np.median(slopes[is_held]) if is_held.any() else 0.0
         gains = np.maximum(
             np.where(program.upper > 0, -slopes, -np.inf),

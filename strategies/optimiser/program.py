@@ -35,6 +35,19 @@ class Covariance(Protocol):
 
 
 @dataclass(frozen=True)
+class Variance:
+    """A program's risk term: w′Σw. `solver.minimise` knows the methods for each kind of risk."""
+
+    covariance: Covariance
+
+    def value(self, weights: Array) -> float:
+        return float(weights @ (self.covariance @ weights))
+
+    def slopes(self, weights: Array) -> Array:
+        return 2 * (self.covariance @ weights)
+
+
+@dataclass(frozen=True)
 class Row:
     """least ≤ coefficients @ w ≤ most.
 
@@ -53,7 +66,7 @@ class Row:
 
 @dataclass(frozen=True)
 class Objective:
-    """What is minimised beside w′Σw, in the same unit. With trades x = w − held, it is
+    """What is minimised beside the risk, in the same unit. With trades x = w − held, it is
 
     −reward′w + buy′x⁺ + sell′x⁻ + impact′|x|^1.5 + long′w⁺ + short′w⁻.
     """
@@ -85,12 +98,13 @@ class Objective:
 
 @dataclass(frozen=True)
 class Program:
-    """Minimise w′Σw + `objective` within these limits. The first of `rows` is the budget."""
+    """Minimise `risk` + `objective` within these limits. The first of `rows` is the budget."""
 
     rows: list[Row]
     lower: Array
     upper: Array
     held: Array
+    risk: Variance | None = None  # None if only the limits matter
     objective: Objective = Objective()
     scale: float = 1.0  # of a volatility target: `rows` and `objective` are stated at this scale
     lower_names: tuple[str, ...] = ()  # the settings behind the bounds, for messages
@@ -108,10 +122,10 @@ class Program:
     frozen: np.ndarray | None = None  # the assets that must keep their weight
 
     @classmethod
-    def with_budget(cls, budget: Row) -> "Program":
+    def with_budget(cls, budget: Row, risk: Variance) -> "Program":
         """Start a program that has no other limit and no holdings."""
         size = len(budget.coefficients)
-        return cls([budget], np.full(size, -np.inf), np.full(size, np.inf), np.zeros(size))
+        return cls([budget], np.full(size, -np.inf), np.full(size, np.inf), np.zeros(size), risk)
 
     @property
     def budget(self) -> Row:
@@ -136,6 +150,13 @@ class Program:
         rows = [row.shifted(row.per_scale * (scale - self.scale)) for row in self.rows]
         objective = self.objective.times(scale / self.scale)
         return replace(self, rows=rows, objective=objective, scale=scale)
+
+    def limits_at(self, scale: float) -> "Program":
+        """Keep only what an account checks when it trades."""
+        nothing = np.zeros(len(self.held))
+        return replace(
+            self.at_scale(scale), risk=None, objective=Objective(), held=nothing, sold=0.0
+        )
 
     def pinning(self, assets: np.ndarray, weights: Array | float) -> "Program":
         """Fix the weights of the assets in a mask."""

@@ -1,11 +1,12 @@
 """Solving the convex part of a program: its rows, bounds, leverage, turnover and costs.
 
-Most segments usually stay at zero, so PIQP sees a working set, grown until no other would help. A
-program with impact, or with many positions, goes to the dual method, unless that gives up.
+`_methods` alone chooses how. The usual method is PIQP, on a working set of segments: most of them
+stay at zero, so the set is grown only until no other would help.
 """
 
+from collections.abc import Callable, Iterator
 from dataclasses import dataclass
-from functools import cache, partial
+from functools import partial
 from typing import Any
 
 import numpy as np
@@ -34,45 +35,54 @@ ATTEMPTS = ({"preconditioner_iter": 0, "max_iter": 60}, {"tau": 0.9, "max_iter":
 
 
 @dataclass(frozen=True)
-class _Solution:
+class _Point:
     x: Array
     multipliers: Array  # of the rows
 
 
-def minimise(covariance: Covariance, program: Program) -> Array:
+def minimise(program: Program) -> Array:
     """Return the optimal weights, or raise `InfeasibleError` if there are none."""
     if (program.lower > program.upper).any():
         raise InfeasibleError("the bounds conflict")
-    if _has_only_equalities(program):
-        weights = _by_lagrange_multipliers(covariance, program)
-        if not program.breaches(weights):
+    for method in _methods(program):
+        if (weights := method()) is not None:
             return _without_dust(weights, program)
+    raise AssertionError("the last method never gives up")
+
+
+def _methods(program: Program) -> Iterator[Callable[[], Array | None]]:
+    """Yield the methods that suit a program, the quickest first. One that gives up returns None."""
+    assert program.risk is not None
+    covariance = program.risk.covariance
+    if _has_only_equalities(program):
+        yield partial(_by_lagrange_multipliers, covariance, program)
+
     has_impact = bool(np.count_nonzero(program.objective.impact))
-    by_dual = cache(partial(_by_dual, covariance, program, has_impact))
-    if (has_impact or _is_surely_spread(covariance, program)) and (found := by_dual()) is not None:
-        return found
+    is_dual_first = has_impact or _is_surely_spread(covariance, program)
+    if is_dual_first and _suits_the_dual(covariance, program, has_impact):
+        yield partial(minimise_by_dual, covariance, program)
+
     segments = Segments(program)
     if has_impact:
-        return _without_dust(segments.weights(minimise_with_impact(covariance, segments)), program)
-    solver = _WorkingSetSolver(covariance, segments)
-    while True:
-        if solver.working.sum() > DUAL_FROM_SEGMENTS + BATCH and (found := by_dual()) is not None:
-            return found
-        if (lengths := solver.step()) is not None:
-            return _without_dust(segments.weights(lengths), program)
+        yield lambda: segments.weights(minimise_with_impact(covariance, segments))
+
+    working_set = _WorkingSetSolver(covariance, segments)
+    if not is_dual_first:
+        yield partial(working_set.solve, most_segments=DUAL_FROM_SEGMENTS + BATCH)
+        if _suits_the_dual(covariance, program, has_impact):
+            yield partial(minimise_by_dual, covariance, program)
+    yield working_set.solve
 
 
-def _by_dual(covariance: Covariance, program: Program, has_impact: bool) -> Array | None:
-    """Solve by the dual method, unless the program is small or the method gives up."""
+def _suits_the_dual(covariance: Covariance, program: Program, has_impact: bool) -> bool:
+    """Whether the program is large enough for the dual method, and Σ far enough from singular."""
     movable = int(np.count_nonzero(program.lower < program.upper))
     if movable < (DUAL_WITH_IMPACT_FROM if has_impact else DUAL_FROM_SEGMENTS):
-        return None
-    if not (has_impact or covariance.has_costly_blocks()):
-        floor = np.median(covariance.diagonal_floor())
-        if floor < LEAST_FLOOR * covariance.typical_variance():
-            return None
-    found = minimise_by_dual(covariance, program)
-    return None if found is None else _without_dust(found, program)
+        return False
+    if has_impact or covariance.has_costly_blocks():
+        return True
+    floor = np.median(covariance.diagonal_floor())
+    return bool(floor >= LEAST_FLOOR * covariance.typical_variance())
 
 
 def _is_surely_spread(covariance: Covariance, program: Program) -> bool:
@@ -97,7 +107,7 @@ def _has_only_equalities(program: Program) -> bool:
     )
 
 
-def _by_lagrange_multipliers(covariance: Covariance, program: Program) -> Array:
+def _by_lagrange_multipliers(covariance: Covariance, program: Program) -> Array | None:
     """Solve in closed form, around any frozen assets, which needs only the precision matrix."""
     pinned, size = np.flatnonzero(program.lower == program.upper), len(program.lower)
     rows = np.vstack(
@@ -109,7 +119,8 @@ def _by_lagrange_multipliers(covariance: Covariance, program: Program) -> Array:
     rows, totals = rows / units[:, None], totals / units
     responses = covariance.solve(rows.T)
     multipliers = np.linalg.lstsq(rows @ responses, totals - rows @ free)[0]
-    return np.asarray(free + responses @ multipliers)
+    weights: Array = free + responses @ multipliers
+    return None if program.breaches(weights) else weights
 
 
 def _without_dust(weights: Array, program: Program) -> Array:
@@ -130,13 +141,14 @@ class _WorkingSetSolver:
         self.working = self._first_working_set()
         self.known_feasible = False
 
-    def step(self) -> Array | None:
-        """Return the optimal length of each segment, or else widen the working set."""
-        solution = self.solve_on_working_set()
-        if solution is None:
-            self.widen_until_feasible()
-        elif not self.admit_helpful_segments(solution):
-            return solution.x
+    def solve(self, most_segments: float = np.inf) -> Array | None:
+        """Return the optimal weights; or None if the set outgrows the limit. It can then go on."""
+        while self.working.sum() <= most_segments:
+            solution = self.solve_on_working_set()
+            if solution is None:
+                self.widen_until_feasible()
+            elif not self.admit_helpful_segments(solution):
+                return self.segments.weights(solution.x)
         return None
 
     def _slopes(self, weights: Array) -> Array:
@@ -166,11 +178,11 @@ class _WorkingSetSolver:
             self.known_feasible = True
             self.working |= point != 0
         elif self.working.all():
-            raise AllocationError("the constraints can be met, but the solver found no way")
+            raise AllocationError("the constraints are feasible, but the solver did not converge")
         else:
             self.working[:] = True
 
-    def admit_helpful_segments(self, solution: _Solution) -> bool:
+    def admit_helpful_segments(self, solution: _Point) -> bool:
         """Admit the segments that would lower the objective most. False if none would."""
         slopes = self._slopes(self.segments.weights(solution.x))
         gain = np.where(self.working, 0.0, slopes + solution.multipliers @ self.segments.matrix)
@@ -179,14 +191,14 @@ class _WorkingSetSolver:
         self.working[helpful[np.argsort(gain[helpful])[:batch]]] = True
         return bool(helpful.size)
 
-    def solve_on_working_set(self) -> _Solution | None:
+    def solve_on_working_set(self) -> _Point | None:
         """The optimum with the other segments at zero; None if no feasible point is found."""
         import piqp
 
         segments, working = self.segments, self.working
         x, multipliers = np.zeros(len(working)), np.zeros(len(segments.least))
         if not working.any():
-            return _Solution(x, multipliers) if segments.satisfied_by(x) else None
+            return _Point(x, multipliers) if segments.satisfied_by(x) else None
         equal = segments.least == segments.most
         problem = self._problem(equal)
         for attempt in ATTEMPTS:
@@ -202,7 +214,7 @@ class _WorkingSetSolver:
                 multipliers[equal], multipliers[~equal] = result.y, result.z_u - result.z_l
                 of_bounds = np.zeros((2, len(x)))
                 of_bounds[:, working] = result.z_bl, result.z_bu
-                return _Solution(segments.snapped(x, *of_bounds), multipliers)
+                return _Point(segments.snapped(x, *of_bounds), multipliers)
             if not feasible and not working.all():
                 return None
         if feasible:

@@ -1,5 +1,6 @@
 """From a program to the weights that are traded, with every limit holding on those weights."""
 
+from collections.abc import Callable
 from contextlib import suppress
 from dataclasses import dataclass, replace
 from functools import cache
@@ -7,39 +8,88 @@ from functools import cache
 import numpy as np
 
 from rollfolio.assets import Array
-from rollfolio.strategies.errors import InfeasibleError
+from rollfolio.notices import Notice
+from rollfolio.strategies.decision import Decision
+from rollfolio.strategies.errors import AllocationError, InfeasibleError
 from rollfolio.strategies.optimiser import feasibility
+from rollfolio.strategies.optimiser.feasibility import Scales
 from rollfolio.strategies.optimiser.holdings_count import with_assets_chosen
-from rollfolio.strategies.optimiser.program import DUST, Covariance, Program
-from rollfolio.strategies.optimiser.scaling import VolatilityTarget
+from rollfolio.strategies.optimiser.program import DUST, Covariance, Objective, Program, Variance
 from rollfolio.strategies.optimiser.solver import minimise
+
+SMALLEST_SCALE = 1e-6
+TOLERANCE = 1e-8
+MOST_LEAPS = 8
 
 MOST_IDLE_CASH = 0.01
 BISECTIONS = 20
 OTHER_SCALES = (1 / 2, 2, 1 / 4, 4, 1 / 16)
 
+# With less net exposure than this share of their gross, scaling by the net would add leverage.
+NEARLY_NEUTRAL = 0.25
+
 
 @dataclass(frozen=True)
-class Solution:
-    weights: Array
-    scale: float = 1.0
+class VolatilityTarget:
+    """`volatility` is per period, and in the estimate's own terms: the correction is taken out."""
+
+    volatility: float
+    max_scale: float
+
+    @property
+    def scales(self) -> Scales:
+        return min(SMALLEST_SCALE, self.max_scale), self.max_scale
+
+    def scale_for(self, volatility_at: Callable[[float], float], scales: Scales) -> float:
+        """Return the scale within `scales` whose portfolio comes nearest to the target.
+
+        Volatility is in proportion to the scale unless a limit binds, so one step is often exact.
+        """
+        misses: dict[float, float] = {}
+
+        def miss(scale: float) -> float:
+            if scale not in misses:
+                misses[scale] = volatility_at(scale) / self.volatility - 1
+            return 0.0 if abs(misses[scale]) < TOLERANCE else misses[scale]
+
+        def allowed(scale: float) -> float:
+            return min(max(scale, scales[0]), scales[1])
+
+        scale = allowed(1.0)
+        for leap in range(MOST_LEAPS):
+            if miss(scale) in (0, -1):
+                break
+            further = allowed(scale / min(max(1 + miss(scale), 1e-6), 1e6) ** 3 ** min(leap, 3))
+            if further == scale:
+                break
+            if miss(further) * miss(scale) < 0:
+                from scipy.optimize import brentq
+
+                brentq(miss, scale, further, xtol=TOLERANCE / 100, maxiter=40, disp=False)
+                break
+            scale = further
+        return min(misses, key=lambda scale: round(abs(misses[scale]), 9))
 
 
 @dataclass(frozen=True)
 class Optimiser:
-    """Solves programs on one covariance. Whatever has to give way is added to `notes`."""
+    """Solves programs, and adds a notice to `notes` for each limit that it has to relax.
+
+    Volatility and tracking error are measured by `covariance`, whatever a program's own risk.
+    """
 
     covariance: Covariance
     notes: list[str]
     target: VolatilityTarget | None = None
 
-    def solve(self, stated: Program) -> Solution:
+    def solve(self, stated: Program) -> Decision:
         """Raise `InfeasibleError`, naming the limits in conflict, if there is no solution."""
         if (scaled := self._plainly_scaled(stated)) is not None:
             return scaled
         program = self._with_room(stated)
+        is_one_solve = self.target is None and program.max_active_variance is None
         try:
-            solution = self._sized(program)
+            decision = Decision(minimise(program)) if is_one_solve else self._sized(program)
         except InfeasibleError:
             raise InfeasibleError(
                 f"no portfolio of these {len(program.held)} assets satisfies "
@@ -47,8 +97,8 @@ class Optimiser:
             ) from None
         if program.max_assets is not None or program.min_position is not None:
             try:
-                program = self._with_assets_chosen(program, solution.scale)
-                solution = self._sized(program)
+                program = self._with_assets_chosen(program, decision.scale)
+                decision = self._sized(program)
             except InfeasibleError:
                 if _limits_first_purchase(stated):
                     return self.solve(self._without_participation(stated))
@@ -56,9 +106,9 @@ class Optimiser:
                     raise
                 # What cannot be traded stands in the way. The caller records the breach.
         if program.no_trade_band is not None:
-            solution = self._without_small_trades(solution, program, program.no_trade_band)
-        self._check_tracking_error(solution.weights, stated)
-        return solution
+            decision = self._without_small_trades(decision, program, program.no_trade_band)
+        self._check_tracking_error(decision.weights, stated)
+        return decision
 
     @property
     def _scales(self) -> feasibility.Scales | None:
@@ -67,7 +117,7 @@ class Optimiser:
     def _volatility(self, weights: Array) -> float:
         return float(np.sqrt(abs(weights @ (self.covariance @ weights))))
 
-    def _plainly_scaled(self, program: Program) -> Solution | None:
+    def _plainly_scaled(self, program: Program) -> Decision | None:
         """Multiply the weights to reach the volatility target, if that breaks no limit."""
         if self.target is None or program.depends_on_holdings:
             return None
@@ -77,7 +127,7 @@ class Optimiser:
             scale = self.target.scale_for(lambda scale: scale * volatility, self.target.scales)
             breaches = program.at_scale(scale).breaches(scale * weights)
             if not breaches and self._tracks(scale * weights, program):
-                return Solution(scale * weights, scale)
+                return Decision(scale * weights, scale=scale)
         return None
 
     def _with_room(self, stated: Program) -> Program:
@@ -93,8 +143,8 @@ class Optimiser:
         return feasibility.loosened(program, scales)
 
     def _without_participation(self, program: Program) -> Program:
-        if (note := "the first purchase is larger than max_participation allows") not in self.notes:
-            self.notes.append(note)
+        if (text := "the first purchase is larger than max_participation allows") not in self.notes:
+            self.notes.append(relaxed("max_participation", text))
         return replace(program, max_trade=None)
 
     def _with_assets_chosen(self, program: Program, scale: float) -> Program:
@@ -119,16 +169,17 @@ class Optimiser:
         needed = feasibility.least_turnover(program, self._scales)
         if needed is None or needed <= cap:
             return program
-        self.notes.append(
+        text = (
             f"max_turnover = {cap:g} gave way to {needed:.4g}, the least that forced sales and "
             "reinvesting them need"
         )
+        self.notes.append(relaxed("max_turnover", text))
         return replace(program, max_turnover=needed + DUST)
 
-    def _sized(self, program: Program) -> Solution:
+    def _sized(self, program: Program) -> Decision:
         """Solve at the scale that comes nearest to the volatility target, if there is one."""
         if self.target is None:
-            return Solution(self._within_tracking_error(program))
+            return Decision(self._within_tracking_error(program))
         weights_at = cache(lambda scale: self._within_tracking_error(program.at_scale(scale)))
         scales = feasibility.feasible_scales(program, self.target.scales)
         scale = self.target.scale_for(lambda scale: self._volatility(weights_at(scale)), scales)
@@ -141,7 +192,7 @@ class Optimiser:
                     scale = middle
                 else:
                     wanted = middle
-        return Solution(weights_at(scale), scale)
+        return Decision(weights_at(scale), scale=scale)
 
     def _tracking_ratio(self, weights: Array, program: Program) -> float:
         """Return the tracking error over its limit; 0 if it has none."""
@@ -157,7 +208,7 @@ class Optimiser:
 
         That is the limit's Lagrange multiplier at work, so the result is the exact optimum.
         """
-        weights = minimise(self.covariance, program)
+        weights = minimise(program)
         if program.index is None or self._tracks(weights, program):
             return weights
         from scipy.optimize import brentq
@@ -169,7 +220,7 @@ class Optimiser:
             objective = program.objective.times(share)
             objective = replace(objective, reward=objective.reward + (1 - share) * tracking)
             blended = replace(program, objective=objective)
-            return weights if share == 1 else minimise(self.covariance, blended)
+            return weights if share == 1 else minimise(blended)
 
         def excess(share: float) -> float:
             above = self._tracking_ratio(weights_at(share), program) - 1
@@ -185,28 +236,30 @@ class Optimiser:
         has_trading_rule = program.max_turnover is not None or program.no_trade_band is not None
         if not (program.restricts_assets or has_trading_rule):
             raise InfeasibleError(f"no portfolio tracks the index closely enough: {least}")
-        self.notes.append(f"max_tracking_error gave way to the limits on trading: {least}")
+        text = f"max_tracking_error gave way to the limits on trading: {least}"
+        self.notes.append(relaxed("max_tracking_error", text))
 
-    def _without_small_trades(self, solution: Solution, program: Program, band: float) -> Solution:
+    def _without_small_trades(self, decision: Decision, program: Program, band: float) -> Decision:
         """Pin the assets whose trade is inside the band, and solve again for the others."""
         held = program.held
         may_stay = (program.lower - DUST <= held) & (held <= program.upper + DUST)
         pinned = np.zeros(len(held), dtype=bool)
         with suppress(InfeasibleError):
             while True:
-                trades = np.abs(solution.weights - held)
+                trades = np.abs(decision.weights - held)
                 small = may_stay & (trades < band)
                 if not (small & ~pinned & (trades > DUST)).any():
-                    solution = replace(solution, weights=np.where(small, held, solution.weights))
+                    decision = replace(decision, target=np.where(small, held, decision.weights))
                     break
                 pinned |= small
-                solution = self._sized_or_with_idle_cash(program.pinning(pinned, held), band)
-        trades = np.abs(solution.weights - held)
+                decision = self._sized_or_with_idle_cash(program.pinning(pinned, held), band)
+        trades = np.abs(decision.weights - held)
         if ((trades > DUST) & (trades < band)).any():
-            self.notes.append("trades inside no_trade_band were needed for the constraints")
-        return solution
+            text = "trades inside no_trade_band were needed for the constraints"
+            self.notes.append(relaxed("no_trade_band", text))
+        return decision
 
-    def _sized_or_with_idle_cash(self, program: Program, band: float) -> Solution:
+    def _sized_or_with_idle_cash(self, program: Program, band: float) -> Decision:
         """A late fill leaves a little cash, which is not worth breaking the band for."""
         try:
             return self._sized(program)
@@ -216,6 +269,10 @@ class Optimiser:
                 raise
             rows = [program.budget.shifted(-idle), *program.rows[1:]]
             return self._sized(replace(program, rows=rows))
+
+
+def relaxed(limit: str, message: str) -> Notice:
+    return Notice(message, "limit-relaxed", subject=limit)
 
 
 def _limits_first_purchase(program: Program) -> bool:
@@ -233,3 +290,61 @@ def _tradable(program: Program) -> Program:
     return replace(
         program, lower=program.lower.clip(least, most), upper=program.upper.clip(least, most)
     )
+
+
+def scaled_around(target: Array, held: Array, frozen: np.ndarray) -> Array:
+    """Keep the frozen assets' weights, and scale the other targets to what is left.
+
+    In a nearly neutral portfolio, the long and the short side are each scaled on their own.
+    """
+    kept, free = np.where(frozen, held, 0.0), np.where(frozen, 0.0, target)
+    if abs(free.sum()) > NEARLY_NEUTRAL * np.abs(free).sum() and free.sum() * target.sum() > 0:
+        return kept + free * max(float((target.sum() - kept.sum()) / free.sum()), 0.0)
+    for side in (1.0, -1.0):
+        whole, taken, rest = (np.maximum(side * part, 0.0) for part in (target, kept, free))
+        if rest.any():
+            free = np.where(rest > 0, free * max(whole.sum() - taken.sum(), 0.0) / rest.sum(), free)
+    return kept + free
+
+
+def nearest_within(limits: Program, target: Array, frozen: np.ndarray) -> Array | None:
+    """Return the weights nearest to `target` that keep the limits, as far as any can.
+
+    `limits.held` has the weights before the trade. None means that the limits conflict.
+    """
+    if limits.max_assets is not None or limits.min_position is not None:
+        limits = limits.pinning((target == 0) & ~frozen, 0.0)
+    distance = Variance(_Identity(len(target)))
+    program = replace(limits, risk=distance, objective=Objective(reward=2 * target), frozen=frozen)
+    try:
+        return Optimiser(distance.covariance, notes=[]).solve(program).weights
+    except AllocationError:
+        return None
+
+
+@dataclass(frozen=True)
+class _Identity:
+    """The covariance under which variance is the squared distance."""
+
+    size: int
+
+    def __matmul__(self, weights: Array) -> Array:
+        return weights
+
+    def solve(self, operand: Array) -> Array:
+        return operand
+
+    def has_costly_blocks(self) -> bool:
+        return False
+
+    def typical_variance(self) -> float:
+        return 1.0
+
+    def among(self, assets: np.ndarray) -> Array:
+        return np.asarray(np.equal.outer(assets, assets), np.float64)
+
+    def diagonal_floor(self) -> Array:
+        return np.ones(self.size)
+
+    def solve_among(self, assets: np.ndarray, extra: Array | None, operand: Array) -> Array:
+        return operand if extra is None else operand / (1 + extra[:, None])

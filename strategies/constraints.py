@@ -1,6 +1,7 @@
-"""The built-in constraints on what is held."""
+"""Constraints on what is held and traded: the interface, and the built-in ones."""
 
-from collections.abc import Iterator, Mapping
+from abc import abstractmethod
+from collections.abc import Iterable, Iterator, Mapping
 from pathlib import Path
 from typing import Annotated, Any, ClassVar, Self
 
@@ -12,6 +13,7 @@ from pydantic import (
     Field,
     InstanceOf,
     NonNegativeFloat,
+    PlainSerializer,
     PositiveFloat,
     PositiveInt,
     model_validator,
@@ -21,17 +23,56 @@ from rollfolio.assets import asset_name, labels_of
 from rollfolio.errors import nearest
 from rollfolio.estimators.estimate import Estimate
 from rollfolio.estimators.on_demand import CovarianceOnDemand
-from rollfolio.settings import Slip, TableUse, percent_slips
-from rollfolio.strategies.constraints.base import Constraint, register_constraint
-from rollfolio.strategies.constraints.limits import Bounds, Cap, Exposure, Limit
-from rollfolio.strategies.context import Context
+from rollfolio.notices import Notice
+from rollfolio.settings import (
+    Component,
+    Registry,
+    Settings,
+    Slip,
+    TableUse,
+    describe,
+    percent_slips,
+)
+from rollfolio.strategies.context import (
+    Context,
+    is_first_purchase,
+    neutral_where_unknown,
+    note_unknown,
+    required_wealth,
+    traded_values,
+)
 from rollfolio.strategies.errors import AllocationError
+from rollfolio.strategies.limits import Bounds, Cap, Exposure, Limit
 from rollfolio.strategies.optimiser.program import DUST
-from rollfolio.strategies.table_values import neutral_where_unknown
 
 BETA = "beta"
 # A larger bound on a group or an asset was probably written in percent.
 LARGEST_BOUND = 2
+
+
+class Constraint(Component):
+    """Immutable settings that limit the weights of `GMV`, `Markowitz` or `MeanVariance`.
+
+    To write one, subclass it, declare the settings as pydantic fields and define `limits`. Set
+    `needs_held = True` to read `context.held` or `context.wealth`.
+    """
+
+    needs_held: ClassVar[bool] = False
+
+    @abstractmethod
+    def limits(self, estimate: Estimate, context: Context) -> Iterable[Limit]:
+        """Yield any number of `Bounds` and `Exposure`. They hold on the traded weights.
+
+        Arguments:
+            estimate, context: As an allocator gets them.
+        """
+
+
+CONSTRAINTS: Registry[Constraint] = Registry("constraint", Constraint)
+register_constraint = CONSTRAINTS.register
+InnerConstraint = Annotated[
+    Constraint, BeforeValidator(CONSTRAINTS.build), PlainSerializer(describe)
+]
 
 
 class GroupsFile(BaseModel, extra="allow", frozen=True):
@@ -201,7 +242,8 @@ class GroupBounds(Constraint):
                 name = f"the bounds {list(ends)} on group {group!r}"
                 yield Exposure(dict.fromkeys(assets, 1.0), *ends, active=True, name=name)
         if members and (outside := set(context.assets).difference(*members.values())):
-            context.notes.append(f"in no group, so unbounded: {', '.join(sorted(outside)[:10])}")
+            text = f"in no group, so unbounded: {', '.join(sorted(outside)[:10])}"
+            context.notes.append(Notice(text, "no-group", assets=sorted(outside)))
 
 
 @register_constraint("exposure-bounds")
@@ -324,3 +366,76 @@ class MinPosition(Constraint):
 
     def limits(self, estimate: Estimate, context: Context) -> Iterator[Limit]:
         yield Cap("min_position", self.min_position)
+
+
+@register_constraint("turnover")
+class Turnover(Constraint):
+    """A bound on the trades of one rebalance. It does not bind the first purchase.
+
+    Settings:
+        max_turnover: The most that Σ|trade| may be, forced sales included.
+    """
+
+    max_turnover: NonNegativeFloat = Field(description="per rebalance")
+
+    needs_held: ClassVar[bool] = True
+
+    def _likely_slips(self, periods_per_year: float) -> Iterator[Slip]:
+        return percent_slips(self, max_turnover=5)
+
+    def limits(self, estimate: Estimate, context: Context) -> Iterator[Limit]:
+        if not is_first_purchase(context):
+            yield Cap("max_turnover", self.max_turnover)
+
+
+@register_constraint("no-trade-band")
+class NoTradeBand(Constraint):
+    """Leaves small trades unmade. It does not bind the first purchase.
+
+    Settings:
+        no_trade_band: An asset whose weight would change by less is held as it is.
+    """
+
+    no_trade_band: NonNegativeFloat = Field(description="smaller changes of weight are not made")
+
+    needs_held: ClassVar[bool] = True
+
+    def _likely_slips(self, periods_per_year: float) -> Iterator[Slip]:
+        return percent_slips(self, no_trade_band=0.5)
+
+    def limits(self, estimate: Estimate, context: Context) -> Iterator[Limit]:
+        if self.no_trade_band and not is_first_purchase(context):
+            yield Cap("no_trade_band", self.no_trade_band)
+
+
+class ShareOfVolume(Settings):
+    table: str
+    share: PositiveFloat = 0.05
+
+
+@register_constraint("participation")
+class Participation(Constraint):
+    """A bound on each trade, as a share of what the market trades. It needs `capital`.
+
+    Settings:
+        max_participation: As in `{"table": "traded_value", "share": 0.05}`. No trade exceeds that
+            share of the median of the asset's traded value over the last 21 bars.
+    """
+
+    max_participation: ShareOfVolume = Field(description="{ table = …, share = 0.05 }")
+
+    needs_held: ClassVar[bool] = True
+
+    def _tables_read(self) -> Iterator[TableUse]:
+        yield TableUse("max_participation", self.max_participation.table, "traded")
+
+    def _likely_slips(self, periods_per_year: float) -> Iterator[Slip]:
+        return percent_slips(self.max_participation, share=1 + 1e-9)
+
+    def limits(self, estimate: Estimate, context: Context) -> Iterator[Limit]:
+        table, wealth = self.max_participation.table, required_wealth(context, "max_participation")
+        values, is_assumed = traded_values(table, context)
+        outcome = "not limited" if is_assumed.all() else "given the 5th percentile"
+        note_unknown(is_assumed, f"table {table!r}", outcome, context)
+        if wealth and np.isfinite(values).all():
+            yield Cap("max_trade", self.max_participation.share * values / wealth)

@@ -1,19 +1,29 @@
-"""The built-in costs."""
+"""Costs of trading and holding: the interface, and the built-in ones."""
 
-from collections.abc import Iterator
-from typing import Self
+from abc import abstractmethod
+from collections.abc import Callable, Iterator, Sequence
+from dataclasses import dataclass
+from typing import Annotated, Any, Self
 
 import numpy as np
-from pydantic import Field, NonNegativeFloat, model_validator
+from pydantic import BeforeValidator, Field, NonNegativeFloat, PlainSerializer, model_validator
 
 from rollfolio.assets import Array
 from rollfolio.errors import listed
-from rollfolio.settings import Slip, TableUse
-from rollfolio.strategies.context import required_wealth
-from rollfolio.strategies.costs.base import Cost, CostContext, register_cost
+from rollfolio.notices import Notice, as_notice
+from rollfolio.settings import Component, Registry, Slip, TableUse, describe, is_built_in
+from rollfolio.strategies.base import checked_weights
+from rollfolio.strategies.context import (
+    BY_ASSET,
+    LIQUIDITY_BARS,
+    Context,
+    Rates,
+    required_wealth,
+    traded_values,
+)
 from rollfolio.strategies.errors import AllocationError
-from rollfolio.strategies.rates import Rates
-from rollfolio.strategies.table_values import LIQUIDITY_BARS, traded_values
+
+NEVER_NEGATIVE = ("impact", "per_order", "minimum")
 
 BASIS_POINT = 1e-4
 # Basis points below the first were probably written as a decimal, and below the second in percent.
@@ -21,8 +31,118 @@ PER_TRADE_SLIPS, PER_YEAR_SLIPS = (0.02, 0.3), (0.1, 3.0)
 # A table whose typical rate is above this is in percent or in basis points.
 LARGEST_HALF_SPREAD, LARGEST_BORROW_FEE = 0.04, 0.25
 UNKNOWN_RATE_PERCENTILE = 95
-ASSUMED_LIQUIDITY = "no traded value, so the 5th percentile was taken"
-NO_LIQUIDITY = "no traded value, so no impact was charged"
+ASSUMED_LIQUIDITY = Notice("no traded value, so the 5th percentile was taken", "liquidity-assumed")
+NO_LIQUIDITY = Notice("no traded value, so no impact was charged", "no-liquidity")
+
+
+@dataclass(frozen=True)
+class Assumption:
+    """A cost did not know something about the `assets` in a mask."""
+
+    assets: np.ndarray
+    text: Notice
+
+    def about(self, is_traded: np.ndarray, names: Sequence[str]) -> Notice | None:
+        """The notice for those of its assets that are traded, if any is."""
+        traded = [names[column] for column in np.flatnonzero(self.assets & is_traded).tolist()]
+        return _assumed(self.text, traded) if traded else None
+
+
+def _assumed(text: str, assets: Sequence[str]) -> Notice:
+    notice = as_notice(text)
+    code = notice.code or "rate-assumed"
+    return Notice(f"{text}: {listed(assets)}", code, notice.severity, assets, subject=text)
+
+
+class CostContext(Context):
+    """A `Context` whose `assets` are all those in the data, eligible or not.
+
+    It takes the same `arguments` and `keywords`, and `total_returns`, a function that gives the
+    last so many bars' returns. `shared` is one dict for all strategies on this bar, in which to
+    keep slow work that does not depend on the account.
+    """
+
+    def __init__(
+        self,
+        *arguments: Any,
+        total_returns: Callable[[int], Array] | None = None,
+        shared: dict[Any, Any] | None = None,
+        **keywords: Any,
+    ) -> None:
+        super().__init__(*arguments, **keywords)
+        self._total_returns = total_returns
+        self.shared = {} if shared is None else shared
+        self.assumptions: list[Assumption] = []
+
+    def recent_returns(self, bars: int) -> Array:
+        """Return the total returns of the last so many `bars`, whatever the window. A gap is 0."""
+        return self.returns[-bars:] if self._total_returns is None else self._total_returns(bars)
+
+    def assume(self, assets: np.ndarray, text: str) -> None:
+        """Record `text` for those of the `assets`, a mask, that are traded on this bar."""
+        if assets.any():
+            self.assumptions.append(Assumption(assets, as_notice(text)))
+
+
+class Cost(Component):
+    """Immutable settings that say what trading and holding cost.
+
+    To write one, subclass it, declare the settings as pydantic fields and define `rates`. The
+    ledger, the optimiser, share orders and the capacity curve all use the sum of a run's rates.
+    """
+
+    @abstractmethod
+    def rates(self, context: CostContext) -> Rates:
+        """Return this bar's rates. `context.assets` has every asset in the data."""
+
+    def _is_constant(self) -> bool:
+        return False
+
+    def _charges_holdings(self) -> bool:
+        return True
+
+
+COSTS: Registry[Cost] = Registry("cost", Cost)
+register_cost = COSTS.register
+InnerCost = Annotated[Cost, BeforeValidator(COSTS.build), PlainSerializer(describe)]
+
+
+def is_constant(cost: Cost) -> bool:
+    """Whether it need be asked only once. A user's subclass may differ from its parent in this."""
+    return is_built_in(cost) and cost._is_constant()
+
+
+def charges_holdings(cost: Cost) -> bool:
+    """Whether it must also be asked on bars without a trade."""
+    return not is_built_in(cost) or cost._charges_holdings()
+
+
+def checked_rates(cost: Cost, context: CostContext) -> Rates:
+    """Ask a cost for its rates, and return them as floats and arrays along the assets."""
+    rates = cost.rates(context)
+    if not isinstance(rates, Rates):
+        raise AllocationError(f"rates returned {type(rates).__name__}; it must be a Rates")
+    fields: dict[str, Any] = {}
+    for name, rate in vars(rates).items():
+        if isinstance(rate, float | int) or (not hasattr(rate, "items") and np.ndim(rate) == 0):
+            fields[name] = float(rate)
+            if not abs(fields[name]) < np.inf:
+                raise AllocationError(f"Rates.{name} is {rate}")
+        elif name in BY_ASSET:
+            fields[name] = checked_weights(rate, _quiet(context), f"rates, in `{name}`,")
+        else:
+            raise AllocationError(f"Rates.{name} must be one number")
+    for name in NEVER_NEGATIVE:
+        if np.count_nonzero(fields[name] < 0):
+            raise AllocationError(f"Rates.{name} must not be negative")
+    if fields["per_order"] or fields["minimum"]:
+        required_wealth(context, "a cost in money")
+    return Rates(**fields)
+
+
+def _quiet(context: Context) -> Context:
+    """It is no surprise that an asset which a cost does not name pays nothing."""
+    return Context(context.date, context.assets, np.empty(0), context.periods_per_year)
 
 
 def basis_point_slips(key: str, bps: float | None, below: tuple[float, float]) -> Iterator[Slip]:
@@ -46,7 +166,8 @@ def _rates_in_table(
         cure = 'Give it unit = "percent", or divide basis points by 10,000'
         if typical >= 1:
             raise AllocationError(f"{problem}. {cure}")
-        context.notes.append(f"table {table!r} has very high rates, read as decimals. {cure}")
+        text = f"table {table!r} has very high rates, read as decimals. {cure}"
+        context.notes.append(Notice(text, "unit-doubted", subject=table))
     if default_bps is not None:
         default, given = default_bps * BASIS_POINT, f"bps = {default_bps:g}"
     elif len(known):
@@ -100,7 +221,9 @@ class Proportional(Cost):
 
     def rates(self, context: CostContext) -> Rates:
         if self.table is None:
-            buy, sell = (self.bps if own is None else own for own in (self.buy_bps, self.sell_bps))
+            buy, sell = (
+                self.bps if side is None else side for side in (self.buy_bps, self.sell_bps)
+            )
             return Rates(buy=(buy or 0) * BASIS_POINT, sell=(sell or 0) * BASIS_POINT)
         spreads, unknown, text = _rates_in_table(self.table, self.bps, LARGEST_HALF_SPREAD, context)
         context.assume(unknown, text)
@@ -238,7 +361,7 @@ class Borrow(Cost):
             return Rates(short=(self.bps or 0) * BASIS_POINT)
         fees, unknown, text = _rates_in_table(self.table, self.bps, LARGEST_BORROW_FEE, context)
         for column in np.flatnonzero(unknown & (context.held < 0)):
-            context.notes.append(f"{text}: {context.assets[column]}")
+            context.notes.append(_assumed(text, [context.assets[column]]))
         return Rates(short=fees)
 
 

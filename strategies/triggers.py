@@ -1,12 +1,13 @@
-"""The trigger interface."""
+"""Triggers, which say whether a strategy acts on a bar of its schedule."""
 
 from abc import abstractmethod
+from collections.abc import Iterator
 from typing import Annotated
 
 import numpy as np
-from pydantic import BeforeValidator, PlainSerializer
+from pydantic import BeforeValidator, Field, NonNegativeFloat, PlainSerializer
 
-from rollfolio.settings import Component, Registry, describe
+from rollfolio.settings import Component, Registry, Slip, describe
 from rollfolio.strategies.context import Context
 from rollfolio.strategies.errors import AllocationError
 
@@ -33,3 +34,23 @@ def checked_firing(trigger: Trigger, context: Context) -> bool:
     if not isinstance(fires, bool | np.bool_):
         raise AllocationError(f"fires returned {type(fires).__name__}; it must be True or False")
     return bool(fires)
+
+
+@register_trigger("drift")
+class Drift(Trigger):
+    """Fires when any weight is further than `band` from the last target.
+
+    Settings:
+        band: A difference of weights, as a decimal: with 0.05, a 60% target may drift to 65%.
+
+    Example: `Strategy(None, Given(weights={"SPY": 0.6, "AGG": 0.4}), trigger=Drift(band=0.05))`
+    """
+
+    band: NonNegativeFloat = Field(default=0.05, description="a difference of weights")
+
+    def _likely_slips(self, periods_per_year: float) -> Iterator[Slip]:
+        if self.band >= 1:
+            yield Slip.of_percent("band", self.band)
+
+    def fires(self, context: Context) -> bool:
+        return bool(np.abs(context.held - context.last_target).max() > self.band)

@@ -1,33 +1,66 @@
-"""The built-in forecasts."""
+"""Forecasts of mean returns: the interface, and the built-in ones."""
 
+import copy
+from abc import abstractmethod
 from collections.abc import Iterator
 from typing import Annotated, Literal, Self
 
 import numpy as np
 from pydantic import (
+    BeforeValidator,
     Field,
     NonNegativeInt,
+    PlainSerializer,
     PositiveFloat,
     PositiveInt,
     model_validator,
 )
 
 from rollfolio.assets import Array
-from rollfolio.estimators.context import is_shortened
+from rollfolio.estimators.context import filled_cells, is_shortened
 from rollfolio.estimators.estimate import Estimate
-from rollfolio.settings import TableUse
-from rollfolio.strategies.context import Context
+from rollfolio.notices import ROUTINE, Notice
+from rollfolio.settings import Component, Registry, TableUse, describe
+from rollfolio.strategies.base import checked_weights
+from rollfolio.strategies.context import Context, index_weights, neutral_where_unknown, note_unknown
 from rollfolio.strategies.errors import AllocationError
-from rollfolio.strategies.forecasts.base import (
-    Forecast,
-    InnerForecast,
-    checked_forecast,
-    register_forecast,
-    without_filled_returns,
-)
-from rollfolio.strategies.table_values import index_weights, neutral_where_unknown, note_unknown
 
 LARGEST_SCORE = 3.0
+
+
+class Forecast(Component):
+    """Immutable settings that turn an estimate and its context into mean excess returns.
+
+    To write one, subclass it, declare the settings as pydantic fields and define `predict`.
+    """
+
+    @abstractmethod
+    def predict(self, estimate: Estimate, context: Context) -> Array:
+        """Return the expected excess return per period of each of `context.assets`.
+
+        Arguments:
+            estimate, context: As an allocator gets them.
+        """
+
+
+FORECASTS: Registry[Forecast] = Registry("forecast", Forecast)
+register_forecast = FORECASTS.register
+InnerForecast = Annotated[Forecast, BeforeValidator(FORECASTS.build), PlainSerializer(describe)]
+
+
+def checked_forecast(forecast: Forecast, estimate: Estimate, context: Context) -> Array:
+    context = without_filled_returns(context)
+    return checked_weights(forecast.predict(estimate, context), context, "predict")
+
+
+def without_filled_returns(context: Context) -> Context:
+    """Put 0 for the returns that were filled in for young assets: no forecast may rest on them."""
+    if (filled := filled_cells(context)) is not None:
+        returns, context = context.returns, copy.copy(context)
+        context.returns = np.where(filled, 0.0, returns)
+    return context
+
+
 InformationCoefficient = Annotated[float, Field(ge=-1, le=1)]
 
 
@@ -78,7 +111,8 @@ class Momentum(Forecast):
         n = len(context.returns)
         lookback = self.lookback or n
         if lookback > n and is_shortened(context):
-            context.notes.append(f"the window was cut, so momentum looks back only {n} bars")
+            text = f"the window was cut, so momentum looks back only {n} bars"
+            context.notes.append(Notice(text, "lookback-cut"))
             lookback = n
         skip = lookback // 12 if self.skip is None else self.skip
         if not skip < lookback <= n:
@@ -113,7 +147,9 @@ class FromTable(Forecast):
     def predict(self, estimate: Estimate, context: Context) -> Array:
         values = context.table(self.table)
         if self.values == "scores":
-            note_unknown(np.isnan(values), f"table {self.table!r}", "taken as neutral", context)
+            note_unknown(
+                np.isnan(values), f"table {self.table!r}", "taken as neutral", context, ROUTINE
+            )
             return from_scores(values, self.ic, estimate, context)
         annual = neutral_where_unknown(values, f"table {self.table!r}", context)
         _note_if_no_returns(annual, self.table, context)
@@ -224,7 +260,8 @@ def from_scores(scores: Array, ic: float, estimate: Estimate, context: Context) 
 
 def _note_if_no_returns(annual: Array, table: str, context: Context) -> None:
     if len(annual) and (typical := np.median(np.abs(annual))) > 0.5:
-        context.notes.append(
+        text = (
             f"table {table!r} is taken as annual returns, typically of {typical:,.0%}. If it is in "
             'percent, give it unit = "percent"; if it has scores, use values = "scores"'
         )
+        context.notes.append(Notice(text, "unit-doubted", subject=table))

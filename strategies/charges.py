@@ -7,7 +7,7 @@ from typing import Any
 import numpy as np
 
 from rollfolio.assets import Array
-from rollfolio.strategies.rates import BY_ASSET, Rates
+from rollfolio.strategies.context import BY_ASSET, Rates
 
 # A smaller change of weight is rounding, and no order.
 SMALLEST_ORDER = 1e-12
@@ -17,9 +17,9 @@ class Charges:
     """What several costs charge together, from the checked rates of each."""
 
     def __init__(self, rates: Sequence[Rates]) -> None:
-        fields = {name: sum((getattr(own, name) for own in rates), 0.0) for name in vars(Rates())}
+        fields = {name: sum((getattr(cost, name) for cost in rates), 0.0) for name in vars(Rates())}
         self.total = total = Rates(**fields)
-        self._in_money = [own for own in rates if own.per_order or own.minimum]
+        self._in_money = [cost for cost in rates if cost.per_order or cost.minimum]
         is_flat = isinstance(total.buy + total.sell, float) and total.buy == total.sell
         # The cost of a unit of turnover, if `trading` comes to no more than that.
         self.flat_rate: float | None = total.buy if is_flat and not self._in_money else None
@@ -54,11 +54,11 @@ class Charges:
         A column of multiples gives a row of fees for each.
         """
         fees, money = np.zeros(len(trades)), (wealth or 0.0) * multiple
-        for own in self._in_money if (wealth or 0.0) > 0 else ():
-            fees = fees + own.per_order / money
-            if own.minimum:
-                charged = _proportional(own, trades) + _impact(own, trades) * multiple**0.5
-                fees = fees + np.maximum((own.minimum - own.per_order) / money - charged, 0.0)
+        for rates in self._in_money if (wealth or 0.0) > 0 else ():
+            fees = fees + rates.per_order / money
+            if rates.minimum:
+                charged = _proportional(rates, trades) + _impact(rates, trades) * multiple**0.5
+                fees = fees + np.maximum((rates.minimum - rates.per_order) / money - charged, 0.0)
         return np.where(np.abs(trades) > SMALLEST_ORDER, fees, 0.0)
 
     def holding(self, weights: Array) -> float:

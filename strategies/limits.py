@@ -9,10 +9,10 @@ import numpy as np
 
 from rollfolio.assets import Array, along, labels_of
 from rollfolio.errors import listed
-from rollfolio.strategies.context import Context
+from rollfolio.notices import SERIOUS, Notice
+from rollfolio.strategies.context import Context, neutral_where_unknown
 from rollfolio.strategies.errors import AllocationError
 from rollfolio.strategies.optimiser.program import Program, Row
-from rollfolio.strategies.table_values import neutral_where_unknown
 
 
 @dataclass(frozen=True)
@@ -102,9 +102,10 @@ class Exposure(Limit):
 
     def _of_outside(self, scope: Scope) -> float:
         if labels_of(self.values) is None:
+            name = self.name or scope.name
+            text = f"frozen and not eligible, so not counted in {name}: {listed(scope.outside, 5)}"
             scope.context.notes.append(
-                f"frozen and not eligible, so not counted in {self.name or scope.name}: "
-                f"{listed(scope.outside, 5)}"
+                Notice(text, "frozen-uncounted", SERIOUS, scope.outside, name)
             )
             return 0.0
         named = _by_name(self.values)

@@ -1,0 +1,94 @@
+"""Notices: every guess, repair or fallback that a user is told of, from reading to reporting."""
+
+import logging
+from collections.abc import Iterable
+from dataclasses import dataclass, field
+from typing import Final, Literal, Self
+
+from rollfolio.errors import plain_text
+
+Severity = Literal["serious", "routine"]
+# The figures may not mean what they seem to.
+SERIOUS: Final = "serious"
+# It only says how the work was done.
+ROUTINE: Final = "routine"
+
+
+class Notice(str):
+    """A message with a type. It is a string too, so it can stand wherever plain text can.
+
+    Arguments:
+        message: The words, which no program reads.
+        code: What happened, such as "twins-merged". Repeats of one code are shown as one line.
+        severity: "serious" if the figures may mislead; "routine" if it says how the work was done.
+        assets: The names of the assets concerned.
+        subject: The setting or table concerned. Repeats with different subjects are shown apart.
+
+    Example: `context.notes.append(Notice("no score for XOM", "no-score", "routine", ["XOM"]))`
+    """
+
+    code: str
+    severity: Severity
+    assets: tuple[str, ...]
+    subject: str
+
+    def __new__(
+        cls,
+        message: object,
+        code: str = "",
+        severity: Severity = SERIOUS,
+        assets: Iterable[object] = (),
+        subject: str = "",
+    ) -> Self:
+        if severity not in (SERIOUS, ROUTINE):
+            raise ValueError(f"severity must be {SERIOUS!r} or {ROUTINE!r}, not {severity!r}")
+        notice = super().__new__(cls, plain_text(message))
+        notice.code, notice.severity = plain_text(code), severity
+        notice.assets = tuple(map(plain_text, [assets] if isinstance(assets, str) else assets))
+        notice.subject = plain_text(subject)
+        return notice
+
+    @property
+    def message(self) -> str:
+        """The words alone."""
+        return str(self)
+
+
+def as_notice(note: object, severity: Severity = SERIOUS) -> Notice:
+    """A plugin's note. Plain text has no code, and gets this `severity`."""
+    return note if isinstance(note, Notice) else Notice(note, severity=severity)
+
+
+def prefixed(prefix: str, note: object, severity: Severity = SERIOUS) -> Notice:
+    """The same notice, with words in front that say where it comes from."""
+    notice = as_notice(note, severity)
+    return Notice(prefix + notice, **vars(notice))
+
+
+def log(notices: Iterable[Notice]) -> None:
+    """Serious notices are warnings on the logger "rollfolio", and routine ones information."""
+    for notice in notices:
+        level = logging.WARNING if notice.severity == SERIOUS else logging.INFO
+        logging.getLogger("rollfolio").log(level, notice.message)
+
+
+@dataclass
+class Notes:
+    """How the data was read, and what a user should know about it. Each is kept once."""
+
+    facts: list[str] = field(default_factory=list)
+    warnings: list[Notice] = field(default_factory=list)
+
+    def fact(self, text: str) -> None:
+        if text not in self.facts:
+            self.facts.append(text)
+
+    def warn(
+        self, message: str, code: str, severity: Severity = SERIOUS, assets: Iterable[str] = ()
+    ) -> None:
+        self.include([Notice(message, code, severity, assets)])
+
+    def include(self, notices: Iterable[Notice], prefix: str = "") -> None:
+        for notice in notices:
+            if prefix + notice not in self.warnings:
+                self.warnings.append(prefixed(prefix, notice))

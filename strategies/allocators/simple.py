@@ -1,0 +1,202 @@
+"""The allocators that need no estimator: equal weights, given weights, and the best by a score."""
+
+from collections.abc import Iterator
+from typing import Any, ClassVar, Self
+
+import numpy as np
+from pydantic import Field, PositiveInt, field_validator, model_validator
+
+from rollfolio.assets import Array, asset_name
+from rollfolio.errors import listed
+from rollfolio.estimators.estimate import Estimate, definite
+from rollfolio.notices import ROUTINE, Notice
+from rollfolio.settings import TableUse
+from rollfolio.strategies.base import Allocator, register
+from rollfolio.strategies.context import Context, note_unknown
+from rollfolio.strategies.errors import AllocationError
+from rollfolio.strategies.forecasts import InnerForecast, SampleMean, for_ranking
+
+BENCHMARK = "equal-weight"
+
+# Weights that sum to more than this in absolute value are percentages, or amounts.
+MOST_GROSS_WEIGHT = 20
+
+
+@register(BENCHMARK)
+class EqualWeight(Allocator):
+    """The same weight on every eligible asset.
+
+    It needs no estimator, and every backtest runs it as the benchmark "equal-weight".
+    """
+
+    uses_mean: ClassVar[bool] = False
+    needs_estimate: ClassVar[bool] = False
+
+    def allocate(self, estimate: Estimate | None, context: Context) -> Array:
+        weights = np.empty(len(context.assets))
+        weights.fill(1 / len(weights))  # quicker than np.full, and every backtest runs this
+        return weights
+
+
+@register("given")
+class Given(Allocator):
+    """Fixed weights, or the latest known row of a table. It needs no estimator.
+
+    Weight that is meant for an ineligible asset stays in cash, and this is recorded.
+
+    Settings, of which one of the first two is needed:
+        table: The table's name. Its `kind` should be "weights", unless it has market values.
+        weights: The same weights for every date, by asset, as decimals.
+        normalise: Whether to scale the eligible assets' values to sum to 1.
+
+    Example: `Strategy(None, Given(weights={"SPY": 0.6, "AGG": 0.4}), rebalance="quarterly")`
+    """
+
+    table: str | None = Field(default=None, description="a table of weights by date")
+    normalise: bool = False
+    weights: dict[str, float] | None = Field(default=None, description="or else asset = weight")
+
+    uses_mean: ClassVar[bool] = False
+    needs_estimate: ClassVar[bool] = False
+
+    @field_validator("weights", mode="before")
+    @classmethod
+    def _weights_by_name(cls, weights: Any) -> Any:
+        if not hasattr(weights, "items"):
+            return weights
+        named = {asset_name(asset): weight for asset, weight in weights.items()}
+        if len(named) < len(weights):
+            raise ValueError("lists an asset twice")
+        return named
+
+    @model_validator(mode="after")
+    def _one_source(self) -> Self:
+        if (self.table is None) == (not self.weights):
+            raise ValueError("give either a `table` or `weights`")
+        gross = sum(map(abs, (self.weights or {}).values()))
+        if gross > MOST_GROSS_WEIGHT and not self.normalise:
+            raise ValueError(
+                f"the weights' sizes add up to {gross:g}, which is {gross:,.0%} of wealth. Give "
+                "decimals or, for a book whose weights should sum to 1, set normalise = true"
+            )
+        return self
+
+    def _tables_read(self) -> Iterator[TableUse]:
+        if self.table is not None:
+            yield TableUse("table", self.table, "portfolio")
+
+    def _assets_named(self) -> Iterator[tuple[str, list[str]]]:
+        if self.weights:
+            yield "weights", list(self.weights)
+
+    def allocate(self, estimate: Estimate | None, context: Context) -> Array:
+        names = list(map(asset_name, context.assets))
+        if self.table is None:
+            row = self.weights or {}
+            values = np.array([row.get(name, 0.0) for name in names])
+        else:
+            row, values = context.whole_row(self.table), context.table(self.table)
+            if np.isnan(values).all():
+                text = f"table {self.table!r} has no known weights: all in cash"
+                context.notes.append(Notice(text, "no-weights"))
+                return np.zeros(len(values))
+            note_unknown(np.isnan(values), f"table {self.table!r}", "given no weight", context)
+        self._note_ineligible(row, set(names), context)
+        weights: Array = np.nan_to_num(values)
+        total, gross = float(weights.sum()), float(np.abs(weights).sum())
+        if self.normalise and gross:
+            if total * MOST_GROSS_WEIGHT <= gross:
+                raise AllocationError(
+                    f"the weights sum to {total:.3g}, and their sizes to {gross:.3g}, so they "
+                    "cannot be normalised. For a neutral portfolio, leave `normalise` out"
+                )
+            return weights / total
+        if gross > MOST_GROSS_WEIGHT:
+            raise AllocationError(
+                f"the weights in table {self.table!r} sum to {gross:g}. Give the table "
+                'unit = "percent", or set normalise = true'
+            )
+        return weights
+
+    def _note_ineligible(self, row: dict[str, float], eligible: set[str], context: Context) -> None:
+        left_out = [a for a, weight in row.items() if abs(weight) > 0 and a not in eligible]
+        if left_out:
+            share = f"{sum(row[asset] for asset in left_out):.2%} stays in cash"
+            outcome = "they were left out" if self.normalise else share
+            text = f"not eligible, so {outcome}: {listed(left_out, 5)}"
+            context.notes.append(Notice(text, "weights-ineligible", assets=left_out))
+
+
+@register("top")
+class Top(Allocator):
+    """Equal weights in the best assets by a forecast, and optionally short the worst.
+
+    Assets that tie for the last place share it, and those without a score are not held. It needs
+    no estimator: scores are then ranked as they stand. With one, a score's distance from the mean
+    is first scaled by volatility.
+
+    Settings, of which one of `count` and `share` is needed:
+        forecast: What ranks the assets, or its name. It is the window's mean by default.
+        count: The number of assets on each side.
+        share: Or their share of the assets with a score, such as 0.2, rounded to a whole number.
+        short: Whether to sell the worst short too, with 100% of wealth on each side.
+
+    Example: `Strategy(None, Top(forecast=Momentum(), share=0.1, short=True))`
+    """
+
+    forecast: InnerForecast = SampleMean()
+    count: PositiveInt | None = Field(default=None, description="assets on each side")
+    share: float | None = Field(default=None, gt=0, le=1, description="or else their share")
+    short: bool = False
+
+    needs_estimate: ClassVar[bool] = False
+
+    @model_validator(mode="after")
+    def _one_size(self) -> Self:
+        if (self.count is None) == (self.share is None):
+            raise ValueError("give either `count` or `share`")
+        if self.short and (self.share or 0) > 0.5:
+            raise ValueError("with short = true, `share` is of each side, and so at most 0.5")
+        return self
+
+    def allocate(self, estimate: Estimate | None, context: Context) -> Array:
+        values = for_ranking(self.forecast, estimate or _equal_risks(context), context)
+        is_known, weights = ~np.isnan(values), np.zeros(len(values))
+        note_unknown(~is_known, "the forecast", "not held", context)
+        if is_known.any():
+            weights[is_known] = self._weights(values[is_known], context)
+        return weights
+
+    def _weights(self, values: Array, context: Context) -> Array:
+        wanted = self.count or max(int((self.share or 0) * len(values) + 0.5), 1)
+        count = min(wanted, max(len(values) // (1 + self.short), 1))
+        if count < (self.count or 0):
+            text = f"only {len(values)} asset(s) are ranked, so count is {count}"
+            context.notes.append(Notice(text, "few-ranked"))
+        if not self.short:
+            return _best(values, count, context)
+        if np.ptp(values) == 0:
+            context.notes.append(
+                Notice("all assets have the same score, so none is held", "no-rank")
+            )
+            return np.zeros(len(values))
+        # Tied assets may be on both sides, where they partly cancel.
+        weights = _best(values, count, context) - _best(-values, count, context)
+        return np.asarray(weights / weights.clip(min=0).sum())
+
+
+def _best(values: Array, count: int, context: Context) -> Array:
+    cut = np.partition(values, -count)[-count]
+    above, tied = values > cut, values == cut
+    if above.sum() + tied.sum() > count:
+        text = f"{tied.sum()} assets tie for the last place, and share it"
+        context.notes.append(Notice(text, "tie-shared", ROUTINE))
+    return np.asarray((above + tied * (count - above.sum()) / tied.sum()) / count)
+
+
+def _equal_risks(context: Context) -> Estimate:
+    from scipy.sparse import eye_array
+
+    returns = np.asarray(context.returns)
+    variance = float(np.median(returns.var(axis=0))) or 1.0
+    return definite(returns.mean(axis=0), covariance=variance * eye_array(returns.shape[1]))

@@ -1,1 +1,0 @@
-"""Constraint plugins, which add limits to the optimiser's program."""

@@ -1,1 +1,0 @@
-"""Cost plugins, and the arithmetic that turns their rates into charges."""

@@ -1,1 +1,0 @@
-"""Forecasts of mean excess returns."""

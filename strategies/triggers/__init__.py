@@ -1,1 +1,0 @@
-"""Triggers, which say whether a strategy acts when it looks."""
