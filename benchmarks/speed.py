@@ -121,8 +121,8 @@ def tear_sheet() -> Iterator[Row]:
     import matplotlib
     import quantstats
 
-    from rollfolio.engine.reports.tearsheets import write_sheet
-    from rollfolio.engine.results.performance import Performance
+    from rollfolio.engine.analysis.performance import Performance
+    from rollfolio.engine.reports.tearsheets import Sheet
 
     matplotlib.use("Agg")
     logging.getLogger("matplotlib.font_manager").setLevel(logging.ERROR)
@@ -132,7 +132,7 @@ def tear_sheet() -> Iterator[Row]:
     with tempfile.TemporaryDirectory() as scratch:
         file = Path(scratch, "sheet.html")
         ratios = [
-            seconds(lambda: write_sheet(file, page, *sides))
+            seconds(Sheet(page, *sides))
             / seconds(lambda: quantstats.reports.html(own, other, output=str(file)))
             for _ in range(ROUNDS)
         ]

@@ -22,6 +22,11 @@ def replacing(target: Path) -> Iterator[Path]:
         temporary.unlink(missing_ok=True)
 
 
+def write_text(target: Path, text: str) -> None:
+    with replacing(target) as temporary:
+        temporary.write_text(text, encoding="utf-8")
+
+
 def is_system_file(path: Path) -> bool:
     """Whether a file manager, an editor or Python left it, and it means nothing to us."""
     name = path.name.lower()

@@ -7,12 +7,11 @@ from rollfolio.errors import ConfigError
 
 if TYPE_CHECKING:
     from rollfolio.engine import events
+    from rollfolio.engine.analysis.metrics import Metric, Record, check_metric, register_metric
     from rollfolio.engine.api import backtest, compare, latest_weights, race, signal_report
-    from rollfolio.engine.execution.saving import load_run
-    from rollfolio.engine.reports.compared import Compared
-    from rollfolio.engine.reports.race import Race, load_race
-    from rollfolio.engine.results.metrics import Metric, Record, check_metric, register_metric
-    from rollfolio.engine.results.result import Result
+    from rollfolio.engine.results.comparison import Compared
+    from rollfolio.engine.results.race import Race, load_race
+    from rollfolio.engine.results.result import Result, load_run
 
 __all__ = [
     "Compared",
@@ -33,29 +32,21 @@ __all__ = [
     "signal_report",
 ]
 _HOMES = {
-    "Compared": "reports.compared",
-    "Metric": "results.metrics",
-    "Record": "results.metrics",
-    "check_metric": "results.metrics",
-    "register_metric": "results.metrics",
-    "Result": "results.result",
-    "backtest": "api",
-    "compare": "api",
-    "race": "api",
-    "signal_report": "api",
-    "Race": "reports.race",
-    "load_race": "reports.race",
-    "latest_weights": "api",
-    "load_run": "execution.saving",
+    "analysis.metrics": ("Metric", "Record", "check_metric", "register_metric"),
+    "api": ("backtest", "compare", "latest_weights", "race", "signal_report"),
+    "results.comparison": ("Compared",),
+    "results.race": ("Race", "load_race"),
+    "results.result": ("Result", "load_run"),
 }
 
 
 def __getattr__(name: str) -> Any:
     if name == "events":
         return import_module(f"{__name__}.events")
-    if name not in _HOMES:
-        raise AttributeError(f"module {__name__!r} has no attribute {name!r}")
-    return getattr(import_module(f"{__name__}.{_HOMES[name]}"), name)
+    for home, names in _HOMES.items():
+        if name in names:
+            return getattr(import_module(f"{__name__}.{home}"), name)
+    raise AttributeError(f"module {__name__!r} has no attribute {name!r}")
 
 
 def __dir__() -> list[str]:

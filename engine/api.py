@@ -1,9 +1,8 @@
 """The functions for scripts and notebooks."""
 
 import inspect
-import logging
 from collections.abc import Iterable, Iterator, Mapping, Sequence
-from contextlib import contextmanager, nullcontext
+from contextlib import contextmanager
 from numbers import Integral
 from pathlib import Path
 from tempfile import TemporaryDirectory
@@ -13,30 +12,24 @@ import pandas as pd
 
 from rollfolio.datasets.tables.as_known import as_known
 from rollfolio.datasets.tables.matching import Use
-from rollfolio.datasets.tables.table import Table
-from rollfolio.engine.config.schema import ReportOptions
+from rollfolio.engine.analysis.metrics import Metric
+from rollfolio.engine.analysis.signals import HORIZONS, signal_quality
 from rollfolio.engine.events import Listener
-from rollfolio.engine.execution.backtests import (
-    fit_workers_to_memory,
-    run_backtest,
-    run_with_weights_on_disk,
-)
-from rollfolio.engine.execution.progress import progress_line
-from rollfolio.engine.execution.saving import backtest_to_folder, for_user
-from rollfolio.engine.execution.workers import Workers
-from rollfolio.engine.experiments.races import race_to_folder, read_markets, run_race
-from rollfolio.engine.orders.shares import OrderTerms
-from rollfolio.engine.orders.today import latest_portfolios
-from rollfolio.engine.planning.from_call import is_in_memory, job_from_call, source_of
-from rollfolio.engine.planning.plan import plan_for
-from rollfolio.engine.planning.races import race_from_call
-from rollfolio.engine.planning.table_checks import describe_table, warn_of_look_ahead
-from rollfolio.engine.reports.compared import Compared, Runs, comparison_of
-from rollfolio.engine.reports.race import Race
-from rollfolio.engine.results.metrics import Metric
+from rollfolio.engine.results.comparison import Compared, Runs
+from rollfolio.engine.results.race import Race
 from rollfolio.engine.results.result import Result
-from rollfolio.engine.results.signals import HORIZONS, signal_quality
+from rollfolio.engine.run.progress import progress_line
+from rollfolio.engine.run.races import run_race
+from rollfolio.engine.run.runner import Runner
+from rollfolio.engine.run.shares import OrderTerms
+from rollfolio.engine.run.today import latest_orders
+from rollfolio.engine.run.workers import open_workers
+from rollfolio.engine.simulation.tables import describe_table, warn_of_look_ahead
+from rollfolio.engine.spec.call import as_table, source_of, spec_from_call
+from rollfolio.engine.spec.races import race_from_call
+from rollfolio.engine.spec.spec import ReportOptions
 from rollfolio.errors import ConfigError
+from rollfolio.notices import Notice, log, prefixed
 from rollfolio.settings import checked
 from rollfolio.strategies import Cost, Strategy
 
@@ -126,20 +119,30 @@ def backtest(
 
     Example: `backtest(returns, Strategy(Space(), GMV()), window=252, rebalance="monthly").summary`
     """
-    job = job_from_call(locals())
-    with Workers(jobs, scheduler) as workers, progress_line(progress) as job.progress:
-        if out is not None:
-            result = backtest_to_folder(job, Path(out), workers)
-        else:
-            is_shared = jobs > 1 or scheduler is not None
-            is_streamed = is_shared or not is_in_memory(returns)
-            with _scratch(is_streamed or bool(job.tables)) as folder:
-                plan = plan_for(job, job.read(folder / "returns" if is_streamed else None), folder)
-                fit_workers_to_memory(plan, workers)
-                run = run_backtest if is_in_memory(returns) else run_with_weights_on_disk
-                result = for_user(run(job, plan, workers, folder if is_shared else None))
-    _log(result.warnings)
+    arguments = dict(locals())
+    spec = spec_from_call(arguments)
+    with _runner(arguments) as runner:
+        result = runner.run(spec)
+    log(result.warnings)
     return result
+
+
+@contextmanager
+def _runner(arguments: Mapping[str, Any]) -> Iterator[Runner]:
+    """The runner that the `arguments` of `backtest` ask for."""
+    out = None if arguments["out"] is None else Path(arguments["out"])
+    with (
+        open_workers(arguments["jobs"], arguments["scheduler"]) as workers,
+        progress_line(arguments["progress"]) as progress,
+    ):
+        yield Runner(workers, out, listeners=arguments["listeners"], progress=progress)
+
+
+def _with_defaults(*arguments: Any, **keywords: Any) -> dict[str, Any]:
+    """Every argument of `backtest`, by name."""
+    bound = inspect.signature(backtest).bind(*arguments, **keywords)
+    bound.apply_defaults()
+    return bound.arguments
 
 
 def latest_weights(
@@ -156,7 +159,8 @@ def latest_weights(
 
     The columns are date, strategy, asset, target, predicted_volatility, forecast_volatility and
     forecast_rebalances; with holdings also held, trade and cost; and with prices and a capital also
-    price, shares and order. A strategy that fails has no rows, and is named in a warning.
+    price, shares and order. A strategy that fails has no rows, and is named in a warning. The
+    frame's `attrs["warnings"]` has every notice, routine ones too.
 
     Arguments:
         returns, strategies: As for `backtest`.
@@ -169,23 +173,23 @@ def latest_weights(
 
     Example: `latest_weights(returns, Strategy(Space(), GMV()), window=252, rebalance="monthly")`
     """
-    bound = inspect.signature(backtest).bind(returns, strategies, **terms)
-    bound.apply_defaults()
-    arguments = bound.arguments
-    job = job_from_call(arguments)
-    stored = arguments["out"] and Path(arguments["out"])
-    orders = OrderTerms(holdings, arguments["capital"], prices, lot, capital_asks_for_orders=False)
-    with (
-        Workers(arguments["jobs"], arguments["scheduler"]) as workers,
-        progress_line(arguments["progress"]) as job.progress,
-    ):
-        latest = latest_portfolios(job, workers, orders, None, stored, quick)
-    _log(latest.warnings)
-    for portfolio in latest.portfolios:
-        _log(f"{portfolio.strategy}: {text}" for text in portfolio.warnings)
-        if portfolio.decision.failure:
-            _log([f"{portfolio.strategy} failed on {portfolio.decision.failure}"])
-    return latest.table()
+    arguments = _with_defaults(returns, strategies, **terms)
+    spec = spec_from_call(arguments)
+    wanted = OrderTerms(holdings, spec.capital, prices, lot, capital_asks_for_orders=False)
+    with _runner(arguments) as runner:
+        runner.out, runner.borrowed = None, runner.out
+        latest = latest_orders(runner, spec, wanted, None, quick)
+    warnings = list(latest.warnings)
+    for orders in latest.orders:
+        warnings += [prefixed(f"{orders.strategy}: ", notice) for notice in orders.warnings]
+        if orders.decision.failure:
+            warnings.append(
+                Notice(f"{orders.strategy} failed on {orders.decision.failure}", "failure")
+            )
+    log(warnings)
+    table = latest.table()
+    table.attrs["warnings"] = warnings
+    return table
 
 
 def signal_report(returns: Any, table: Any, horizons: Iterable[int] = HORIZONS) -> pd.DataFrame:
@@ -205,27 +209,14 @@ def signal_report(returns: Any, table: Any, horizons: Iterable[int] = HORIZONS) 
     given = list(horizons) if isinstance(horizons, Iterable) else [horizons]
     if not given or not all(isinstance(bars, Integral) and bars > 0 for bars in given):
         raise ConfigError(f"horizons must be whole numbers of bars, from 1; got {given}")
-    with _scratch(True) as folder:
-        read, _ = source_of(returns, {})
-        panel = read(None if is_in_memory(returns) else folder / "returns")
-        signal = table if isinstance(table, Table) else Table(table)
-        known, seen = as_known(signal, panel, folder / "table", Use(0))
+    with TemporaryDirectory(prefix="rollfolio-") as folder:
+        source = source_of(returns, {})
+        panel = source.read(None if source.is_in_memory else Path(folder, "returns"))
+        known, seen = as_known(as_table(table), panel, Path(folder, "table"), Use(0))
         describe_table("signal", known, seen, panel, 0, by_asset=True)
         warn_of_look_ahead("signal", known, panel)
-        _log(panel.notes.warnings)
+        log(panel.notes.warnings)
         return signal_quality(known, panel, list(map(int, given)))
-
-
-@contextmanager
-def _scratch(is_needed: bool) -> Iterator[Path]:
-    """A backtest that is all in memory touches no disk."""
-    with TemporaryDirectory(prefix="rollfolio-") if is_needed else nullcontext("") as folder:
-        yield Path(folder)
-
-
-def _log(warnings: Iterable[str]) -> None:
-    for warning in warnings:
-        logging.getLogger("rollfolio").warning(warning)
 
 
 def compare(
@@ -246,9 +237,9 @@ def compare(
     Example: `compare([first, second], baseline="auto+gmv").save("table.tex")`
     """
     chosen = checked(ReportOptions, {"metrics": metrics}, ConfigError).metrics
-    comparison = comparison_of(results, baseline, start, end, chosen)
-    _log(comparison.warnings)
-    return Compared(comparison)
+    comparison = Compared(results, baseline, start, end, chosen)
+    log(comparison.warnings)
+    return comparison
 
 
 def race(
@@ -281,22 +272,10 @@ def race(
 
     Example: `race({"us": us, "uk": uk}, strategies, window=252, rebalance=21, offsets=3).verdict`
     """
-    bound = inspect.signature(backtest).bind(None, strategies, window=window, **settings)
-    bound.apply_defaults()
-    arguments = bound.arguments
-    own = {"windows": windows, "offsets": offsets, "subsets": subsets, "periods": periods}
-    job = race_from_call(markets, strategies, own | {"seed": seed, "baseline": baseline}, arguments)
-    is_shared = arguments["jobs"] > 1 or arguments["scheduler"] is not None
-    with (
-        Workers(arguments["jobs"], arguments["scheduler"]) as workers,
-        progress_line(arguments["progress"]) as progress,
-    ):
-        if arguments["out"] is not None:
-            out = Path(arguments["out"])
-            standings = race_to_folder(job, out, workers, progress, lambda warnings: None, True)
-        else:
-            with _scratch(True) as folder:
-                read = read_markets(job, workers, folder, is_shared)
-                standings = run_race(job, read, workers, folder if is_shared else None, progress)
-    _log((result := Race(standings)).warnings)
+    arguments = _with_defaults(None, strategies, window=window, baseline=baseline, **settings)
+    keys = {"windows": windows, "offsets": offsets, "subsets": subsets, "periods": periods}
+    spec = race_from_call(markets, strategies, keys | {"seed": seed}, arguments)
+    with _runner(arguments) as runner:
+        result = run_race(runner, spec)
+    log(result.warnings)
     return result

@@ -23,10 +23,12 @@ def private_folders(tmp_path, monkeypatch):
 @pytest.fixture
 def no_pages(monkeypatch):
     """Store runs without their report and tear-sheets, which take seconds."""
-    from rollfolio.engine.execution import saving
+    from rollfolio.engine.run.runner import Runner
 
-    def publish(result, folder, *others):
-        saving.save_tables(result, folder.incoming)
-        folder.publish(result.manifest)
+    publish = Runner.publish
 
-    monkeypatch.setattr(saving, "publish_with_report", publish)
+    def without_report(runner, result):
+        runner.report = False
+        publish(runner, result)
+
+    monkeypatch.setattr(Runner, "publish", without_report)

@@ -14,7 +14,7 @@ from pathlib import Path
 LIBRARIES = [
     *("forked", "duckdb", "loky", "piqp", "plotly.offline", "pyarrow.parquet", "scipy.optimize"),
     *("scipy.sparse.linalg", "rollfolio.engine.api", "rollfolio.engine.cli"),
-    *("rollfolio.engine.reports.pages", "rollfolio.datasets.source", "numba"),
+    *("rollfolio.engine.reports.run_report", "rollfolio.datasets.source", "numba"),
     *("rollfolio.engine.cli.running", "warm_up", "scipy.stats", "pycirclize", "rich.progress"),
 ]
 COMMAND = "from rollfolio.engine.cli import main; main()"
@@ -38,11 +38,17 @@ def run_forked(code, arguments, folder):
 
 
 def _draw_no_charts():
-    from rollfolio.engine.execution.workers import Workers
     from rollfolio.engine.reports import tearsheets
+    from rollfolio.engine.run.runner import Runner
+    from rollfolio.engine.run.workers import run_here
 
-    run = Workers.run
-    Workers.run = lambda own, tasks, isolated=False, **more: run(own, tasks, **more)
+    draw = Runner._write_tearsheets
+
+    def draw_here(runner, *arguments):
+        runner.workers.pool.run = run_here
+        return draw(runner, *arguments)
+
+    Runner._write_tearsheets = draw_here
     tearsheets.chart_images = lambda *sides: []
 
 

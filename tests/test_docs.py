@@ -13,7 +13,7 @@ from forked import run_forked
 from helpers import ROOT, cli, copy_as_installed
 
 from rollfolio.datasets.synthetic.market import MARKETS
-from rollfolio.engine.config import schema
+from rollfolio.engine.spec import config as schema
 from rollfolio.estimators.base import ESTIMATORS
 from rollfolio.strategies.base import ALLOCATORS
 from rollfolio.strategies.constraints import CONSTRAINTS

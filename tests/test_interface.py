@@ -12,11 +12,11 @@ from pydantic import BaseModel
 
 from rollfolio.datasets.named import DATASETS
 from rollfolio.datasets.synthetic.market import MARKETS
-from rollfolio.engine import Result
+from rollfolio.engine import Compared, Race, Result
+from rollfolio.engine.analysis.metrics import METRICS
 from rollfolio.engine.cli.app import app
-from rollfolio.engine.config import schema
-from rollfolio.engine.config.loading import bundled
-from rollfolio.engine.results.metrics import METRICS
+from rollfolio.engine.spec import config as schema
+from rollfolio.engine.spec.config import bundled
 from rollfolio.estimators.base import ESTIMATORS
 from rollfolio.strategies.base import ALLOCATORS
 from rollfolio.strategies.constraints import CONSTRAINTS
@@ -24,8 +24,19 @@ from rollfolio.strategies.costs import COSTS
 from rollfolio.strategies.forecasts import FORECASTS
 from rollfolio.strategies.triggers import TRIGGERS
 
-MODULES = ["datasets", "estimators", "strategies", "engine", "engine.events"]
+MODULES = ["", "datasets", "estimators", "strategies", "engine", "engine.events"]
 SOURCE = ["core", "datasets", "estimators", "strategies", "engine"]
+
+
+# These have other members too, which the reports use, and which are private.
+RESULTS = {
+    Compared: "baseline save table verdict",
+    Race: "assets cells ranking save table tests verdict warnings",
+}
+
+
+def module_at(path):
+    return import_module(f"rollfolio.{path}".rstrip("."))
 
 
 def members(value):
@@ -34,18 +45,24 @@ def members(value):
         return list(inspect.signature(value).parameters)
     if not isinstance(value, type) or issubclass(value, Exception):
         return []
+    if value in RESULTS:
+        return [f".{name}" for name in RESULTS[value].split()]
     if issubclass(value, BaseModel):
         arguments = list(value.model_fields)
     else:
         arguments = [] if value is Result else list(inspect.signature(value).parameters)
-    own = [name for name in dir(value) if name[0] != "_" and not hasattr(BaseModel, name)]
+    inherited = str if issubclass(value, str) else BaseModel
+    own = [name for name in dir(value) if name[0] != "_" and not hasattr(inherited, name)]
     return arguments + [f".{name}" for name in own if name not in arguments]
 
 
 def interface():
     for path in MODULES:
-        module = import_module(f"rollfolio.{path}")
-        yield from ((f"{path}.{name}", members(getattr(module, name))) for name in module.__all__)
+        module = module_at(path)
+        yield from (
+            (f"{path}.{name}".lstrip("."), members(getattr(module, name)))
+            for name in module.__all__
+        )
     yield "config", schema.Config.model_fields
     yield "[data]", schema.DataOptions.model_fields
     yield "[backtest]", schema.BacktestOptions.model_fields
@@ -80,7 +97,7 @@ def test_the_interface_changes_only_on_purpose():
 @pytest.mark.parametrize("path", MODULES)
 def test_the_python_page_has_every_public_name(path):
     page = (ROOT / "docs" / "python.md").read_text("utf-8")
-    names = import_module(f"rollfolio.{path}").__all__
+    names = module_at(path).__all__
     assert [name for name in names if f"`{name}`" not in page and f"`{name}(" not in page] == []
 
 
@@ -110,13 +127,16 @@ def test_no_package_uses_anothers_underscored_names():
 
 @pytest.mark.parametrize("path", MODULES)
 def test_help_explains_every_public_name_and_setting(path):
-    module = import_module(f"rollfolio.{path}")
+    module = module_at(path)
     for name in set(module.__all__) - {"Listener"}:
         value = getattr(module, name)
         text = value.__doc__ or ""
         assert text and not text.startswith(f"{name}("), name
         for member in members(value):
             if member.startswith("."):
+                if member[1:] in getattr(value, "__dataclass_fields__", ()):
+                    assert f"`{member[1:]}`" in text, name + member
+                    continue
                 method = getattr(value, member[1:])
                 assert (own := inspect.getdoc(method)), name + member
                 for argument in set(members(method)) - {"self", "cls"}:

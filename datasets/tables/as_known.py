@@ -11,7 +11,7 @@ from rollfolio.datasets.load import open_values
 from rollfolio.datasets.panel import Panel, collect
 from rollfolio.datasets.reading import vocabulary
 from rollfolio.datasets.side_files.lists import read_undated
-from rollfolio.datasets.tables.matching import Matcher, Reading, Use
+from rollfolio.datasets.tables.matching import Matcher, RowsSeen, Use
 from rollfolio.datasets.tables.table import Table, holds_returns, reading_of
 from rollfolio.errors import DataError
 from rollfolio.notices import Notes
@@ -47,10 +47,10 @@ class KnownTable:
         return replace(self, known=self.known.in_memory())
 
 
-def as_known(table: Table, bars: Panel, file: Path, use: Use) -> tuple[KnownTable, Reading]:
+def as_known(table: Table, bars: Panel, file: Path, use: Use) -> tuple[KnownTable, RowsSeen]:
     """Read a table, and give each bar what it may see of it."""
     source, options = table.path or table.frame, reading_of(table, bars.assets)
-    kind, seen, notes = "returns" if holds_returns(table) else table.kind, Reading(), Notes()
+    kind, seen, notes = "returns" if holds_returns(table) else table.kind, RowsSeen(), Notes()
     undated = read_undated(source, options, notes)
     if undated is not None:
         if unusable := [key for key in NEED_DATES if getattr(table, key)]:

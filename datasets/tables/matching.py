@@ -33,7 +33,7 @@ class Use:
 
 
 @dataclass
-class Reading:
+class RowsSeen:
     """What was seen of a table's own rows."""
 
     dates: Dates = field(default_factory=lambda: np.empty(0, "datetime64[D]"))
@@ -47,7 +47,9 @@ class Reading:
 class Matcher:
     """Turns one table's dated rows into a row for each bar."""
 
-    def __init__(self, table: Table, values: Values, panel: Panel, use: Use, seen: Reading) -> None:
+    def __init__(
+        self, table: Table, values: Values, panel: Panel, use: Use, seen: RowsSeen
+    ) -> None:
         self.table, self.values, self.panel, self.use, self.seen = table, values, panel, use, seen
         self.notes, self.bars = values.notes, spans_of(panel.dates, *panel.dating)
 

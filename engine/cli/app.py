@@ -97,16 +97,16 @@ def race(
     overrides: Overrides = None,
 ) -> None:
     """Say which strategy is best, over markets, windows, rebalance days and subsets of assets."""
-    from rollfolio.engine.cli.racing import run_race
+    from rollfolio.engine.cli.running import race_config
 
     settings = _with_flags(kind, unit, overrides)
-    raise typer.Exit(run_race(config, settings, data or [], out, jobs, not no_report, scheduler))
+    raise typer.Exit(race_config(config, settings, data or [], out, jobs, not no_report, scheduler))
 
 
 @app.command()
 def init(folder: Annotated[Path, typer.Argument(metavar="[DIR]")] = Path()) -> None:
     """Write a commented config and an example plugin."""
-    from rollfolio.engine.cli.catalogue import write_starter
+    from rollfolio.engine.cli.listing import write_starter
 
     write_starter(folder)
 
@@ -116,7 +116,7 @@ def list_names(
     config: Annotated[str | None, typer.Argument(help="A config whose plugins to include.")] = None,
 ) -> None:
     """List the names and settings that a config can use."""
-    from rollfolio.engine.cli.catalogue import show_catalogue
+    from rollfolio.engine.cli.listing import show_catalogue
 
     show_catalogue(config)
 
@@ -124,7 +124,7 @@ def list_names(
 @app.command()
 def check(file: DataFile, kind: Kind = None, unit: Unit = None, overrides: Reading = None) -> None:
     """Say how a file, or a config's data and tables, are read, and what is suspect in it."""
-    from rollfolio.engine.cli.files import check_file
+    from rollfolio.engine.cli.data import check_file
 
     check_file(file, kind, unit, overrides or [])
 
@@ -141,7 +141,7 @@ def import_file(
     ] = False,
 ) -> None:
     """Convert a file to clean returns in Parquet or DuckDB."""
-    from rollfolio.engine.cli.files import convert_file, data_options
+    from rollfolio.engine.cli.data import convert_file, data_options
 
     convert_file(file, data_options(file, kind, unit, overrides or []), out, overwrite)
 
@@ -151,7 +151,7 @@ def runs(
     folder: Annotated[Path | None, typer.Argument(help="runs/out by default.")] = None,
 ) -> None:
     """List stored runs."""
-    from rollfolio.engine.cli.runs import list_runs
+    from rollfolio.engine.cli.listing import list_runs
 
     list_runs(folder)
 
@@ -167,7 +167,7 @@ def compare(
     end: Annotated[str | None, typer.Option(metavar="DATE", help="The last date.")] = None,
 ) -> None:
     """Compare stored runs, on the dates that they share."""
-    from rollfolio.engine.cli.runs import compare_runs
+    from rollfolio.engine.cli.listing import compare_runs
 
     compare_runs(folders, out, baseline, start, end)
 

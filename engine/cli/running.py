@@ -1,26 +1,54 @@
-"""`rollfolio run`."""
+"""`rollfolio run` and `rollfolio race`."""
 
 from collections.abc import Iterator, Sequence
 from contextlib import contextmanager
 from pathlib import Path
-from typing import TYPE_CHECKING
+from typing import TYPE_CHECKING, Any
 
 from rollfolio.engine.cli import terminal
-from rollfolio.engine.config.schema import StudyOptions
-from rollfolio.engine.execution.workers import Workers, available_cores
-from rollfolio.engine.planning.first_look import is_data, write_first_config
-from rollfolio.engine.planning.from_config import load_job
-from rollfolio.engine.results.names import short_label, with_short_label
-from rollfolio.engine.store.folder import DEFAULT_ROOT
-from rollfolio.engine.store.text import file_name
+from rollfolio.engine.cli.first_look import is_data, write_first_config
+from rollfolio.engine.files import file_name
+from rollfolio.engine.results.manifest import DEFAULT_ROOT
+from rollfolio.engine.run.workers import open_workers
+from rollfolio.engine.spec.config import load_spec
+from rollfolio.engine.spec.sweeps import short_label
 from rollfolio.errors import RunError
+from rollfolio.notices import SERIOUS
 
 if TYPE_CHECKING:
+    from rollfolio.engine.results.race import Race
     from rollfolio.engine.results.result import Result
+    from rollfolio.engine.run.runner import Runner
+
 
 RELATIVE = {"tracking_error": ".2%", "information_ratio": ".2f"}
 INTERRUPTED = 130  # the exit status
 RESUME = "Finished work is kept: run the same command again to resume."
+
+MOST_NOTICES = 10
+RANKING = {
+    "strategy": ("strategy", ""),
+    "ratio": ("ratio", ".3f"),
+    "wins": ("wins", "d"),
+    "in_confidence_set": ("tied with the best", ".0%"),
+    "annual_net_sharpe": ("Sharpe", ".2f"),
+    "annual_turnover": ("turnover a year", ".1f"),
+}
+
+
+@contextmanager
+def command_runner(
+    jobs: int | None, scheduler: str | None = None, **terms: Any
+) -> Iterator["Runner"]:
+    """A runner that shows its progress and its notices. Its workers start while it is loaded."""
+    with open_workers(jobs, scheduler) as workers, terminal.progress_bars() as progress:
+        if scheduler is None:
+            workers.pool.start()
+        from rollfolio.engine.run.runner import Runner
+
+        yield Runner(
+            workers, reuse_plugins=True, progress=progress, announce=terminal.Announcer(), **terms
+        )
 
 
 @contextmanager
@@ -46,50 +74,38 @@ def run_config(
 ) -> int:
     if is_data(reference):
         reference, overrides = _first_config(Path(reference), overrides), []
-    job = load_job(reference, overrides)
-    out = out or DEFAULT_ROOT / file_name(job.name)
-    announce = terminal.Announcer()
+    spec = load_spec(reference, overrides)
+    folder = out or DEFAULT_ROOT / file_name(spec.name)
 
     def show_verdict(result: "Result") -> None:
-        announce([with_short_label(line, job.sweeps) for line in result.warnings])
+        runner.announce(warnings_of(result, short_labels=True))
         for trace in filter(None, dict.fromkeys(result.notices["traceback"])):
             terminal.say(trace)
         _show_summary(result)
         if result.manifest["kind"] == "backtest":
-            terminal.show(f"\n{result.manifest.get('answer') or _answer(result)}\n")
-        terminal.say(f"Report: {out / 'report.html'}" if report else f"Results: {out}")
+            terminal.show(f"\n{result.manifest.get('answer') or answer(Compared(result))}\n")
+        terminal.say(f"Report: {folder / 'report.html'}" if report else f"Results: {folder}")
 
     result = None
-    with (
-        resumable(),
-        Workers(jobs or available_cores(), scheduler) as workers,
-        terminal.progress_bars() as bars,
-    ):
-        workers.start()
-        from rollfolio.engine.execution.saving import backtest_to_folder
-        from rollfolio.engine.experiments.studies import study_to_folder
+    terms = {"out": folder, "report": report, "show_verdict": show_verdict}
+    with resumable(), command_runner(jobs, scheduler, **terms) as runner:
+        from rollfolio.engine.results.comparison import Compared
+        from rollfolio.engine.results.verdict import answer
+        from rollfolio.engine.results.warnings import warnings_of
 
-        job.report, job.progress, job.announce, job.reuse_plugins = report, bars, announce, True
-        job.show_verdict = show_verdict
-        if isinstance(job.options, StudyOptions):
-            result = study_to_folder(job, out, workers)
-        else:
-            result = backtest_to_folder(job, out, workers)
+        result = runner.run(spec)
     if result is None:
         return INTERRUPTED
-    announce([with_short_label(line, job.sweeps) for line in result.warnings])
-    work, seconds = result.manifest["work"], result.manifest["timings"]["total"]
-    terminal.say(
-        f"Done in {seconds:.1f} s; {work['reused']} of {work['windows']} fits were reused."
-    )
+    runner.announce(result.manifest.get("warnings", []))
+    _say_done(result.manifest)
     return int((result.summary["status"] == "failed").any())
 
 
-def _answer(result: "Result") -> str:
-    from rollfolio.engine.results.comparison import Comparison
-    from rollfolio.engine.results.verdict import answer
-
-    return answer(Comparison([result]))
+def _say_done(manifest: dict[str, Any]) -> None:
+    work, seconds = manifest["work"], manifest["timings"]["total"]
+    terminal.say(
+        f"Done in {seconds:.1f} s; {work['reused']} of {work['windows']} fits were reused."
+    )
 
 
 def _first_config(file: Path, overrides: Sequence[str]) -> str:
@@ -116,3 +132,48 @@ def _show_summary(result: "Result") -> None:
     specs = {"market": "", "strategy": "", "status": "", "n": "d", "p": "d"}
     specs |= {"e_v": ".4f", "e_v_inverse": ".4f", "e_w": ".4f", "e_r": ".5f"}
     terminal.show_frame(f"{source}: mean errors", summary, {k: (k, v) for k, v in specs.items()})
+
+
+def race_config(
+    reference: str,
+    overrides: Sequence[str],
+    files: Sequence[Path],
+    out: Path | None,
+    jobs: int | None,
+    report: bool,
+    scheduler: str | None,
+) -> int:
+    race = None
+    with resumable(), command_runner(jobs, scheduler, report=report) as runner:
+        from rollfolio.engine.run.races import run_race
+        from rollfolio.engine.spec.races import race_from_config
+
+        spec = race_from_config(reference, overrides, files)
+        runner.out = out = out or DEFAULT_ROOT / file_name(spec.name)
+        race = run_race(runner, spec)
+    if race is None or out is None:
+        return INTERRUPTED
+    notices = sorted(race.manifest["notices"], key=lambda notice: notice.severity != SERIOUS)
+    runner.announce(notices[:MOST_NOTICES])
+    if notices[MOST_NOTICES:]:
+        terminal.say(f"The page and manifest.json have {len(notices) - MOST_NOTICES} more notices.")
+    _show_race(race.labelled)
+    terminal.say(f"Report: {out / 'report.html'}" if report else f"Results: {out}")
+    terminal.say(f"LaTeX: {out / 'race.tex'}")
+    _say_done(race.manifest)
+    return int((race.failures["status"] == "failed").any())
+
+
+def _show_race(race: "Race") -> None:
+    volatility = race.table().loc[race.ranking.index]
+    headings = [
+        "strategy",
+        *(race.heading_of(*contest) for contest in volatility.columns.to_list()),
+    ]
+    texts = volatility.map(lambda value: f"{value:.2%}" if value == value else "-")
+    rows = texts.mask(race.has_failed, "failed").reset_index().to_numpy().tolist()
+    terminal.show_table("Annual volatility, net of costs", headings, rows, text_columns=1)
+    failed = {"failed_cells": ("failed cells", "d")} if len(race.failures) else {}
+    title = f"\nRanking, by volatility over that of {race.baseline}"
+    terminal.show_frame(title, race.ranking.reset_index(), RANKING | failed)
+    terminal.show(f"\n{race.verdict}")

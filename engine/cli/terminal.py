@@ -9,14 +9,16 @@ from collections.abc import Iterable, Iterator, Sequence
 from contextlib import contextmanager
 from typing import TYPE_CHECKING, Any
 
+from rich import table
 from rich.console import Console
-from rich.table import Table
 from rich.text import Text
+
+from rollfolio.engine.run.progress import Progress, time_left
+from rollfolio.notices import SERIOUS, Notice
 
 if TYPE_CHECKING:
     import pandas as pd
 
-    from rollfolio.engine.planning.job import Progress
 
 # Without markup, brackets and colons in users' names stay text.
 stdout = Console(markup=False, emoji=False, highlight=False)
@@ -47,35 +49,37 @@ def show(text: str) -> None:
     stdout.print(_printable(text), soft_wrap=True)
 
 
-def warn(warnings: Iterable[str]) -> None:
-    for warning in warnings:
-        say(f"Warning: {warning}", "yellow")
+def tell(notices: Iterable[Notice]) -> None:
+    """Only a serious notice is a warning."""
+    for notice in notices:
+        if notice.severity == SERIOUS:
+            say(f"Warning: {notice}", "yellow")
+        else:
+            say(f"Note: {notice}", "dim")
 
 
 class Announcer:
-    """Shows each warning once."""
+    """Tells of each notice once."""
 
     def __init__(self) -> None:
         self._shown: set[str] = set()
 
-    def __call__(self, warnings: Sequence[str]) -> None:
-        warn(warning for warning in warnings if warning not in self._shown)
-        self._shown.update(warnings)
+    def __call__(self, notices: Sequence[Notice]) -> None:
+        tell(notice for notice in notices if notice not in self._shown)
+        self._shown.update(notices)
 
 
 def show_table(
     title: str, headings: Sequence[str], rows: Iterable[Sequence[str]], text_columns: int
 ) -> None:
     """The first `text_columns` are text and the rest figures. Nothing is cut to fit the screen."""
-    table = Table(box=None, pad_edge=False)
+    grid = table.Table(box=None, pad_edge=False)
     for number, heading in enumerate(headings):
-        table.add_column(
-            heading, justify="left" if number < text_columns else "right", no_wrap=True
-        )
+        grid.add_column(heading, justify="left" if number < text_columns else "right", no_wrap=True)
     for row in rows:
-        table.add_row(*(Text(_printable(cell)) for cell in row))
+        grid.add_row(*(Text(_printable(cell)) for cell in row))
     show(title)
-    Console(width=10_000, highlight=False).print(table)
+    Console(width=10_000, highlight=False).print(grid)
     sys.stdout.flush()
 
 
@@ -97,10 +101,8 @@ class _Messages(logging.Handler):
 
 
 @contextmanager
-def progress_bars() -> Iterator["Progress"]:
+def progress_bars() -> Iterator[Progress]:
     from rich import progress as bars
-
-    from rollfolio.engine.execution.progress import time_left
 
     display = bars.Progress(
         "{task.description:<12}",

@@ -8,9 +8,9 @@ import numpy as np
 import pandas as pd
 
 from rollfolio.assets import Array
-from rollfolio.engine.results.comparison import COSTS_BPS, Comparison
-from rollfolio.engine.results.performance import drawdown, wealth
-from rollfolio.engine.results.summary import UNCORRECTED_REBALANCES, ByStrategy, forecasts_in_force
+from rollfolio.engine.analysis.performance import drawdown, wealth
+from rollfolio.engine.analysis.summary import UNCORRECTED_REBALANCES, ByStrategy, forecasts_in_force
+from rollfolio.engine.results.comparison import COSTS_BPS, Compared
 from rollfolio.frequency import is_daily
 
 Figure = dict[str, Any]
@@ -76,8 +76,8 @@ def _thinned(dates: "pd.Series[Any]", values: Array, lines: int) -> tuple[list[s
     return list(dates.iloc[kept].dt.strftime("%Y-%m-%d")), values[kept]
 
 
-def comparison_figures(comparison: Comparison) -> dict[str, Figure]:
-    lines = styles(comparison.entries, comparison.baseline)
+def comparison_figures(comparison: Compared) -> dict[str, Figure]:
+    lines = styles(comparison.entries, comparison.baseline_label)
     periods = comparison.periods_per_year
     span = max(
         2,
@@ -88,8 +88,12 @@ def comparison_figures(comparison: Comparison) -> dict[str, Figure]:
 
     def over_time(title: str, of: Callable[[Array], Array], y: Figure) -> Figure:
         traces = [
-            trace(name, *_thinned(own["date"], of(own["net"].to_numpy()), len(lines)), lines[name])
-            for name, own in comparison.returns.items()
+            trace(
+                name,
+                *_thinned(account["date"], of(account["net"].to_numpy()), len(lines)),
+                lines[name],
+            )
+            for name, account in comparison.returns.items()
         ]
         return figure(title, traces, {"type": "date"}, y)
 
@@ -109,7 +113,7 @@ def comparison_figures(comparison: Comparison) -> dict[str, Figure]:
     ]
     curves = [trace(n, COSTS_BPS.tolist(), y, lines[n]) for n, y in comparison.cost_curves.items()]
     percent = {"tickformat": ".1~%"}
-    paths = [wealth(own["net"].to_numpy()) for own in comparison.returns.values()]
+    paths = [wealth(account["net"].to_numpy()) for account in comparison.returns.values()]
     wide = bool(paths) and max(path.max() for path in paths) > 10
     return {
         "wealth": over_time(
@@ -132,7 +136,7 @@ def comparison_figures(comparison: Comparison) -> dict[str, Figure]:
     } | _capacity_figure(comparison, lines)
 
 
-def _capacity_figure(comparison: Comparison, lines: dict[str, dict[str, Any]]) -> dict[str, Figure]:
+def _capacity_figure(comparison: Compared, lines: dict[str, dict[str, Any]]) -> dict[str, Figure]:
     capacity = comparison.capacity
     if not capacity.curves:
         return {}
@@ -146,19 +150,25 @@ def _capacity_figure(comparison: Comparison, lines: dict[str, dict[str, Any]]) -
     ]
     x = {"title": {"text": "capital (dotted: the run's own)"}, "type": "log", "exponentformat": "B"}
     drawn = figure("Net Sharpe ratio against capital", traces, x, {"rangemode": "tozero"})
-    own = {"type": "line", "yref": "paper", "y0": 0, "y1": 1, "line": {"dash": "dot", "width": 1}}
-    drawn["layout"]["shapes"] = [own | {"x0": capitals[middle], "x1": capitals[middle]}]
+    marker = {
+        "type": "line",
+        "yref": "paper",
+        "y0": 0,
+        "y1": 1,
+        "line": {"dash": "dot", "width": 1},
+    }
+    drawn["layout"]["shapes"] = [marker | {"x0": capitals[middle], "x1": capitals[middle]}]
     return {"capacity": drawn}
 
 
-def _forecast_figure(comparison: Comparison, lines: dict[str, dict[str, Any]], span: int) -> Figure:
+def _forecast_figure(comparison: Compared, lines: dict[str, dict[str, Any]], span: int) -> Figure:
     """A point for each stretch of `span` periods. Believable forecasts lie along the diagonal."""
     trades, traces, top = ByStrategy(comparison.rebalances), [], 0.0
-    for name, own in comparison.returns.items():
+    for name, account in comparison.returns.items():
         forecast = forecasts_in_force(
-            own["date"].to_numpy(), trades.of(name), UNCORRECTED_REBALANCES
+            account["date"].to_numpy(), trades.of(name), UNCORRECTED_REBALANCES
         )
-        variances = np.array([forecast, (own["gross"] - own["rf"]) ** 2])[:, forecast > 0]
+        variances = np.array([forecast, (account["gross"] - account["rf"]) ** 2])[:, forecast > 0]
         if stretches := variances.shape[1] // span:
             means = variances[:, -stretches * span :].reshape(2, stretches, span).mean(axis=2)
             x, y = np.sqrt(means * comparison.periods_per_year)
@@ -178,7 +188,7 @@ def _forecast_figure(comparison: Comparison, lines: dict[str, dict[str, Any]], s
     )
 
 
-def universe_figure(comparison: Comparison) -> Figure:
+def universe_figure(comparison: Compared) -> Figure:
     traces, lines = [], styles(comparison.runs)
     for name, run in comparison.runs.items():
         dates = [

@@ -7,8 +7,8 @@ import numpy as np
 import pandas as pd
 
 from rollfolio.engine.reports.charts import Figure, figure, plotly_text
-from rollfolio.engine.results.comparison import Comparison
-from rollfolio.engine.results.tables import RunTables, weights_in_batches
+from rollfolio.engine.results.comparison import Compared
+from rollfolio.engine.results.result import Result, weights_in_batches
 
 LARGEST = 10
 MOST_GROUPS = 12
@@ -21,7 +21,7 @@ KEYS = ["strategy", "date"]
 Groups = Mapping[str, str | list[str]]
 
 
-def portfolio_views(comparison: Comparison) -> dict[str, dict[str, Any]]:
+def portfolio_views(comparison: Compared) -> dict[str, dict[str, Any]]:
     """By strategy: its largest holdings, its best and worst assets, and its exposures by date."""
     views = {}
     for run_name, run in comparison.runs.items():
@@ -39,28 +39,29 @@ def portfolio_views(comparison: Comparison) -> dict[str, dict[str, Any]]:
     return {name: views[name] for name in comparison.entries if name in views}
 
 
-def _groups_by_strategy(run: RunTables) -> dict[str, Groups]:
-    """A strategy without groups of its own is shown by another's."""
-    own = {n: _groups_of(parts["allocator"]) for n, parts in run.manifest["strategies"].items()}
-    shared = next((groups for groups in own.values() if isinstance(groups, dict)), {})
-    return {name: groups if isinstance(groups, dict) else shared for name, groups in own.items()}
+def _groups_by_strategy(run: Result) -> dict[str, Groups]:
+    """A strategy without groups of its stated is shown by another's."""
+    stated = {n: _groups_of(parts["allocator"]) for n, parts in run.manifest["strategies"].items()}
+    shared = next((groups for groups in stated.values() if isinstance(groups, dict)), {})
+    return {name: groups if isinstance(groups, dict) else shared for name, groups in stated.items()}
 
 
 def _groups_of(allocator: dict[str, Any]) -> Any:
     holders = [allocator, *allocator.get("constraints", ())]
     return next(
-        (own["groups"] for own in holders if isinstance(own, dict) and "groups" in own), None
+        (holder["groups"] for holder in holders if isinstance(holder, dict) and "groups" in holder),
+        None,
     )
 
 
-def _exposures(run: RunTables) -> dict[str, pd.DataFrame]:
+def _exposures(run: Result) -> dict[str, pd.DataFrame]:
     """Return dates by long, short and effective holdings, each group, and the largest assets."""
     memberships = pd.DataFrame(
         [
             (strategy, asset, group)
             for strategy, groups in _groups_by_strategy(run).items()
-            for asset, own in groups.items()
-            for group in ([own] if isinstance(own, str) else own)
+            for asset, names in groups.items()
+            for group in ([names] if isinstance(names, str) else names)
         ],
         columns=["strategy", "asset", "group"],
     )
@@ -78,21 +79,21 @@ def _exposures(run: RunTables) -> dict[str, pd.DataFrame]:
     table["effective"] = (table["long"] - table["short"]) ** 2 / table.pop("squares")
     if by_group:
         table = table.join(pd.concat(by_group).unstack(fill_value=0.0).add_prefix("group:"))
-    assets, exposures = {str(n): own for n, own in pd.concat(by_asset).groupby("strategy")}, {}
-    for name, own in table.groupby(level=0, sort=False):
-        exposures[str(name)] = own.droplevel(0)
+    assets, exposures = {str(n): rows for n, rows in pd.concat(by_asset).groupby("strategy")}, {}
+    for name, rows in table.groupby(level=0, sort=False):
+        exposures[str(name)] = rows.droplevel(0)
         if str(name) in assets:
             wide = assets[str(name)].pivot(index="date", columns="asset", values="target")
-            exposures[str(name)] = own.droplevel(0).join(wide.add_prefix("asset:"))
+            exposures[str(name)] = rows.droplevel(0).join(wide.add_prefix("asset:"))
     return exposures
 
 
-def _largest_assets(run: RunTables) -> pd.DataFrame:
+def _largest_assets(run: Result) -> pd.DataFrame:
     """List each strategy's assets with the largest sum of absolute weights."""
     sizes = pd.Series(dtype=float)
     for batch in weights_in_batches(run):
-        own = batch["target"].abs().groupby([batch["strategy"], batch["asset"]]).sum()
-        sizes = sizes.add(own, fill_value=0.0) if len(sizes) else own
+        of_batch = batch["target"].abs().groupby([batch["strategy"], batch["asset"]]).sum()
+        sizes = sizes.add(of_batch, fill_value=0.0) if len(sizes) else of_batch
     if not len(sizes):
         return pd.DataFrame(columns=["strategy", "asset"])
     ranked = sizes[sizes > 0].sort_values(ascending=False, kind="stable")
@@ -150,22 +151,22 @@ def _lists(positions: pd.DataFrame | None) -> dict[str, list[list[Any]]]:
     }
 
 
-def returns_by_year(comparison: Comparison) -> pd.DataFrame:
+def returns_by_year(comparison: Compared) -> pd.DataFrame:
     """Strategies by years: compound net returns."""
     years = {
-        name: (1 + own["net"]).clip(lower=0).groupby(own["date"].dt.year).prod() - 1
-        for name, own in comparison.returns.items()
+        name: (1 + account["net"]).clip(lower=0).groupby(account["date"].dt.year).prod() - 1
+        for name, account in comparison.returns.items()
     }
     return pd.DataFrame(years).T
 
 
-def correlation_figure(comparison: Comparison) -> Figure | None:
+def correlation_figure(comparison: Compared) -> Figure | None:
     """Of net excess returns, on the shared periods."""
     names = comparison.finished
     if len(names) < 2:
         return None
     with np.errstate(all="ignore"):
-        matrix = np.atleast_2d(np.corrcoef([comparison.paired_excess(name) for name in names]))
+        matrix = np.atleast_2d(np.corrcoef(list(comparison.against_baseline.excess.values())))
     numbers = list(map(str, range(1, len(names) + 1)))
     heatmap = {
         "type": "heatmap",

@@ -1,133 +1,98 @@
-"""A race as its user gets it, and as files."""
+"""A race's page: the answer, the table behind it, and how far it holds up."""
 
-import os
 from pathlib import Path
+from typing import Any
 
-import pandas as pd
+import numpy as np
 
-from rollfolio.datasets.atomic import replacing
-from rollfolio.engine.reports.compared import check_export_name
-from rollfolio.engine.results.standings import Standings
-from rollfolio.engine.store.exports import write_table
-from rollfolio.engine.store.publishing import current_file
-from rollfolio.engine.store.runs import complete_run
-from rollfolio.errors import ConfigError, nearest
+from rollfolio.engine.reports.charts import Figure, figure, plotly_text, styles, trace
+from rollfolio.engine.reports.pages import write_page
+from rollfolio.engine.results.race import ALL, CONTEST, Race
 
-
-class Race:
-    """What `race` returns. The constructor takes private `standings`, and is not public."""
-
-    def __init__(self, standings: Standings) -> None:
-        self._standings = standings
-
-    @property
-    def cells(self) -> pd.DataFrame:
-        """A row per market, window, offset, subset, period and strategy.
-
-        It has the summary's columns, and the estimate's log_loss, market_bias and spread_bias.
-        """
-        return self._standings.cells
-
-    @property
-    def ranking(self) -> pd.DataFrame:
-        """By strategy, the least risky first.
-
-        `ratio` is its volatility over the baseline's, as a geometric mean over the markets and
-        windows. `wins` counts those where it is the least volatile, and `in_confidence_set` is the
-        share where it cannot be told from the best. One with `failed_cells` has no ratio.
-        """
-        return self._standings.ranking
-
-    @property
-    def tests(self) -> pd.DataFrame:
-        """By market, window and strategy: the confidence set, and paired tests on the baseline."""
-        return self._standings.tests
-
-    @property
-    def verdict(self) -> str:
-        """Which strategy had the least risk, and whether that is more than chance."""
-        return self._standings.labelled.verdict
-
-    @property
-    def warnings(self) -> list[str]:
-        """What is suspect in each market's data, and then the cells' notices."""
-        return [*self._standings.warnings, *self._standings.manifest["notices"]]
-
-    def table(self, metric: str = "annual_volatility", period: str = "all") -> pd.DataFrame:
-        """Return strategies by markets and windows, as means over the offsets and subsets.
-
-        A strategy that failed in any of those cells has NaN.
-
-        Arguments:
-            metric: A column of `cells`.
-            period: The name of one of the race's periods.
-        """
-        return self._standings.table(metric, period)
-
-    def assets(self, market: str, subset: int = 0) -> list[str]:
-        """Return the names that were drawn.
-
-        Arguments:
-            market: The market's label.
-            subset: The draw's number, from 0.
-        """
-        markets = self._standings.manifest["markets"]
-        if market not in markets:
-            raise ConfigError(f"the race has no market {market!r}. {nearest(market, markets)}")
-        subsets = markets[market]["subsets"]
-        if not 0 <= subset < len(subsets):
-            raise ConfigError(f"{market} has the subsets 0 to {len(subsets) - 1}, not {subset}")
-        return list(subsets[subset])
-
-    def save(self, path: str | os.PathLike[str]) -> None:
-        """Write the page as .html, the cells as .csv or .xlsx, or the table as .tex.
-
-        Arguments:
-            path: The file, whose ending chooses the format.
-        """
-        check_export_name(Path(path))
-        Path(path).parent.mkdir(parents=True, exist_ok=True)
-        _export(self._standings, Path(path))
-
-    def __repr__(self) -> str:
-        return f"{self.ranking.to_string(float_format='{:.3f}'.format)}\n{self.verdict}"
-
-    def _repr_html_(self) -> str:
-        from html import escape
-
-        return f"<p>{escape(self.verdict)}</p>{self.ranking.to_html(float_format='{:.3f}'.format)}"
+MOST_POINTS = 20_000
+# Beyond so many, the names in a chart would hide each other.
+MOST_LABELLED = 12
+OTHER_TABLES = {
+    "annual_net_sharpe": ("Sharpe ratio", ".2f"),
+    "annual_turnover": ("Turnover a year", ".1f"),
+    "realised_over_predicted": ("The portfolio's realised over predicted volatility", ".2f"),
+    "log_loss": ("Log loss of the covariance forecast (lower is better)", ".3f"),
+    "market_bias": ("Market bias: realised over predicted risk of equal weights", ".2f"),
+    "spread_bias": ("Spread bias: the same for random dollar-neutral portfolios", ".2f"),
+}
 
 
-def _export(standings: Standings, path: Path) -> None:
-    if path.suffix.lower() in (".html", ".htm"):
-        from rollfolio.engine.reports.race_page import write_race_page
+def write_race_page(race: Race, page: Path) -> None:
+    order, manifest = race.ranking.index, race.manifest
 
-        write_race_page(standings.labelled, path)
-    elif path.suffix.lower() == ".tex":
-        from rollfolio.engine.reports.race_latex import write_race_latex
+    def rows(table: Any) -> dict[str, list[Any]]:
+        return dict(zip(order, table.loc[order].to_numpy().tolist(), strict=True))
 
-        write_race_latex(standings.labelled, path)
-    else:
-        write_table(standings.cells, path)
+    contests, lines = race.table().columns.to_list(), styles(order, race.baseline)
+    failed = race.failures.groupby(["strategy", *CONTEST])["reason"].agg(["size", "first"])
+    tables = [
+        (f"Volatility in the period {period}", ".2%", rows(race.table(period=period)))
+        for period in race.periods
+        if period != ALL
+    ]
+    tables += [(*shown, rows(race.table(key))) for key, shown in OTHER_TABLES.items()]
+    tests = ("volatility_ratio", "sharpe_difference")
+    write_page(
+        page,
+        "race.html",
+        {"spread": _spread(race, lines), "turnover": _turnover(race, lines)},
+        warnings=[],  # which its record lists
+        title=manifest["name"],
+        runs={},
+        synthetic=manifest["data"]["synthetic"],
+        race=race,
+        manifest=manifest,
+        ranking=race.ranking.to_dict("index"),
+        contests=contests,
+        headings=[race.heading_of(*contest) for contest in contests],
+        volatility=rows(race.table()),
+        is_best=rows(race.is_best),
+        is_tied=rows(race.tested("in_confidence_set") == 1),
+        failed=failed.to_dict("index"),
+        tables=tables,
+        tested={k + part: rows(race.tested(k + part)) for k in tests for part in ("", "_p_holm")},
+    )
 
 
-def write_race_files(standings: Standings, folder: Path, report: bool) -> None:
-    for name, table in (("cells", standings.cells), ("tests", standings.tests)):
-        with replacing(folder / f"{name}.parquet") as temporary:
-            table.to_parquet(temporary, index=False)
-    write_table(standings.ranking.reset_index(), folder / "summary.csv")
-    for name in ("cells.csv", "race.tex", *(["report.html"] if report else [])):
-        _export(standings, folder / name)
+def _spread(race: Race, lines: dict[str, dict[str, Any]]) -> Figure:
+    """Draw each cell's volatility over that of the first-ranked strategy in the same cell."""
+    cells = race.cells.query("period == @ALL and status == 'ok'")
+    keys, order = [*CONTEST, "offset", "subset"], list(race.ranking.index)
+    wide = cells.pivot(index=keys, columns="strategy", values="annual_volatility")
+    wide = wide.reindex(columns=order).iloc[:: 1 + wide.size // MOST_POINTS]
+    ratios = wide.div(wide[order[0]], axis=0)
+    places = [plotly_text("{}, window {}, offset {}, subset {}".format(*k)) for k in wide.index]
+    jitter = np.random.default_rng(0).uniform(-0.25, 0.25, len(wide))
+    traces = [
+        trace(name, ratios[name].round(5).replace(np.nan, None), row + jitter, lines[name])
+        | {"mode": "markers", "marker": {"size": 6, "opacity": 0.6, "color": lines[name]["color"]}}
+        | {"text": places, "hovertemplate": "%{x:.3f}: %{text}"}
+        for row, name in enumerate(order)
+    ]
+    names = [plotly_text(name if len(name) < 30 else f"{name[:12]}…{name[-16:]}") for name in order]
+    y = {"tickvals": list(range(len(order))), "ticktext": names, "zeroline": False}
+    x = {"title": {"text": "volatility over the first strategy's"}, "type": "log"}
+    drawn = figure("Each offset and subset", traces, x, y | {"range": [len(order) - 0.5, -0.5]})
+    drawn["layout"]["height"] = max(340, 100 + 22 * len(order))
+    return drawn
 
 
-def load_race(run: str | Path) -> Race:
-    """Open a race that was stored, by its folder or, as `run`, by its name under runs/out."""
-    folder, manifest = complete_run(run)
-    if manifest["kind"] != "race":
-        raise ConfigError(f"{folder} is no race: open it with load_run")
-    try:
-        files = (current_file(folder, f"{name}.parquet") for name in ("cells", "tests"))
-        cells, tests = (pd.read_parquet(file or folder) for file in files)
-    except (OSError, ValueError) as error:
-        raise ConfigError(f"{folder} is damaged ({error}). Run the race again.") from None
-    return Race(Standings(manifest, cells, tests))
+def _turnover(race: Race, lines: dict[str, dict[str, Any]]) -> Figure:
+    ranking = race.ranking.dropna(subset="ratio")
+    mode = "markers+text" if len(ranking) <= MOST_LABELLED else "markers"
+    traces = [
+        trace(str(name), [round(row["annual_turnover"], 4)], [row["ratio"]], lines[str(name)])
+        | {"mode": mode, "marker": {"size": 11, "color": lines[str(name)]["color"]}}
+        | {"text": [plotly_text(str(name))], "textposition": "top center", "cliponaxis": False}
+        | {"hovertemplate": "%{text}: %{y:.3f}, turnover %{x:.1f}<extra></extra>"}
+        for name, row in ranking.to_dict("index").items()
+    ]
+    x: Figure = {"title": {"text": "turnover a year"}}
+    if (most := ranking["annual_turnover"].max()) > 0:  # with room for the names
+        x["range"] = [-0.12 * most, 1.2 * most]
+    return figure("Risk against turnover", traces, x, {"title": {"text": "ratio to the baseline"}})

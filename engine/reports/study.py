@@ -1,18 +1,75 @@
-"""A study's pictures of the true and the recovered edges."""
+"""A study's page: its errors as tables and charts, and the true and the recovered edges."""
 
+from itertools import cycle
+from pathlib import Path
 from typing import Any
 
 import pandas as pd
 
 from rollfolio.datasets.synthetic.market import asset_names
+from rollfolio.engine.analysis.accuracy import ERROR_MEASURES, MOST_PICTURED_ASSETS, TRUTH
+from rollfolio.engine.reports.charts import DASHES, Figure, figure, styles, trace
 from rollfolio.engine.reports.chords import chord_image
-from rollfolio.engine.reports.study_charts import part_labels
-from rollfolio.engine.reports.templating import number
+from rollfolio.engine.reports.pages import about_runs, number, write_page
 from rollfolio.engine.results.result import Result
-from rollfolio.engine.simulation.accuracy import MOST_PICTURED_ASSETS, TRUTH
+from rollfolio.engine.results.warnings import warnings_of
 
 SETTING = ["market", "n", "p"]
 EDGE_COLUMNS = ["estimator", "zero_mean", "first", "second", "partial_correlation"]
+
+
+Section = tuple[str, str]  # a market and an allocator
+
+
+def part_labels(result: Result) -> dict[str, str]:
+    """Return the short label of each estimator and allocator, by the label that is stored."""
+    labels: dict[str, str] = {}
+    for name, parts in result.manifest["strategies"].items():
+        short = result.manifest.get("sweeps", {}).get(name, {}).get("parts", {})
+        labels |= {part["label"]: short.get(kind, part["label"]) for kind, part in parts.items()}
+    return labels
+
+
+def panels(result: Result) -> dict[Section, pd.DataFrame]:
+    """The summary's rows for each market and allocator, with the estimator's label."""
+    parts = pd.DataFrame(result.manifest["strategies"]).T[["estimator", "allocator"]]
+    labels = part_labels(result)
+    parts = parts.map(lambda part: labels[part["label"]])
+    summary = result.summary.drop(columns=list(parts), errors="ignore").join(parts, on="strategy")
+    groups = summary.groupby(["market", "allocator"], sort=False)
+    return {(str(market), str(allocator)): rows for (market, allocator), rows in groups}
+
+
+def estimator_styles(result: Result) -> dict[str, dict[str, Any]]:
+    labels, strategies = part_labels(result), result.manifest["strategies"].values()
+    return styles(labels[parts["estimator"]["label"]] for parts in strategies)
+
+
+def error_figures(result: Result) -> dict[Section, dict[str, Figure]]:
+    lines = estimator_styles(result)
+    return {
+        panel: {" ".join([*panel, m]): _error_against_n(rows, m, lines) for m in ERROR_MEASURES}
+        for panel, rows in panels(result).items()
+    }
+
+
+def _error_against_n(rows: pd.DataFrame, measure: str, lines: dict[str, dict[str, Any]]) -> Figure:
+    """A line for each estimator and each ratio of p to n; or each p, if no ratio repeats."""
+    shapes = "p/n = " + (rows["p"] / rows["n"]).map("{:.3g}".format)
+    if rows.groupby(shapes)["n"].nunique().max() == 1:
+        shapes = rows["p"].map("p = {}".format)
+    dashes = dict(zip(shapes.unique(), cycle(DASHES)))
+    traces = []
+    for (estimator, shape), points in rows.sort_values("n").groupby(["estimator", shapes]):
+        line = lines[str(estimator)] | {"dash": dashes[shape]}
+        bars = {"array": points[f"{measure}_se"].fillna(0).tolist(), "thickness": 1, "width": 2}
+        more = {"meta": estimator, "mode": "lines+markers", "error_y": bars}
+        traces.append(trace(f"{estimator}, {shape}", points["n"], points[measure], line, **more))
+    key = "<br>".join(f"{dash}: {shape}" for shape, dash in dashes.items())
+    x = {"title": {"text": f"n<br>{key}", "font": {"size": 11}}, "type": "log"}
+    return figure(
+        measure, traces, x | {"tickvals": sorted(set(rows["n"]))}, {"rangemode": "tozero"}
+    )
 
 
 def edge_pictures(result: Result) -> list[dict[str, Any]]:
@@ -26,10 +83,12 @@ def edge_pictures(result: Result) -> list[dict[str, Any]]:
         edges = edges[(edges[SETTING] == setting).all(axis=1)]
         size = int(same["p"].iloc[0])
         images = [_image("True", edges[edges["estimator"] == TRUTH], size)]
-        for estimator, own in same.groupby("estimator", sort=False):
+        for estimator, its_fits in same.groupby("estimator", sort=False):
             # GMV and Markowitz may have had different draws; one set is enough.
-            zero_mean = own["zero_mean"].iloc[0]
-            rates = own.loc[own["zero_mean"] == zero_mean, ["edge_precision", "edge_recall"]].mean()
+            zero_mean = its_fits["zero_mean"].iloc[0]
+            rates = its_fits.loc[
+                its_fits["zero_mean"] == zero_mean, ["edge_precision", "edge_recall"]
+            ].mean()
             found = edges[(edges["estimator"] == estimator) & (edges["zero_mean"] == zero_mean)]
             scores = " Precision {}, recall {}.".format(*(number(rate, ".1%") for rate in rates))
             images.append(_image(part_labels(result)[str(estimator)], found, size, scores))
@@ -43,3 +102,27 @@ def _image(title: str, edges: pd.DataFrame, size: int, scores: str = "") -> dict
     drawn = f"{len(edges)} drawn, the largest {largest:.3f}." if len(edges) else "No edge."
     source = chord_image(edges, asset_names(size), labels)
     return {"title": title, "caption": drawn + scores, "source": source}
+
+
+def write_study(result: Result, page: Path) -> None:
+    figures, lines = error_figures(result), estimator_styles(result)
+    write_page(
+        page,
+        "study.html",
+        {key: figure for group in figures.values() for key, figure in group.items()},
+        **about_runs({result.manifest["name"]: result}),
+        warnings=warnings_of(result, short_labels=True),
+        options=result.manifest["config"]["study"],
+        measures=ERROR_MEASURES,
+        panels=[
+            {
+                "title": " · ".join(panel),
+                "rows": rows.to_dict("records"),
+                "charts": list(figures[panel]),
+            }
+            for panel, rows in panels(result).items()
+        ],
+        pictures=edge_pictures(result),
+        lines=lines,
+        shown=set(lines),
+    )

@@ -1,99 +1,121 @@
-"""A tear-sheet for each strategy. They are rendered in worker processes, and kept for reuse."""
+"""A tear-sheet for each strategy: our figures, and quantstats' charts, kept clear of its traps.
 
-import shutil
+Two of its charts are left out: the yearly bars, whose labels can be a year off, and the cumulative
+sum, which falls to zero on every day without a return. It is given no user's text.
+"""
+
+import io
+import logging
 import warnings
-from collections.abc import Callable, Sequence
+from collections.abc import Iterator, Mapping
 from dataclasses import dataclass
-from functools import partial
 from pathlib import Path
 from typing import Any
 
 import numpy as np
+import pandas as pd
 
-from rollfolio.datasets.atomic import replacing
-from rollfolio.engine.reports.tearsheet_charts import chart_images, obstacle
-from rollfolio.engine.reports.templating import TEMPLATES, number, render
-from rollfolio.engine.results.figures import DAY, FIGURES, PERCENT, Figure
-from rollfolio.engine.results.names import short_label
-from rollfolio.engine.results.performance import Performance
+from rollfolio.datasets.atomic import write_text
+from rollfolio.engine.analysis.metrics import DAY, PERCENT, SHEET_SECTIONS, SheetRow
+from rollfolio.engine.analysis.performance import Performance, Series
+from rollfolio.engine.files import file_name
+from rollfolio.engine.reports.pages import TEMPLATES, number, render
 from rollfolio.engine.results.result import Result
-from rollfolio.engine.store import keys
-from rollfolio.engine.store.manifest import versions
-from rollfolio.engine.store.text import file_name
+from rollfolio.engine.spec.sweeps import short_label
 from rollfolio.frequency import is_daily
+from rollfolio.notices import Notice
 from rollfolio.strategies.allocators.simple import BENCHMARK
 
 UNAVAILABLE = "<!-- unavailable -->"
-# Runs the functions in processes of their own, and returns when all have ended.
-RunTasks = Callable[[Sequence[Callable[[], None]]], None]
+
+WIDE, LOW = (8, 4), (8, 3)
+STYLE = {"show": False, "subtitle": False, "fontname": "sans-serif"}
+MARGIN_INCHES = 0.68
+FEWEST_ROLLING_BARS = 4
+# From its colours for the strategy, the benchmark and a mean, to ours.
+RECOLOURED = {"#348dc1": "#2a6fdb", "#fedd78": "#222222", "#ff0000": "#888888"}
 
 
 def sheet_path(strategy: str) -> str:
     return f"tearsheets/{file_name(strategy)}.html"
 
 
-def write_tearsheets(result: Result, run_tasks: RunTasks, work: Path) -> list[str]:
-    """A sheet for each strategy that did not fail. Returns a warning for each without charts."""
-    assert result.folder is not None
-    (result.folder / "tearsheets").mkdir(exist_ok=True)
-    data, summary = result.manifest["data"], result.summary
-    accounts = {name: own.set_index("date") for name, own in result.returns.groupby("strategy")}
-    layout = [(TEMPLATES / file).read_text("utf-8") for file in ("tearsheet.html", "page.css")]
-    sheets, tasks = {}, []
-    against = result.manifest.get("baseline") or BENCHMARK
-    sweeps = result.manifest.get("sweeps", {})
+@dataclass(frozen=True)
+class Sheet:
+    """Calling it gives the page. That sets pyplot's global state, so it belongs in a worker."""
+
+    heading: dict[str, object]
+    record: Performance
+    benchmark: Performance | None
+
+    def inputs(self) -> list[Any]:
+        """All that the page depends on, beside the code."""
+        layout = [(TEMPLATES / file).read_text("utf-8") for file in ("tearsheet.html", "page.css")]
+        series = (
+            self.record.net.index,
+            self.record.net,
+            self.record.rf,
+            self.benchmark.net if self.benchmark else 0,
+        )
+        return [layout, self.heading, self.record.periods_per_year, *map(np.asarray, series)]
+
+    def __call__(self) -> str:
+        record, benchmark = self.record, self.benchmark
+        images, problem = [], obstacle(record.net)
+        with warnings.catch_warnings(action="ignore"), np.errstate(all="ignore"):
+            try:
+                images = [] if problem else chart_images(record, benchmark)
+            except Exception as error:
+                problem = f"on these {len(record.net)} returns it raised {error!r}"
+            years = [side.by("Y") for side in (benchmark, record) if side is not None]
+            text = render(
+                "tearsheet.html",
+                **self.heading,
+                record=record,
+                paired=benchmark is not None,
+                images=images,
+                problem=problem,
+                sections=metric_table(record, benchmark),
+                years={
+                    year: [cell(side[year], PERCENT) for side in years] for year in years[0].index
+                },
+            )
+        return text + (UNAVAILABLE if problem else "")
+
+
+def sheets_of(result: Result) -> dict[str, Sheet]:
+    """A sheet for each strategy that did not fail."""
+    data, summary, sheets = result.manifest["data"], result.summary, {}
+    accounts = {name: rows.set_index("date") for name, rows in result.returns.groupby("strategy")}
+    against, sweeps = (
+        result.manifest.get("baseline") or BENCHMARK,
+        result.manifest.get("sweeps", {}),
+    )
     for name in summary["strategy"][summary["status"] != "failed"]:
         account, benchmark = accounts[name], None
-        own = Performance(account["net"], account["rf"], data["periods_per_year"])
+        record = Performance(account["net"], account["rf"], data["periods_per_year"])
         theirs = accounts.get(against, account[:0])["net"].reindex(account.index)
         if name != against and theirs.notna().all():
-            benchmark = Performance(theirs, own.rf, own.periods_per_year)
-        page = {
-            "title": short_label(name, sweeps),
-            "against": short_label(against, sweeps),
-            "source": data["source"],
-            "synthetic": data["synthetic"],
-        }
-        series = [np.asarray(values) for values in (account.index, own.net, own.rf, theirs)]
-        key = keys.digest(
-            keys.code_version(), versions(), layout, series, own.periods_per_year, page
+            benchmark = Performance(theirs, record.rf, record.periods_per_year)
+        heading = {"title": short_label(name, sweeps), "against": short_label(against, sweeps)}
+        sheets[name] = Sheet(
+            heading | {key: data[key] for key in ("source", "synthetic")}, record, benchmark
         )
-        sheets[name] = work / f"{key}.html"
-        if not sheets[name].exists():
-            tasks.append(partial(write_sheet, sheets[name], page, own, benchmark))
-    if tasks:
-        run_tasks(tasks)
+    return sheets
+
+
+def put_in_place(result: Result, files: Mapping[str, Path]) -> list[Notice]:
+    """Copy each strategy's page to the run's folder. Return a warning for each without charts."""
+    assert result.folder is not None
+    (result.folder / "tearsheets").mkdir(exist_ok=True)
     problems = []
-    for name, sheet in sheets.items():
-        with replacing(result.folder / sheet_path(name)) as temporary:
-            shutil.copyfile(sheet, temporary)
-        if sheet.read_text("utf-8").endswith(UNAVAILABLE):
-            problems.append(f"{name}: quantstats could not draw its tear-sheet, which says why.")
+    for name, file in files.items():
+        write_text(result.folder / sheet_path(name), page := file.read_text("utf-8"))
+        if page.endswith(UNAVAILABLE):
+            label = short_label(name, result.manifest.get("sweeps", {}))
+            text = f"{label}: quantstats could not draw its tear-sheet, which says why."
+            problems.append(Notice(text, "no-charts"))
     return problems
-
-
-def write_sheet(
-    file: Path, page: dict[str, object], own: Performance, benchmark: Performance | None
-) -> None:
-    images, problem = [], obstacle(own.net)
-    with warnings.catch_warnings(action="ignore"), np.errstate(all="ignore"):
-        try:
-            images = [] if problem else chart_images(own, benchmark)
-        except Exception as error:
-            problem = f"on these {len(own.net)} returns it raised {error!r}"
-        years = [side.by("Y") for side in (benchmark, own) if side is not None]
-        text = render(
-            "tearsheet.html",
-            **page,
-            own=own,
-            paired=benchmark is not None,
-            images=images,
-            problem=problem,
-            sections=metric_table(own, benchmark),
-            years={year: [cell(side[year], PERCENT) for side in years] for year in years[0].index},
-        )
-    with replacing(file) as temporary:
-        temporary.write_text(text + (UNAVAILABLE if problem else ""), encoding="utf-8")
 
 
 @dataclass(frozen=True)
@@ -102,18 +124,18 @@ class Line:
     cells: list[str]  # the benchmark's, if there is one, then the strategy's
 
 
-def metric_table(own: Performance, benchmark: Performance | None) -> list[list[Line]]:
+def metric_table(record: Performance, benchmark: Performance | None) -> list[list[Line]]:
     """Make the table's sections. A row that has no value for either side is left out."""
 
-    def line(figure: Figure) -> Line:
+    def line(figure: SheetRow) -> Line:
         if figure.is_relative:
-            values = [None, None if benchmark is None else figure.value(own, benchmark)]
+            values = [None, None if benchmark is None else figure.value(record, benchmark)]
         else:
-            values = [figure.value(side, None) for side in (benchmark, own) if side is not None]
-        label = figure.daily_label if is_daily(own.periods_per_year) else None
+            values = [figure.value(side, None) for side in (benchmark, record) if side is not None]
+        label = figure.daily_label if is_daily(record.periods_per_year) else None
         return Line(label or figure.label, [cell(value, figure.spec) for value in values])
 
-    sections = ([line(figure) for figure in section] for section in FIGURES)
+    sections = ([line(figure) for figure in section] for section in SHEET_SECTIONS)
     return [[line for line in lines if set(line.cells) != {"–"}] for lines in sections]
 
 
@@ -122,3 +144,152 @@ def cell(value: Any, spec: str) -> str:
     if value is None:
         return "–"
     return format(value, spec) if spec == DAY else number(value, spec).replace("−", "-")
+
+
+def obstacle(returns: Series) -> str | None:
+    """Why quantstats cannot draw these returns, if it cannot."""
+    if returns.min() >= 0 and returns.max() >= 1:
+        return "it takes a series with no loss, and a gain above 100%, for prices"
+    if returns.iloc[:-1].min() <= -1:
+        return "wealth cannot be compounded past a loss of everything"
+    return None
+
+
+def chart_images(record: Performance, benchmark: Performance | None) -> list[str]:
+    """Each chart as SVG."""
+    import matplotlib
+
+    matplotlib.use("Agg")
+    logging.getLogger("matplotlib.font_manager").setLevel(logging.ERROR)
+    # Glyphs as outlines, and measuring labels to place other things, would take most of the time.
+    hook = f"{__name__}:{without_automatic_layout.__name__}"
+    images = []
+    with matplotlib.rc_context({"svg.fonttype": "none", "axes.titley": 1, "figure.hooks": [hook]}):
+        for figure in _figures(record, benchmark):
+            _in_report_style(figure)
+            height = figure.get_figheight()
+            figure.subplots_adjust(0.1, MARGIN_INCHES / height, 0.945, 1 - MARGIN_INCHES / height)
+            figure.savefig(text := io.StringIO(), format="svg")
+            images.append(text.getvalue()[text.getvalue().index("<svg") :])
+    return images
+
+
+def without_automatic_layout(figure: Any) -> None:
+    """pyplot calls this on each figure that quantstats makes. We set the margins ourselves."""
+    figure.tight_layout = figure.autofmt_xdate = lambda *arguments, **options: None
+
+
+def _percent(value: float, position: float) -> str:
+    """Label a tick to three digits, in few enough characters for the margin."""
+    percent = round(100 * value, 8) + 0.0
+    for unit, letter in ((1e12, "T"), (1e9, "B"), (1e6, "M"), (1e3, "K")):
+        if abs(percent) >= unit:
+            return f"{percent / unit:.3g}{letter}%"
+    return f"{percent:.3g}%"
+
+
+def _in_report_style(figure: Any) -> None:
+    """Give a quantstats chart the report's colours and titles."""
+    from matplotlib.colors import to_hex
+    from matplotlib.ticker import FormatStrFormatter, FuncFormatter
+
+    for axes in figure.axes:
+        axes.xaxis.set_label_coords(0.5, -0.12)
+        axes.yaxis.set_label_coords(-0.07, 0.5)
+        if hasattr(locator := axes.xaxis.get_major_locator(), "maxticks"):
+            locator.minticks = 3  # dates, which have room to lie flat if they are few
+            locator.maxticks = dict.fromkeys(locator.maxticks, 8)
+        for axis in (axes.xaxis, axes.yaxis):
+            formatter = axis.get_major_formatter()
+            if isinstance(formatter, FuncFormatter) and formatter(0.5, 0).endswith("%"):
+                axis.set_major_formatter(_percent)  # its own cut off the decimals
+            elif isinstance(formatter, FormatStrFormatter):
+                axis.set_major_formatter("{x:.4g}")
+        legend = axes.get_legend()
+        for line in (*axes.lines, *(legend.get_lines() if legend else ())):
+            line.set_color(RECOLOURED.get(to_hex(line.get_color()), line.get_color()))
+        for shape in (*axes.patches, *(legend.get_patches() if legend else ())):
+            if colour := RECOLOURED.get(to_hex(shape.get_facecolor())):
+                shape.set_facecolor((colour, shape.get_facecolor()[3]))
+    title = figure.get_suptitle() or figure.axes[0].get_title()
+    figure.axes[0].set_title("")
+    words = " ".join(title.split()).capitalize().replace("sharpe", "Sharpe ratio")
+    top = 1 - MARGIN_INCHES / 3 / figure.get_figheight()
+    style = {"fontsize": 13, "fontweight": "normal", "color": "#1d232b", "ha": "left"}
+    figure.suptitle(words.replace("sortino", "Sortino ratio"), x=0.02, y=top, **style)
+
+
+def _figures(record: Performance, benchmark: Performance | None) -> Iterator[Any]:
+    from quantstats import plots
+
+    returns, other = record.net.clip(lower=-1).rename("Strategy"), None
+    if benchmark is not None and obstacle(benchmark.net) is None:
+        other = benchmark.net.clip(lower=-1).rename("Benchmark")
+    yield plots.returns(returns, other, figsize=(8, 5), ylabel="", **STYLE)
+    yield plots.log_returns(returns, other, figsize=WIDE, ylabel="", **STYLE)
+    if other is not None:
+        yield plots.returns(returns, other, match_volatility=True, figsize=WIDE, ylabel="", **STYLE)
+    if record.periods_per_year >= 12:
+        yield plots.histogram(returns, other, figsize=(7, 4), ylabel=False, **STYLE)
+    yield from _rolling_figures(record, benchmark)
+    if record.drawdowns:
+        longest = plots.drawdowns_periods(returns, figsize=WIDE, ylabel=False, **STYLE)
+        longest.suptitle(
+            "The 5 Longest Drawdowns",
+        )
+        yield longest
+    yield plots.drawdown(returns, figsize=LOW, ylabel="", **STYLE)
+    if record.periods_per_year >= 12:
+        yield _heatmap(returns, record.by("M"))
+    if is_daily(record.periods_per_year):
+        yield _quantiles(record)
+
+
+def _rolling_figures(record: Performance, benchmark: Performance | None) -> Iterator[Any]:
+    """Its own rolling figures ignore the risk-free rate and start at zero, so it gets ours."""
+    from quantstats._plotting.core import plot_rolling_stats
+
+    bars = max(FEWEST_ROLLING_BARS, round(record.periods_per_year / 2))
+    theirs = {} if benchmark is None else benchmark.rolling(bars, None)
+    for name, values in record.rolling(bars, benchmark).items():
+        if values.count() > 1:
+            yield plot_rolling_stats(
+                values.rename("Strategy"),
+                theirs["Volatility"].rename("Benchmark")
+                if theirs and name == "Volatility"
+                else None,
+                title=f"Rolling {name} ({12 * bars / record.periods_per_year:.0f} Months)",
+                hline=values.mean(),
+                hlw=1.5,
+                figsize=LOW,
+                **STYLE,
+            )
+
+
+def _quantiles(record: Performance) -> Any:
+    """Draw the boxes ourselves, as quantstats drops each period whose last day has no bar."""
+    from matplotlib.figure import Figure
+
+    periods = {"Weekly": "W", "Monthly": "M", "Quarterly": "Q", "Yearly": "Y"}
+    samples = {"Daily": record.net} | {name: record.by(code) for name, code in periods.items()}
+    axes = (figure := Figure(figsize=WIDE)).add_subplot(title="Return quantiles")
+    axes.boxplot(list(samples.values()), widths=0.6, medianprops={"color": RECOLOURED["#348dc1"]})
+    axes.set_xticks(range(1, len(samples) + 1), list(samples))
+    axes.yaxis.set_major_formatter(_percent)
+    axes.spines[:].set_visible(False)
+    return figure
+
+
+def _heatmap(returns: Series, months: Series) -> Any:
+    from quantstats import plots
+
+    figure = plots.monthly_heatmap(
+        returns, figsize=WIDE, cbar=False, ylabel=False, show=False, fontname="sans-serif"
+    )
+    # It writes 0.00 in the months that have no bar.
+    years = sorted({month.year for month in months.index})
+    for text in figure.axes[0].texts:
+        column, row = map(int, text.get_position())
+        if pd.Period(f"{years[row]}-{column + 1:02}", "M") not in months.index:
+            text.set_text("")
+    return figure

@@ -1,1 +1,1 @@
-"""What a run produced: its tables, summary figures, metrics and paired tests."""
+"""What a run, a comparison or a race gives its user, and its folder on disk."""

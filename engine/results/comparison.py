@@ -1,37 +1,45 @@
-"""The strategies of one run or several, on the dates that they share."""
+"""`Compared`: the strategies of one run or several, on the dates that they share."""
 
-from collections.abc import Callable, Sequence
+import os
+from collections.abc import Iterable, Sequence
 from contextlib import suppress
 from dataclasses import dataclass
-from datetime import date
 from functools import cached_property, partial
+from pathlib import Path
+from typing import Any
 
 import numpy as np
 import pandas as pd
 
 from rollfolio.assets import Array
-from rollfolio.engine.results import statistics
-from rollfolio.engine.results.capacity import Capacity, CapacityAccount, capacity_of
-from rollfolio.engine.results.factors import LOADINGS, factor_loadings
-from rollfolio.engine.results.metrics import METRICS, Metric
-from rollfolio.engine.results.names import CASH, Sweeps, short_label
-from rollfolio.engine.results.overlap import Overlap
-from rollfolio.engine.results.performance import moments
-from rollfolio.engine.results.summary import summarise, with_metrics, with_text_columns
-from rollfolio.engine.results.tables import RunTables
+from rollfolio.engine.analysis.alignment import Stretch, shared_dates, span_of
+from rollfolio.engine.analysis.capacity import Capacity, CapacityAccount, capacity_of
+from rollfolio.engine.analysis.metrics import METRICS, Metric
+from rollfolio.engine.analysis.performance import moments
+from rollfolio.engine.analysis.signals import LOADINGS, factor_loadings
+from rollfolio.engine.analysis.statistics import BaselineTests, deflated_sharpe
+from rollfolio.engine.analysis.summary import summarise, with_text_columns
+from rollfolio.engine.files import export, refuse_overwriting
+from rollfolio.engine.results.folder import result_files
+from rollfolio.engine.results.result import Result, load_run
+from rollfolio.engine.results.verdict import answer, details
+from rollfolio.engine.spec.config import day_of
+from rollfolio.engine.spec.sweeps import CASH, Sweeps, short_label
 from rollfolio.errors import ConfigError, check_strategy_name
 from rollfolio.frequency import are_alike
 from rollfolio.notices import Notes, Notice
 from rollfolio.strategies.allocators.simple import BENCHMARK
 
 COSTS_BPS = np.arange(0.0, 101.0)
-MEASURES = {"sharpe": statistics.sharpe_ratio, "risk": statistics.log_variance}
+
+
+Runs = Result | str | os.PathLike[str] | Iterable[Result | str | os.PathLike[str]]
 
 
 @dataclass(frozen=True)
-class Entry:
+class Entrant:
     name: str  # as it is shown
-    run: RunTables
+    run: Result
     strategy: str  # as its run stores it
     full_name: str
 
@@ -46,47 +54,101 @@ class Entry:
         return parts["estimator"] is None and parts["allocator"]["name"] in (BENCHMARK, "benchmark")
 
 
-class Comparison:
+class Compared:
+    """What `compare` returns. Its constructor, and members that docs/python.md omits, are private.
+
+    A strategy goes by its label here: its short label, after its run's name if there are several.
+    Each run keeps all of its own bars from the first shared period to the last, so that its wealth
+    skips none. `dates` are the shared periods, as the first run dates them.
+    """
+
     def __init__(
         self,
-        runs: Sequence[RunTables],
+        results: Runs,
         baseline: str | None = None,
-        start: date | None = None,
-        end: date | None = None,
+        start: Any = None,
+        end: Any = None,
         metrics: Sequence[Metric] = (),
     ) -> None:
+        given = [results] if isinstance(results, Result | str | os.PathLike) else list(results)
+        if not given:
+            raise ConfigError("there are no runs to compare")
+        runs = [run if isinstance(run, Result) else load_run(Path(run)) for run in given]
+        ends = day_of(start, "start"), day_of(end, "end")
         self.runs = dict(zip(_run_names(runs), runs, strict=True))
         self.periods_per_year = _common_frequency(self.runs)
         self.prefixes = {name: f"{name}: " if len(runs) > 1 else "" for name in self.runs}
         entries = (
-            Entry(self.name_of(name, strategy), run, strategy, self.prefixes[name] + strategy)
+            Entrant(self.name_of(name, strategy), run, strategy, self.prefixes[name] + strategy)
             for name, run in self.runs.items()
             for strategy in run.summary["strategy"]
         )
         self.entries = {entry.name: entry for entry in entries}
-        self.baseline = self._found(baseline or runs[0].manifest.get("baseline", BENCHMARK))
-        self.is_against_cash = self.baseline not in self.entries
+        self.baseline_label = self._found(baseline or runs[0].manifest.get("baseline", BENCHMARK))
+        self.is_against_cash = self.baseline_label not in self.entries
 
-        self.overlap = Overlap(self.runs, self.periods_per_year, start, end)
-        self.dates = self.overlap.dates
-        returns = self._stacked(self.overlap.returns)
-        self.returns = {str(name): own for name, own in returns.groupby("strategy", sort=False)}
-        self.rebalances = self._stacked(self.overlap.rebalances)
-        others = self.rebalances, self._stacked(self.overlap.endings)
-        notes = Notes(warnings=_on_different_data(self.runs))
-        self.warnings = notes.warnings
-        terms = self.periods_per_year, self.baseline
-        summary = summarise(list(self.entries), returns, *others, *terms)
-        known = self._metrics(metrics)
-        summary = with_metrics(summary, returns, known, *terms, notes)
-        self.summary = summary.set_index("strategy")
-        self.metric_names = [metric.display_name for metric in known]
+        self._all_dates = {name: np.unique(run.returns["date"]) for name, run in self.runs.items()}
+        self._shared = shared_dates(self._all_dates, self.periods_per_year, *ends)
+        self.dates = pd.DatetimeIndex(next(iter(self._shared.values())))
+        self._stretches = {name: self._stretch(name) for name in self.runs}
+        whole = Stretch(*map(pd.concat, zip(*self._stretches.values(), strict=True)))
+        self.returns = {str(n): rows for n, rows in whole.returns.groupby("strategy", sort=False)}
+        self.rebalances = whole.rebalances
+
+        notes, known = Notes(warnings=_on_different_data(self.runs)), self._metrics(metrics)
+        terms = self.periods_per_year, self.baseline_label, known, notes
+        self.summary = summarise(list(self.entries), whole, *terms).set_index("strategy")
+        self.warnings, self.metric_names = notes.warnings, [metric.display_name for metric in known]
         self._add_stored_metrics()
         self.finished = list(self.summary.index[self.summary["status"] == "ok"])
-        self.has_baseline = self.is_against_cash or self.baseline in self.finished
-        self._differences: dict[tuple[str, str], statistics.Difference] = {}
+        self.has_baseline = self.is_against_cash or self.baseline_label in self.finished
+        self.against_baseline = BaselineTests(
+            {n: self.excess(n)[self.returns[n]["is_shared"].to_numpy()] for n in self.finished},
+            None if self.is_against_cash else self.baseline_label,
+            self.periods_per_year,
+        )
+
+    def _stretch(self, name: str) -> Stretch:
+        """A run's tables on the shared dates, by label. `is_shared` marks the bars all have."""
+        run, shared = self.runs[name], self._shared[name]
+        stretch = Stretch(run.returns, run.rebalances, run.notices)
+        if len(self._all_dates[name]) > len(shared):
+            stretch = stretch.between(shared[0], shared[-1])
+        labels = {strategy: self.name_of(name, strategy) for strategy in run.summary["strategy"]}
+        returns, *others = (t.assign(strategy=t["strategy"].map(labels)) for t in stretch)
+        return Stretch(returns.assign(is_shared=returns["date"].isin(shared)), *others)
+
+    @property
+    def baseline(self) -> str:
+        """The strategy that the others are tested against."""
+        entry = self.entries.get(self.baseline_label)
+        return self.baseline_label if entry is None else entry.full_name
+
+    @property
+    def verdict(self) -> str:
+        """Which strategy was best, on which dates, and which differences are more than chance."""
+        return f"{answer(self)}\n{self.span} {details(self)}"
+
+    def save(self, path: str | os.PathLike[str]) -> None:
+        """Write to `path`: the report as .html, or the table as .csv, .xlsx or .tex."""
+        from rollfolio.engine.reports.comparison import write_comparison
+        from rollfolio.engine.reports.latex import comparison_latex
+
+        folders = [run.folder for run in self.runs.values() if run.folder]
+        refuse_overwriting([Path(path)], [f / name for f in folders for name in result_files(f)])
+        page, latex = partial(write_comparison, self), partial(comparison_latex, self)
+        export(Path(path), page, latex, lambda: self.table.reset_index())
+
+    def __repr__(self) -> str:
+        return f"{self.table.T.to_string()}\n{self.verdict}"
+
+    def _repr_html_(self) -> str:
+        from html import escape
+
+        return f"<p>{escape(self.verdict)}</p>{self.table.to_html(float_format='{:.4f}'.format)}"
 
     def name_of(self, run: str, strategy: str) -> str:
+        """The label of a `run`'s `strategy`."""
         return self.prefixes[run] + short_label(strategy, self.runs[run].manifest.get("sweeps", {}))
 
     def _found(self, wanted: str) -> str:
@@ -104,7 +166,8 @@ class Comparison:
     def settings(self) -> pd.DataFrame:
         """By strategy, the settings that sweeps vary, as text."""
         rows = [
-            own.sweeps.get(own.strategy, {}).get("settings", {}) for own in self.entries.values()
+            entry.sweeps.get(entry.strategy, {}).get("settings", {})
+            for entry in self.entries.values()
         ]
         return pd.DataFrame(rows, list(self.entries)).fillna("")
 
@@ -123,9 +186,12 @@ class Comparison:
         """Copy a metric that cannot be measured here, if its dates and baseline are the same."""
         for name, run in self.runs.items():
             stored = run.summary.set_index("strategy").rename(partial(self.name_of, name))
-            is_whole = len(self.overlap.returns(name)) == len(run.returns)
-            own = str(run.manifest.get("baseline"))
-            is_same = is_whole and self.baseline in (own, self.name_of(name, own))
+            is_whole = len(self._stretches[name].returns) == len(run.returns)
+            stored_baseline = str(run.manifest.get("baseline"))
+            is_same = is_whole and self.baseline_label in (
+                stored_baseline,
+                self.name_of(name, stored_baseline),
+            )
             for label in (spec["label"] for spec in run.manifest.get("metrics", ())):
                 if label in self.metric_names:
                     continue
@@ -139,22 +205,25 @@ class Comparison:
                     )
                     self.warnings.append(Notice(text, "metric-left-out"))
 
-    def _stacked(self, table_of: Callable[[str], pd.DataFrame]) -> pd.DataFrame:
-        frames = []
-        for name in self.runs:
-            frame = table_of(name)
-            names = {own: self.name_of(name, own) for own in frame["strategy"].unique()}
-            frames.append(frame.assign(strategy=frame["strategy"].map(names)))
-        return pd.concat(frames)
-
     @property
     def span(self) -> str:
-        return self.overlap.description
-
-    def paired_excess(self, name: str) -> Array:
-        return np.asarray(self.excess(name)[self.returns[name]["is_shared"].to_numpy()])
+        """The dates that are compared, in words."""
+        text = f"{span_of(self.dates.to_numpy())}, {len(self.dates):,} periods out of sample."
+        is_cut = any(len(dates) > len(self.dates) for dates in self._all_dates.values())
+        if is_cut and len(set(map(span_of, self._all_dates.values()))) > 1:
+            text += " The runs cover different dates, and are compared on those they share."
+        extra = {
+            n: s.returns["date"].nunique() - len(self.dates) for n, s in self._stretches.items()
+        }
+        if more := [f"{name} has {count:,}" for name, count in extra.items() if count]:
+            text += (
+                f" Between those, some have bars that others lack ({', '.join(more)}), which count"
+                " in their own figures and charts, but not in the paired tests."
+            )
+        return text
 
     def excess(self, name: str) -> Array:
+        """The net excess returns of the strategy with this `name`."""
         return np.asarray(self.returns[name]["net"] - self.returns[name]["rf"])
 
     @cached_property
@@ -168,17 +237,17 @@ class Comparison:
         return curves
 
     def _cost_terms(self, name: str) -> tuple[Array, Array]:
-        own = self.returns[name]
-        per_bp = 1e-4 * (1 + own["gross"]) * own["turnover"]
-        return np.asarray(own["gross"] - own["rf"]), np.asarray(per_bp)
+        account = self.returns[name]
+        per_bp = 1e-4 * (1 + account["gross"]) * account["turnover"]
+        return np.asarray(account["gross"] - account["rf"]), np.asarray(per_bp)
 
     def _break_even(self, name: str) -> tuple[float, str]:
         """The cost at which the mean excess return is zero, and where the baseline is level."""
         before, per_bp = self._cost_terms(name)
         zero = max(before.mean(), 0.0) / per_bp.mean() if per_bp.mean() > 0 else np.nan
-        if name == self.baseline or not self.has_baseline:
+        if name == self.baseline_label or not self.has_baseline:
             return zero, ""
-        lead = self.cost_curves[name] - self.cost_curves.get(self.baseline, 0.0)
+        lead = self.cost_curves[name] - self.cost_curves.get(self.baseline_label, 0.0)
         if not np.isfinite(lead).all() or np.abs(lead).max() < 1e-9:
             return zero, ""
         side = "ahead" if lead[0] > 0 else "behind"
@@ -194,54 +263,19 @@ class Comparison:
         ratios = self.summary.loc[tried, "net_sharpe"].to_numpy(dtype=np.float64)
         return ratios[np.isfinite(ratios)]
 
-    @property
-    def _comparisons(self) -> int:
-        return len(self.finished) - (not self.is_against_cash)
-
-    def difference(self, name: str, test: str) -> statistics.Difference:
-        """Test a finished strategy's "sharpe" or "risk" against the baseline's, once."""
-        is_paired = not self.is_against_cash and name != self.baseline and self.has_baseline
-        if not (is_paired or (self.is_against_cash and test == "sharpe")):
-            return statistics.Difference(*[np.nan] * 4)
-        if (name, test) not in self._differences:
-            pair = (
-                self.paired_excess(name),
-                self.paired_excess(self.baseline) if is_paired else None,
-            )
-            found = statistics.paired_test_among(*pair, MEASURES[test], self._comparisons)
-            self._differences[name, test] = found
-        return self._differences[name, test]
-
-    def deciding_p_value(self, name: str, test: str) -> float:
-        """Return a p-value on the same side of 5% as Holm's, with no more tests than that needs."""
-        alone = self.difference(name, test).p_value
-        if not statistics.LEVEL / self._comparisons <= alone < statistics.LEVEL:
-            return alone
-        every = np.array([self.difference(other, test).p_value for other in self.finished])
-        return float(statistics.holm(every)[self.finished.index(name)])
-
     @cached_property
     def tests(self) -> pd.DataFrame:
-        """For each finished strategy: annual Sharpe difference, volatility ratio, and p-values."""
-        rows, root = {}, np.sqrt(self.periods_per_year)
-        for name in self.finished:
-            sharpe, risk = self.difference(name, "sharpe"), self.difference(name, "risk")
-            rows[name] = [
-                *(root * value for value in (sharpe.estimate, sharpe.low, sharpe.high)),
-                sharpe.p_value,
-                *(np.exp(value / 2) for value in (risk.estimate, risk.low, risk.high)),
-                risk.p_value,
-                statistics.deflated_sharpe(self.excess(name), self.trials),
-                *self._break_even(name),
-            ]
-        columns = (
-            "sharpe sharpe_low sharpe_high sharpe_p risk risk_low risk_high risk_p "
-            "deflated break_even against_baseline"
+        """By finished strategy: the paired tests, deflated Sharpe ratio and break-even costs."""
+        tests = pd.DataFrame(self.against_baseline.table(), self.finished)
+        tests["deflated_sharpe"] = [
+            deflated_sharpe(self.excess(n), self.trials) for n in self.finished
+        ]
+        break_evens = pd.DataFrame(
+            list(map(self._break_even, self.finished)),
+            self.finished,
+            ["break_even_bps", "against_baseline"],
         )
-        tests = pd.DataFrame.from_dict(rows, orient="index", columns=columns.split())
-        for test in ("sharpe", "risk"):
-            tests[f"{test}_holm"] = statistics.holm(tests[f"{test}_p"].to_numpy(dtype=np.float64))
-        return tests
+        return tests.join(break_evens)
 
     @cached_property
     def capacity(self) -> Capacity:
@@ -250,7 +284,7 @@ class Comparison:
         wholes = {run: dict(list(run.returns.groupby("strategy"))) for run in charged}
         accounts = {}
         for name in self.finished:
-            own, entry = self.returns[name], self.entries[name]
+            account, entry = self.returns[name], self.entries[name]
             if entry.run in wholes:
                 whole = wholes[entry.run][entry.strategy]
                 capital = entry.run.manifest["config"]["backtest"]["capital"]
@@ -258,20 +292,15 @@ class Comparison:
                 by_date = dict(
                     fees[fees["strategy"] == entry.strategy][["date", "fees"]].to_numpy()
                 )
-                is_compared = whole["date"].isin(own["date"])
+                is_compared = whole["date"].isin(account["date"])
                 accounts[name] = CapacityAccount(whole, is_compared, capital, by_date)
-        level = self.summary["annual_net_sharpe"].get(self.baseline, 0.0)
-        return capacity_of(accounts, self.baseline, level, self.periods_per_year)
+        level = self.summary["annual_net_sharpe"].get(self.baseline_label, 0.0)
+        return capacity_of(accounts, self.baseline_label, level, self.periods_per_year)
 
     @cached_property
     def table(self) -> pd.DataFrame:
-        """The summary and the tests, under names that can stand alone."""
-        names = {"deflated": "deflated_sharpe", "break_even": "break_even_bps"}
-        for test, name in (("sharpe", "sharpe_difference"), ("risk", "volatility_ratio")):
-            names |= {test + end: name + end for end in ("", "_low", "_high", "_p")}
-            names[f"{test}_holm"] = f"{name}_p_holm"
-        order = [*list(names)[2:], *list(names)[:2]]
-        table = self.summary.join(self.tests[order].astype(float).rename(columns=names))
+        """By strategy: the summary's figures, and the paired tests' intervals and p-values."""
+        table = self.summary.join(self.tests.drop(columns="against_baseline").astype(float))
         if self.capacity.curves:
             table["capacity"] = pd.Series(self.capacity.lead_gone_at, dtype=float)
         table = with_text_columns(table, self.settings)
@@ -289,7 +318,7 @@ class Comparison:
         return pd.concat(frames) if frames else pd.DataFrame(columns=LOADINGS)
 
 
-def _on_different_data(runs: dict[str, RunTables]) -> list[Notice]:
+def _on_different_data(runs: dict[str, Result]) -> list[Notice]:
     described = {name: run.manifest["data"] for name, run in runs.items()}
     # Runs that were stored without a checksum have a fingerprint, unless they were made in memory.
     hashes = (
@@ -309,13 +338,13 @@ def _on_different_data(runs: dict[str, RunTables]) -> list[Notice]:
     return [Notice(text, "different-data")]
 
 
-def _has_capacity(run: RunTables) -> bool:
+def _has_capacity(run: Result) -> bool:
     options = run.manifest["config"]["backtest"]
     is_charged = options.get("impact") or ("impact" in run.returns and run.returns["impact"].any())
     return bool(options.get("capital") and is_charged)
 
 
-def _run_names(runs: Sequence[RunTables]) -> list[str]:
+def _run_names(runs: Sequence[Result]) -> list[str]:
     """The runs' own names, or else as much of their paths as tells them apart."""
     for names in (
         [run.manifest["name"] for run in runs],
@@ -327,7 +356,7 @@ def _run_names(runs: Sequence[RunTables]) -> list[str]:
     raise ConfigError("the same run is listed twice")
 
 
-def _common_frequency(runs: dict[str, RunTables]) -> float:
+def _common_frequency(runs: dict[str, Result]) -> float:
     for name, run in runs.items():
         if run.manifest["kind"] != "backtest":
             raise ConfigError(f"{name} is a study, which has errors and no returns to compare")

@@ -1,10 +1,18 @@
-"""The listener that turns events into the result's tables."""
+"""The listener that keeps a run's events as rows, from which a `Result` makes its tables."""
 
 import datetime
+import os
+import shutil
+import tempfile
+import weakref
 from array import array
 from collections import defaultdict
-from collections.abc import Sequence
+from collections.abc import Iterator, Mapping, Sequence
+from contextlib import contextmanager, suppress
+from dataclasses import replace
+from functools import cached_property
 from itertools import chain
+from pathlib import Path
 from types import NoneType
 from typing import Any
 
@@ -12,11 +20,25 @@ import numpy as np
 import pandas as pd
 import pyarrow as pa
 
+from rollfolio.assets import Array, Dates
+from rollfolio.datasets.atomic import replacing
 from rollfolio.engine import events
-from rollfolio.engine.simulation.accuracy import MEASURES
-from rollfolio.engine.simulation.scores import MATRIX_LOSSES
+from rollfolio.engine.analysis.accuracy import (
+    ERROR_MEASURES,
+    FORECAST_SCORES,
+    MATRIX_LOSSES,
+    TRUTH,
+    strongest_edges,
+)
+from rollfolio.engine.simulation.backtest import Backtest
+from rollfolio.engine.simulation.decider import Decider, decide_without_accounts, shared_fit
+from rollfolio.engine.simulation.loop import opening_books
+from rollfolio.engine.simulation.study import Study
+from rollfolio.engine.simulation.windows import FitGroup, RollingWindows, Window
 from rollfolio.errors import listed
-from rollfolio.strategies.decision import Decision, Fit
+from rollfolio.notices import ROUTINE, Notice
+from rollfolio.strategies.costs import ASSUMED_LIQUIDITY, NO_LIQUIDITY
+from rollfolio.strategies.decision import Decision, Edge, Fit
 
 DATE = "datetime64[us]"
 WEIGHTS = pa.schema(
@@ -29,73 +51,223 @@ WEIGHTS = pa.schema(
     ]
 )
 WEIGHT_ROWS_BUFFERED = 60_000
-TEXT = ("strategy", "estimator", "kind", "message", "traceback", "repairs")
 ACCOUNT = "gross net rf turnover cost impact trading_cost holding_cost".split()
-COLUMNS = {
-    "diagnostics": "date estimator penalty edges factors converged repairs seconds",
-    "rebalances": (
-        "date strategy assets turnover leverage predicted_variance forecast_variance traded"
-    ),
-    "universe": "date size entered exited",
-    "notices": "date strategy kind message traceback",
-    "edges": "date estimator first second partial_correlation",
-    "positions": "strategy asset weight risk_share contribution",
-    "factors": "date factor value",
-    "signals": "table horizon ic t spread",
-    "order_fees": "date strategy fees",
-    "errors": "market n p replication date strategy " + " ".join(MEASURES),
-}
+TEXT = "strategy estimator kind message traceback repairs code severity subject".split()
 
 
-class Rows:
-    """The tables that backtests and studies share. `where` holds a row's date and its setting."""
+class Recorder:
+    """`rows` has a list of dicts for each table. `books` has the accounts as the run left them."""
 
-    def __init__(self) -> None:
-        self.rows: dict[str, list[dict[str, Any]]] = {name: [] for name in COLUMNS}
+    def __init__(self, experiment: Backtest | Study, weights: "WeightsLog | None") -> None:
+        self.experiment, self.weights = experiment, weights
+        self.rows: dict[str, list[dict[str, Any]]] = defaultdict(list)
+        self.books = opening_books(experiment) if isinstance(experiment, Backtest) else {}
+        self.last_trades: dict[str, events.Rebalanced] = {}
+        self.tables_read: set[str] = set()
+        self.scores: dict[str, Array] = {}  # in a race: FORECAST_SCORES by strategy and row
+        self._accounts: dict[str, array[float]] = defaultdict(lambda: array("d"))
+        self._awaiting_fills: dict[tuple[str, datetime.date], dict[str, Any]] = {}
+        self._last_scored: dict[str, int] = {}  # the window of each strategy's latest estimate
 
-    def add(self, table: str, where: dict[str, Any], **values: Any) -> None:
-        self.rows[table].append(where | values)
+    @property
+    def backtest(self) -> Backtest:
+        """The data behind the run. Only a table that `reads_data` may ask for it."""
+        assert isinstance(self.experiment, Backtest)
+        return self.experiment
 
-    def notice(
-        self, where: dict[str, Any], who: str, kind: str, text: str, trace: str = ""
+    def record_bar(self, date: datetime.date, strategy: str, figures: tuple[float, ...]) -> None:
+        """Take a bar's ACCOUNT."""
+        self._accounts[strategy].fromlist([date.toordinal(), *figures])
+
+    def __call__(self, event: events.Event) -> None:
+        where = {"date": event.date}
+        match event:
+            case events.Rebalanced():
+                self._trade(event)
+            case events.Filled(turnover=turnover) if turnover is not None:
+                self._awaiting_fills[event.strategy, event.decided]["turnover"] += turnover
+            case events.Decided(decision=decision) | events.Skipped(decision=decision):
+                self._decision(where, event.strategy, decision)
+                if decision.errors:
+                    market, window = self.backtest.panel.market, self.backtest.spec.window
+                    setting = {"market": market, "n": window, "p": len(event.columns)}
+                    self._errors(where | setting | {"replication": 0}, event.strategy, decision)
+            case events.Fitted(_, estimator, fit):
+                self._fit(where, estimator, fit)
+            case events.UniverseChanged(_, entered, exited, size):
+                changes = {"size": size, "entered": [*entered], "exited": [*exited]}
+                self.rows["universe"].append(where | changes)
+            case events.Noted(_, strategy, kind, notice, trace):
+                self._notice(where, strategy, kind, notice, trace)
+            case _ if told := _notice_of(event):
+                self._notice(where, *told)
+
+    def _notice(
+        self, where: Mapping[str, Any], who: str, kind: str, notice: Notice, trace: str = ""
     ) -> None:
-        self.add("notices", where, strategy=who, kind=kind, message=text, traceback=trace)
+        row = {"strategy": who, "kind": kind, "message": notice.message, "traceback": trace}
+        self.rows["notices"].append({**where, **row, **vars(notice)})
 
-    def fit(self, where: dict[str, Any], estimator: str, fit: Fit) -> None:
-        repairs = "; ".join(fit.repairs)
-        own = {"estimator": estimator, "repairs": repairs, "seconds": fit.seconds}
-        self.rows["diagnostics"].append({"converged": True} | fit.diagnostics | where | own)
-        if repairs:
-            self.notice(where, estimator, "repair", repairs)
+    def _fit(self, where: Mapping[str, Any], estimator: str, fit: Fit) -> None:
+        self.tables_read.update(fit.tables)
+        row = {"estimator": estimator, "repairs": "; ".join(fit.repairs), "seconds": fit.seconds}
+        self.rows["diagnostics"].append({"converged": True, **fit.diagnostics, **where, **row})
+        for repair in fit.repairs:
+            self._notice(where, estimator, "repair", repair)
         if not fit.diagnostics.get("converged", True):
-            self.notice(where, estimator, "unconverged", "the fit stopped at its bound on work")
-        self.edges(where, estimator, fit.edges)
+            notice = Notice("the fit stopped at its bound on work", "unconverged")
+            self._notice(where, estimator, "unconverged", notice)
+        self._edges(where, estimator, fit.edges)
 
-    def edges(self, where: dict[str, Any], estimator: str, edges: Sequence[Any]) -> None:
+    def _edges(self, where: Mapping[str, Any], estimator: str, edges: Sequence[Edge]) -> None:
         for first, second, value in edges:
             pair = {"first": first, "second": second, "partial_correlation": value}
-            self.add("edges", where, estimator=estimator, **pair)
+            self.rows["edges"].append({**where, "estimator": estimator, **pair})
 
-    def decision(
-        self, where: dict[str, Any], strategy: str, decision: Decision, setting: dict[str, Any]
-    ) -> None:
+    def _decision(self, where: Mapping[str, Any], strategy: str, decision: Decision) -> None:
+        self.tables_read.update(decision.tables)
         if decision.failure:
-            self.notice(where, strategy, "failure", decision.failure, decision.traceback)
+            failure = Notice(decision.failure, "failure")
+            self._notice(where, strategy, "failure", failure, decision.traceback)
         for note in decision.notes:
             kind = "hold" if decision.target is None else "note"
-            self.notice(where, strategy, kind, note, decision.traceback)
-        if decision.errors:
-            measures = dict(zip(MEASURES, decision.errors, strict=True))
-            if decision.scores:
-                measures |= dict(zip(MATRIX_LOSSES, decision.scores[0], strict=True))
-            self.add("errors", setting | where, strategy=strategy, **measures)
+            self._notice(where, strategy, kind, note, decision.traceback)
 
-    def frame(self, table: str) -> pd.DataFrame:
+    def _errors(self, where: Mapping[str, Any], strategy: str, decision: Decision) -> None:
+        measures = dict(zip(ERROR_MEASURES, decision.errors or (), strict=True))
+        if decision.scores:
+            measures |= dict(zip(MATRIX_LOSSES, decision.scores[0], strict=True))
+        self.rows["errors"].append({**where, "strategy": strategy, **measures})
+
+    def _trade(self, trade: events.Rebalanced) -> None:
+        row = {
+            "date": trade.decided,
+            "strategy": trade.strategy,
+            "assets": len(trade.columns),
+            "turnover": np.nan if trade.turnover is None else trade.turnover,
+            "leverage": float(np.abs(trade.target).dot(self._ones)),
+            "predicted_variance": trade.predicted_variance,
+            "forecast_variance": trade.forecast_variance,
+            "traded": trade.date,
+        }
+        self.rows["rebalances"].append(row)
+        self.last_trades[trade.strategy] = trade
+        if trade.waiting:
+            self._awaiting_fills[trade.strategy, trade.decided] = row
+            text = f"orders had to wait for {listed(trade.waiting)}"
+            notice = Notice(text, "orders-waited", ROUTINE, trade.waiting)
+            self._notice({"date": trade.date}, trade.strategy, "closed", notice)
+        if self.weights is not None:
+            self.weights.add(trade)
+
+    @cached_property
+    def _ones(self) -> Array:
+        return np.ones(len(self.backtest.panel.assets))  # a dot product is the quickest short sum
+
+    def record_scores(
+        self, group: FitGroup[RollingWindows], window: Window, decisions: Mapping[str, Decision]
+    ) -> None:
+        """Keep the scores of a race's estimates, on the bars that each one served."""
+        rows, first = len(group.windows.panel.dates), group.windows.rows.item(window.number) + 1
+        for name, decision in decisions.items():
+            if scores := decision.scores:
+                self._last_scored[name] = window.number
+            elif decision.failure:
+                scores = _scores_after_failure(
+                    group, name, window.number, self._last_scored.get(name)
+                )
+            if scores:
+                if name not in self.scores:
+                    self.scores[name] = np.full((rows, len(FORECAST_SCORES)), np.inf)
+                self.scores[name][first : first + len(scores)] = scores
+
+    def record_study(self, study: Study, deciders: Sequence[Decider]) -> None:
+        for group, decider in zip(study.groups, deciders, strict=True):
+            windows = group.windows
+            due = dict.fromkeys(range(len(windows)), tuple(decider.strategies))
+            for window, decisions in decide_without_accounts(decider, windows, due, False):
+                where = windows.where(window)
+                if fit := shared_fit(decisions):
+                    self._fit(where | {"zero_mean": windows.zero_mean}, group.label, fit)
+                for name, decision in decisions.items():
+                    self._decision(where, name, decision)
+                    if decision.errors:
+                        self._errors(where, name, decision)
+        for windows in study.pictured:
+            if truth := (window := windows[0]).contents[1]:
+                edges = strongest_edges(np.linalg.inv(truth.covariance), window.assets)
+                self._edges(windows.where(window) | {"zero_mean": False}, TRUTH, edges)
+
+    def record_benchmark(self, name: str, dates: Dates, returns: Array, rf: Array) -> None:
+        """The account of a series that neither trades nor pays."""
+        ordinals = (dates - np.datetime64("0000-12-31")).astype(float)
+        nothing = np.zeros((len(rf), len(ACCOUNT) - 3))
+        self._accounts[name].frombytes(
+            np.column_stack([ordinals, returns, returns, rf, nothing]).tobytes()
+        )
+
+    def returns(self, strategies: Sequence[str]) -> pd.DataFrame:
+        accounts = [
+            np.frombuffer(self._accounts[name]).reshape(-1, 1 + len(ACCOUNT)) for name in strategies
+        ]
+        values = np.concatenate(accounts)
+        names = np.repeat(strategies, [len(account) for account in accounts])
+        figures = zip(ACCOUNT, values[:, 1:].T, strict=True)
+        return pd.DataFrame({"date": _dates(values[:, 0]), "strategy": names, **dict(figures)})
+
+    def frame(self, table: str, columns: Sequence[str]) -> pd.DataFrame:
+        """A table's rows, with these `columns` and then any others that they have."""
         rows = self.rows[table]
-        names = dict.fromkeys(chain(COLUMNS[table].split(), *rows))
+        names = dict.fromkeys(chain(columns, *rows))
         return pd.DataFrame(
             {name: _column(name, [row.get(name) for row in rows]) for name in names}
         )
+
+
+def _notice_of(event: events.Event) -> tuple[str, str, Notice] | None:
+    """The strategy, the kind and the notice, for an event that its user must be told of."""
+    match event:
+        case events.Delisted(_, strategy, assets):
+            text = f"delisting_return was applied to {', '.join(assets)}"
+            return strategy, "delisting", Notice(text, "delisted", assets=assets)
+        case events.Unfilled(_, strategy, assets):
+            text = f"{', '.join(assets)} did not trade that day, so the weight went to cash"
+            return strategy, "unfilled", Notice(text, "unfilled", assets=assets)
+        case events.Returned(_, strategy, asset, move, sold, weight):
+            text = (
+                f"{asset} is back with a return of {move:+.1%}, which was missed: its "
+                f"weight of {weight:.2%} was sold on {sold}, as delisted. See `max_gap_days`"
+            )
+            return strategy, "came back", Notice(text, "came-back", assets=[asset])
+        case events.CapExceeded(_, strategy, excess):
+            text = f"max_turnover gave way by {excess:.4g} for forced trades"
+            return strategy, "note", Notice(text, "forced-trades", subject="max_turnover")
+        case events.LiquidityAssumed(_, strategy, assets, has_fallback):
+            cause = ASSUMED_LIQUIDITY if has_fallback else NO_LIQUIDITY
+            return (
+                strategy,
+                "liquidity",
+                Notice(f"{cause}: {listed(assets)}", cause.code, assets=assets),
+            )
+        case events.Ruined(_, strategy, net, stopped):
+            text = f"lost everything, with a net return of {net:.1%}"
+            return strategy, "ruin" if stopped else "ruin, continued", Notice(text, "ruin")
+    return None
+
+
+def _scores_after_failure(
+    group: FitGroup[RollingWindows], name: str, number: int, last_scored: int | None
+) -> list[list[float]]:
+    """Score the latest estimate that did not fail, or failing could improve a score. Else NaN."""
+    windows = replace(group.windows)  # a copy, so that the loop's does not go back
+    if last_scored is not None:
+        with suppress(Exception):
+            earlier = windows[last_scored]
+            estimate, *_ = Decider(group.strategies).estimate(earlier)
+            if estimate is not None:
+                return windows.scores(number, earlier.columns, estimate, [name])[name]
+    bars = windows.horizons[name][number] - windows.rows[number]
+    return [[np.nan] * len(FORECAST_SCORES)] * int(bars)
 
 
 def _column(name: str, values: list[Any]) -> Any:
@@ -114,101 +286,44 @@ def _dates(ordinals: np.ndarray) -> np.ndarray:
     return np.asarray(np.datetime64("0000-12-31") + ordinals.astype(int), dtype=DATE)
 
 
-class Recorder(Rows):
-    """With a `writer`, weights go to disk as they are made."""
+class WeightsLog:
+    """Each trade's weights. With a `file`, they go there as they are made, while `writing`."""
 
-    def __init__(self, assets: Sequence[str], setting: dict[str, Any], writer: Any = None) -> None:
-        super().__init__()
-        self.assets, self.setting, self.writer = assets, setting, writer
-        self._accounts: dict[str, array[float]] = defaultdict(lambda: array("d"))
-        self._awaiting_fills: dict[tuple[str, datetime.date], dict[str, Any]] = {}
+    def __init__(self, assets: Sequence[str], file: "Path | OwnedFile | None") -> None:
+        self._assets, self._owner = assets, file
         self._trades: list[events.Rebalanced] = []
-        self._ones = np.ones(len(assets))
-        self.tables_read: set[str] = set()
-        self.last_trades: dict[str, events.Rebalanced] = {}
+        self._writer: Any = None
 
-    def record_bar(self, date: datetime.date, strategy: str, figures: tuple[float, ...]) -> None:
-        """Take a bar's ACCOUNT."""
-        self._accounts[strategy].fromlist([date.toordinal(), *figures])
+    @property
+    def file(self) -> Path | None:
+        return self._owner.path if isinstance(self._owner, OwnedFile) else self._owner
 
-    def __call__(self, event: events.Event) -> None:
-        match event:
-            case events.Rebalanced():
-                self._trade(event)
-            case events.Filled(turnover=turnover) if turnover is not None:
-                self._awaiting_fills[event.strategy, event.decided]["turnover"] += turnover
-            case events.Decided(decision=decision) | events.Skipped(decision=decision):
-                self.tables_read.update(decision.tables)
-                if decision.failure or decision.notes or decision.errors:
-                    setting = self.setting | {"p": len(event.columns)}
-                    self.decision({"date": event.date}, event.strategy, decision, setting)
-            case events.Fitted(date, estimator, fit):
-                self.tables_read.update(fit.tables)
-                self.fit({"date": date}, estimator, fit)
-            case events.Noted(date, strategy, kind, message, trace):
-                self.notice({"date": date}, strategy, kind, message, trace)
-            case events.UniverseChanged(date, entered, exited, size):
-                self.add(
-                    "universe", {"date": date}, size=size, entered=[*entered], exited=[*exited]
-                )
-            case _:
-                self._notice_of(event)
+    @contextmanager
+    def writing(self) -> Iterator[None]:
+        if self.file is None:
+            yield
+            return
+        from pyarrow.parquet import ParquetWriter
 
-    def _notice_of(self, event: events.Event) -> None:
-        match event:
-            case events.Delisted(_, strategy, assets):
-                kind, text = "delisting", f"delisting_return was applied to {', '.join(assets)}"
-            case events.Unfilled(_, strategy, assets):
-                kind = "unfilled"
-                text = f"{', '.join(assets)} did not trade that day, so the weight went to cash"
-            case events.Rebalanced(strategy=strategy, waiting=assets):
-                kind, text = "closed", f"orders had to wait for {listed(assets)}"
-            case events.Returned(_, strategy, asset, move, sold, weight):
-                kind = "came back"
-                text = (
-                    f"{asset} is back with a return of {move:+.1%}, which was missed: its "
-                    f"weight of {weight:.2%} was sold on {sold}, as delisted. See `max_gap_days`"
-                )
-            case events.CapExceeded(_, strategy, excess):
-                kind, text = "note", f"max_turnover gave way by {excess:.4g} for forced trades"
-            case events.LiquidityAssumed(_, strategy, assets, has_fallback):
-                outcome = (
-                    "the 5th percentile was taken" if has_fallback else "no impact was charged"
-                )
-                kind, text = "liquidity", f"no traded value, so {outcome}: {listed(assets)}"
-            case events.Ruined(_, strategy, net, stopped):
-                kind = "ruin" if stopped else "ruin, continued"
-                text = f"lost everything, with a net return of {net:.1%}"
-            case _:
-                return
-        self.notice({"date": event.date}, strategy, kind, text)
+        with replacing(self.file) as temporary, ParquetWriter(temporary, WEIGHTS) as self._writer:
+            yield
+            self._flush()
+        self._writer = None
 
-    def _trade(self, trade: events.Rebalanced) -> None:
-        self.rows["rebalances"].append(
-            {
-                "date": trade.decided,
-                "strategy": trade.strategy,
-                "assets": len(trade.columns),
-                "turnover": np.nan if trade.turnover is None else trade.turnover,
-                "leverage": float(np.abs(trade.target).dot(self._ones)),
-                "predicted_variance": trade.predicted_variance,
-                "forecast_variance": trade.forecast_variance,
-                "traded": trade.date,
-            }
-        )
-        if trade.waiting:
-            self._awaiting_fills[trade.strategy, trade.decided] = self.rows["rebalances"][-1]
-            self._notice_of(trade)
+    def add(self, trade: events.Rebalanced) -> None:
         self._trades.append(trade)
-        self.last_trades[trade.strategy] = trade
-        if self.writer and len(self._trades) * len(self.assets) >= WEIGHT_ROWS_BUFFERED:
-            self.flush()
+        if self._writer and len(self._trades) * len(self._assets) >= WEIGHT_ROWS_BUFFERED:
+            self._flush()
 
-    def flush(self) -> None:
-        self.writer.write_table(self.weights())
+    def frame(self) -> pd.DataFrame:
+        frame: pd.DataFrame = pd.read_parquet(self.file) if self.file else self._table().to_pandas()
+        return frame
+
+    def _flush(self) -> None:
+        self._writer.write_table(self._table())
         self._trades.clear()
 
-    def weights(self) -> Any:
+    def _table(self) -> Any:
         """The trades not yet written: a row for each asset that is eligible or being sold."""
         if not (trades := self._trades):
             return WEIGHTS.empty_table()
@@ -221,25 +336,27 @@ class Recorder(Rows):
         arrays = [
             np.array([trade.decided for trade in trades], DATE)[rows],
             pa.array([trade.strategy for trade in trades]).take(rows),
-            pa.array(self.assets).take(columns),
+            pa.array(self._assets).take(columns),
             drifted[has_row],
             target[has_row],
         ]
         return pa.table(arrays, schema=WEIGHTS)
 
-    def add_series(self, name: str, dates: np.ndarray, returns: np.ndarray, rf: np.ndarray) -> None:
-        """The account of a benchmark, which neither trades nor pays."""
-        ordinals = (dates - np.datetime64("0000-12-31")).astype(float)
-        rows = np.column_stack(
-            [ordinals, returns, returns, rf, np.zeros((len(rf), len(ACCOUNT) - 3))]
-        )
-        self._accounts[name].frombytes(rows.tobytes())
 
-    def returns(self, strategies: Sequence[str]) -> pd.DataFrame:
-        accounts = [
-            np.frombuffer(self._accounts[name]).reshape(-1, 1 + len(ACCOUNT)) for name in strategies
-        ]
-        values = np.concatenate(accounts)
-        names = np.repeat(strategies, [len(account) for account in accounts])
-        figures = zip(ACCOUNT, values[:, 1:].T, strict=True)
-        return pd.DataFrame({"date": _dates(values[:, 0]), "strategy": names, **dict(figures)})
+class OwnedFile:
+    """A temporary file that is deleted with the object that owns it."""
+
+    def __init__(self, name: str, contents: bytes | None = None) -> None:
+        self.path = Path(tempfile.mkdtemp(prefix="rollfolio-"), name)
+        weakref.finalize(self, _remove, self.path.parent, os.getpid())
+        if contents is not None:
+            self.path.write_bytes(contents)
+
+    def __reduce__(self) -> tuple[type, tuple[str, bytes]]:
+        """A copy, which may be in another process, gets a file of its own."""
+        return OwnedFile, (self.path.name, self.path.read_bytes())
+
+
+def _remove(folder: Path, owner: int) -> None:
+    if os.getpid() == owner:  # and not a forked child
+        shutil.rmtree(folder, ignore_errors=True)

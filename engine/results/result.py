@@ -1,23 +1,89 @@
-"""What a backtest or a study produced."""
+"""`Result`: a run's manifest, and the registry of its tables.
 
-from collections.abc import Callable, Sequence
+To add a table, write a method of `Result` under `@declared`. It is then an attribute, is stored
+with the run, and is opened with it. Nothing else needs to know of it.
+"""
+
+from collections.abc import Callable, Iterator, Sequence
+from dataclasses import dataclass
+from functools import partial
 from pathlib import Path
 from typing import Any
 
+import numpy as np
 import pandas as pd
 
-from rollfolio.engine.results.metrics import Metric
-from rollfolio.engine.results.names import full_name
-from rollfolio.engine.results.tables import RunTables
+from rollfolio.datasets.atomic import replacing
+from rollfolio.datasets.panel import Panel
+from rollfolio.engine.analysis.accuracy import ERROR_MEASURES
+from rollfolio.engine.analysis.alignment import Stretch
+from rollfolio.engine.analysis.metrics import SUMMARY_COLUMNS, Metric
+from rollfolio.engine.analysis.signals import factor_loadings
+from rollfolio.engine.analysis.summary import summarise, summarise_study, with_swept_settings
+from rollfolio.engine.files import read_csv, write_table
+from rollfolio.engine.results import extras
+from rollfolio.engine.results.manifest import (
+    complete_run,
+    current_file,
+    current_manifest,
+    manifest_of,
+)
+from rollfolio.engine.results.recorder import ACCOUNT, WEIGHTS, Recorder
+from rollfolio.engine.results.warnings import typed_notices, warnings_of
+from rollfolio.engine.simulation.study import Study
+from rollfolio.engine.spec.spec import Spec
+from rollfolio.engine.spec.sweeps import full_name
 from rollfolio.errors import ConfigError, check_strategy_name, nearest
+from rollfolio.notices import ROUTINE, Notes, Notice
 
 HEADLINE = (
     "strategy status annual_net_return annual_volatility annual_net_sharpe max_drawdown "
     "annual_turnover"
 ).split()
+STUDY_FIGURES = ("n", "p", "replications")
+# What a maker returns: the table; None if it has no rows; or a function that makes it when asked.
+Made = pd.DataFrame | Callable[[], pd.DataFrame] | None
 
 
-class Result(RunTables):
+@dataclass(eq=False)
+class ResultTable:
+    name: str
+    columns: list[str]
+    make: Callable[["Result"], Made]
+    is_required: bool  # or else its file exists only if it has rows
+    in_studies: bool
+    reads_data: bool
+
+    @property
+    def file(self) -> str:
+        return "summary.csv" if self.name == "summary" else f"{self.name}.parquet"
+
+    def __get__(self, result: "Result | None", owner: type) -> pd.DataFrame:
+        return self if result is None else result.table(self.name)  # type: ignore[return-value]
+
+
+TABLES: dict[str, ResultTable] = {}
+
+
+def declared(
+    columns: str, *, is_required: bool = False, in_studies: bool = False, reads_data: bool = False
+) -> Callable[[Callable[["Result"], Made]], ResultTable]:
+    """Declare a table, by its `columns` and the method that makes it from a run just finished.
+
+    The method may read other tables, the manifest and `self._recorder`. It is called when the table
+    is first used, unless it `reads_data`: a result keeps no data, so it is called as the run ends.
+    """
+
+    def declare(make: Callable[["Result"], Made]) -> ResultTable:
+        name = make.__name__
+        TABLES[name] = ResultTable(name, columns.split(), make, is_required, in_studies, reads_data)
+        TABLES[name].__doc__ = make.__doc__
+        return TABLES[name]
+
+    return declare
+
+
+class Result:
     """What `backtest` and `load_run` return. The constructor is not public.
 
     The tables are DataFrames, whose columns docs/results.md explains. `manifest` has the settings,
@@ -25,16 +91,160 @@ class Result(RunTables):
     """
 
     def __init__(
-        self,
-        manifest: dict[str, Any],
-        load: Callable[[str], pd.DataFrame],
-        folder: Path | None = None,
-        metrics: Sequence[Metric] = (),
-        saver: Callable[["Result", Path], None] | None = None,
-        plotter: Callable[["Result", str], Any] | None = None,
+        self, manifest: dict[str, Any], source: Recorder | Path, metrics: Sequence[Metric] = ()
     ) -> None:
-        super().__init__(manifest, load, folder, metrics)
-        self._saver, self._plotter = saver, plotter
+        self.manifest, self._source = manifest, source
+        self.folder = source if isinstance(source, Path) else None
+        self.metrics = metrics  # the objects themselves, which a stored run only names
+        self._tables: dict[str, Made] = {}
+
+    def table(self, name: str) -> pd.DataFrame:
+        """Return the table with this `name`, such as "returns"."""
+        if name not in TABLES:
+            raise ConfigError(f"there is no table {name!r}. {nearest(name, TABLES)}")
+        if name not in self._tables:
+            self._tables[name] = self._made(TABLES[name])
+        if callable(made := self._tables[name]):
+            made = made()
+        frame = self._tables[name] = (
+            pd.DataFrame(columns=TABLES[name].columns) if made is None else made
+        )
+        return frame
+
+    def _made(self, table: ResultTable) -> Made:
+        if table not in _tables_of(self):
+            if table.is_required:
+                raise ConfigError(
+                    f"a study has no {table.name}: it measures errors, and keeps no ledger"
+                )
+            return None
+        if isinstance(self._source, Path):
+            return _read_table(table, self._source, self.manifest)
+        return table.make(self)
+
+    @property
+    def _recorder(self) -> Recorder:
+        assert isinstance(self._source, Recorder)
+        return self._source
+
+    def _recorded(self, name: str) -> pd.DataFrame:
+        return self._recorder.frame(name, TABLES[name].columns)
+
+    @declared(" ".join(SUMMARY_COLUMNS), is_required=True, in_studies=True)
+    def summary(self) -> Made:
+        """A row per strategy, with its status, return, risk, Sharpe ratio and turnover."""
+        if self.manifest["kind"] == "study":
+            summary = summarise_study(self.errors, self.notices)
+        else:
+            notes = Notes(warnings=self.manifest["data"]["warnings"])
+            summary = _summary(self, Stretch(self.returns, self.rebalances, self.notices), notes)
+        return with_swept_settings(summary, self.manifest.get("sweeps", {}))
+
+    @declared(" ".join(["date strategy", *ACCOUNT]), is_required=True)
+    def returns(self) -> Made:
+        """Each strategy's gross and net total return, turnover and cost, bar by bar."""
+        return self._recorder.returns(list(self.manifest["strategies"]))
+
+    @declared(" ".join(WEIGHTS.names), is_required=True)
+    def weights(self) -> Made:
+        """Each asset's drifted and target weight at each rebalance."""
+        return None if self._recorder.weights is None else self._recorder.weights.frame()
+
+    @declared(
+        "date strategy assets turnover leverage predicted_variance forecast_variance traded",
+        is_required=True,
+    )
+    def rebalances(self) -> Made:
+        """Each rebalance's turnover, leverage and predicted variance per period."""
+        return self._recorded("rebalances")
+
+    @declared("date size entered exited", is_required=True)
+    def universe(self) -> Made:
+        """The assets that entered and left, whenever the eligible ones changed."""
+        return self._recorded("universe")
+
+    @declared(
+        "date estimator penalty edges factors converged repairs seconds",
+        is_required=True,
+        in_studies=True,
+    )
+    def diagnostics(self) -> Made:
+        """A row per fit: its penalty, edges, convergence, repairs and seconds."""
+        return self._recorded("diagnostics")
+
+    @declared(
+        "date strategy kind message traceback code severity subject assets",
+        is_required=True,
+        in_studies=True,
+    )
+    def notices(self) -> Made:
+        """Every failure, ruin, repair, unconverged fit, hold and delisting, with its date."""
+        return self._recorded("notices").astype({"assets": object})
+
+    @declared("date estimator first second partial_correlation", in_studies=True)
+    def edges(self) -> Made:
+        """The strongest partial correlations at the last rebalance."""
+        return self._recorded("edges")
+
+    @declared(" ".join(["market n p replication date strategy", *ERROR_MEASURES]), in_studies=True)
+    def errors(self) -> Made:
+        """On a synthetic market, each portfolio's distance from the true one."""
+        return self._recorded("errors")
+
+    @declared("strategy asset weight risk_share contribution", reads_data=True)
+    def positions(self) -> Made:
+        """Each asset's last target weight, its share of the risk, and its part in the returns."""
+        backtest, parts = self._recorder.backtest, []
+        assets = np.array(backtest.panel.assets, dtype=object)
+        for name, trade in self._recorder.last_trades.items():
+            shares = extras.risk_shares(trade, backtest.panel, backtest.spec.window)
+            gains = self._recorder.books[name].ledger.gains
+            kept = (trade.target != 0) | (gains != 0)
+            names = np.full(len(assets), name, dtype=object)
+            parts.append([column[kept] for column in (names, assets, trade.target, shares, gains)])
+        columns = dict(
+            zip(
+                TABLES["positions"].columns,
+                map(np.concatenate, zip(*parts, strict=True)),
+                strict=False,
+            )
+        )
+        return partial(pd.DataFrame, columns) if parts else None
+
+    @declared("date strategy fees")
+    def order_fees(self) -> Made:
+        """What fees in money would have cost on each bar, at other multiples of the wealth."""
+        rows = [
+            (pd.Timestamp(day), name, fees)
+            for name, books in self._recorder.books.items()
+            for day, fees in books.ledger.order_fees.items()
+        ]
+        return pd.DataFrame(rows, columns=TABLES["order_fees"].columns)
+
+    @declared("date factor value", reads_data=True)
+    def factors(self) -> Made:
+        """The factor returns that `loadings` is computed from."""
+        backtest = self._recorder.backtest
+        name = backtest.spec.factors
+        return None if name is None else extras.factor_returns(backtest, name)
+
+    @declared("table horizon ic t spread", reads_data=True)
+    def signals(self) -> Made:
+        """The figures of `signal_report`, for each table that a strategy read as a signal."""
+        return extras.signal_qualities(self._recorder.backtest, self._recorder.tables_read)
+
+    @property
+    def loadings(self) -> pd.DataFrame:
+        """Each strategy's annual alpha and factor loadings, with Newey–West t-statistics."""
+        finished = set(self.summary["strategy"][self.summary["status"] == "ok"])
+        groups = self.returns.groupby("strategy", sort=False) if len(self.factors) else ()
+        accounts = {str(name): account for name, account in groups if name in finished}
+        return factor_loadings(accounts, self.factors, self.manifest["data"]["periods_per_year"])
+
+    @property
+    def warnings(self) -> list[Notice]:
+        """What is suspect in the data, then the notices, with repeats folded into one line."""
+        return warnings_of(self)
 
     def returns_wide(self, column: str = "net") -> pd.DataFrame:
         """Dates by strategies, of one `column` of `returns`: "net", "gross", "cost" and so on."""
@@ -49,13 +259,15 @@ class Result(RunTables):
         names = list(self.summary["strategy"])
         strategy = full_name(strategy, names, self.manifest.get("sweeps", {}))
         check_strategy_name(strategy, names, "name")
-        own = self.weights[self.weights["strategy"] == strategy]
-        return own.pivot(index="date", columns="asset", values="target").fillna(0.0)
+        rows = self.weights[self.weights["strategy"] == strategy]
+        return rows.pivot(index="date", columns="asset", values="target").fillna(0.0)
 
     def save(self, folder: str | Path) -> None:
         """Store the run in a new or empty folder, with its report, for `load_run` to open."""
-        assert self._saver is not None
-        self._saver(self, Path(folder))
+        from rollfolio.engine.run.runner import store_copy
+
+        if self.folder != (path := Path(folder).resolve()):
+            store_copy(self, path)
 
     def plot(self, chart: str = "wealth") -> Any:
         """Draw one of the report's charts, as a plotly figure.
@@ -64,8 +276,9 @@ class Result(RunTables):
             chart: "wealth", "drawdown", "volatility", "forecast", "turnover" or "cost"; or, for a
                 run with market impact, "capacity".
         """
-        assert self._plotter is not None
-        return self._plotter(self, chart)
+        from rollfolio.engine.reports.run_report import figure_for_notebook
+
+        return figure_for_notebook(self, chart)
 
     def _headline(self) -> pd.DataFrame:
         if self.manifest["kind"] != "backtest":
@@ -88,3 +301,130 @@ class Result(RunTables):
 
         table = self._headline().to_html(index=False, float_format="{:.4f}".format)
         return table + "".join(f"<p>{escape(remark)}</p>" for remark in self._remarks())
+
+
+def result_of(recorder: Recorder, is_whole: bool = True) -> Result:
+    """The result of a run that has just ended. Unless `is_whole`, no table reads the data."""
+    experiment, spec = recorder.experiment, recorder.experiment.spec
+    manifest = manifest_of(spec) | {"status": "complete"}
+    result = Result(manifest, recorder, spec.metrics)
+    if isinstance(experiment, Study):
+        manifest["data"] = _described_study(spec)
+        return result
+    panel, rows = experiment.panel, experiment.earning_rows
+    manifest["data"] = _described_data(panel)
+    if spec.benchmark is not None and experiment.benchmark is not None:
+        recorder.record_benchmark(
+            spec.benchmark, panel.dates[rows], experiment.benchmark, panel.rf[rows]
+        )
+    if is_whole:
+        result._tables = {name: t.make(result) for name, t in TABLES.items() if t.reads_data}
+    del recorder.experiment  # a result keeps none of the data
+    if spec.metrics:
+        result.table("summary")  # now, so that a metric's failure is among the warnings
+    return result
+
+
+def _described_data(panel: Panel) -> dict[str, Any]:
+    return {
+        "source": panel.source,
+        "synthetic": panel.market is not None,
+        "assets": len(panel.assets),
+        "periods": len(panel.dates),
+        "periods_per_year": panel.periods_per_year,
+        "risk_free": panel.risk_free,
+        "facts": panel.notes.facts,
+        "warnings": panel.notes.warnings,
+    }
+
+
+def _described_study(spec: Spec) -> dict[str, Any]:
+    notes, names = Notes(), ", ".join(market.display_name for market in spec.source.markets)
+    notes.warn("The data is synthetic: no asset is real.", "synthetic-data", ROUTINE)
+    if "backtest" in spec.config:
+        notes.warn("A study keeps no ledger, so [backtest] is not used.", "unused-setting")
+    return {"source": f"synthetic market {names}", "synthetic": True, **vars(notes)}
+
+
+def summary_between(result: Result, first: np.datetime64, last: np.datetime64) -> pd.DataFrame:
+    """The summary of the bars from `first` to `last` alone."""
+    whole = Stretch(result.returns, result.rebalances, result.notices)
+    return _summary(result, whole.between(pd.Timestamp(first), pd.Timestamp(last)), Notes())
+
+
+def _summary(result: Result, stretch: Stretch, notes: Notes) -> pd.DataFrame:
+    names, periods = (
+        list(result.manifest["strategies"]),
+        result.manifest["data"]["periods_per_year"],
+    )
+    return summarise(names, stretch, periods, result.manifest["baseline"], result.metrics, notes)
+
+
+def _tables_of(result: Result) -> list[ResultTable]:
+    return [t for t in TABLES.values() if t.in_studies or result.manifest["kind"] == "backtest"]
+
+
+def write_tables(result: Result, folder: Path) -> None:
+    """Write all but the weights, which are written as they are made."""
+    for table in _tables_of(result):
+        if table.name != "weights" and (
+            len(frame := result.table(table.name)) or table.is_required
+        ):
+            write_table(frame, folder / table.file)
+
+
+def write_weights(result: Result, folder: Path) -> None:
+    import pyarrow as pa
+    from pyarrow.parquet import ParquetWriter
+
+    with replacing(folder / "weights.parquet") as file, ParquetWriter(file, WEIGHTS) as writer:
+        for batch in weights_in_batches(result):
+            writer.write_table(pa.Table.from_pandas(batch, WEIGHTS), max(len(batch), 1))
+
+
+def weights_in_batches(run: Result) -> Iterator[pd.DataFrame]:
+    """Its weights, some whole rebalances at a time, as they may be too many to hold in memory."""
+    from pyarrow.parquet import ParquetFile
+
+    file = run.folder and run.folder / "weights.parquet"
+    if file is None or not file.exists():
+        yield run.weights
+        return
+    with ParquetFile(file) as stored:
+        for group in range(stored.num_row_groups):
+            yield stored.read_row_group(group).to_pandas()
+
+
+def load_run(run: str | Path) -> Result:
+    """Open a complete `run`, by its folder or by its name under runs/out."""
+    folder, manifest = complete_run(run)
+    if manifest["kind"] == "race":
+        raise ConfigError(f"{folder} is a race: see its report.html, or open it with load_race")
+    result = Result(manifest, folder)
+    # Once loaded, they stay usable if the folder is run again. The weights may be too large.
+    for table in _tables_of(result):
+        if table.name != "weights":
+            result.table(table.name)
+    return result
+
+
+def _read_table(table: ResultTable, folder: Path, manifest: dict[str, Any]) -> pd.DataFrame | None:
+    now = current_manifest(folder) or {}
+    if now.get("id", now) != manifest.get("id", manifest):
+        raise ConfigError(f"{folder} has been run again since it was opened. Open it again.")
+    file = current_file(folder, table.file)
+    if file is None and not table.is_required:
+        return None
+    file = file or folder / table.file
+    try:
+        if table.name == "summary":
+            swept = {
+                key for sweep in manifest.get("sweeps", {}).values() for key in sweep["settings"]
+            }
+            figures = SUMMARY_COLUMNS if manifest["kind"] == "backtest" else STUDY_FIGURES
+            text = {f"{key}_setting" if key in figures else key for key in swept}
+            return read_csv(file, ("strategy", "market", "reason", *text))
+        frame = pd.read_parquet(file)
+    except (OSError, ValueError) as error:
+        raise ConfigError(f"{file} is missing or damaged ({error}). Run it again.") from None
+    return typed_notices(frame) if table.name == "notices" else frame

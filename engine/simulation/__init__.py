@@ -1,1 +1,1 @@
-"""The event loop and what it needs: the ledger, orders, universe, schedule and windows."""
+"""Windows, the event loop, and each strategy's account."""

@@ -1,24 +1,61 @@
-"""What plugins are shown of the market and of a strategy's account."""
+"""Asking plugins: what they are shown of the market and of an account, and their failures."""
 
-from collections.abc import Callable
-from dataclasses import dataclass
+import traceback
+from collections.abc import Callable, Sequence
+from dataclasses import dataclass, field
 from typing import Any
 
 import numpy as np
 
 from rollfolio.assets import Array
 from rollfolio.engine.simulation.bars import Bar
-from rollfolio.engine.simulation.known_tables import TablesOnBar
-from rollfolio.engine.simulation.windows import RollingWindows, Window
+from rollfolio.engine.simulation.windows import RollingWindows, TablesOnBar, Window
+from rollfolio.errors import plain_text
+from rollfolio.estimators import EstimationError, TableError
 from rollfolio.estimators.context import Gaps
-from rollfolio.strategies import Context, CostContext, Rates
+from rollfolio.notices import Notice, as_notice
+from rollfolio.settings import Component, is_built_in
+from rollfolio.strategies.charges import Charges
+from rollfolio.strategies.context import Context, Rates
+from rollfolio.strategies.costs import (
+    Assumption,
+    Cost,
+    CostContext,
+    charges_holdings,
+    checked_rates,
+    is_constant,
+)
+from rollfolio.strategies.errors import AllocationError
 
 # Among the tables that a decision read, this stands for the run's costs and the wealth.
 COSTS_READ = "(costs)"
 
 
+class PluginFailure(Exception):
+    """A plugin's `error`, even `SystemExit`, as a `message` and a `traceback` to record.
+
+    Ctrl-C is the user's, and is raised again.
+    """
+
+    message: str
+    traceback: str
+
+    def __init__(self, plugin: Component, error: BaseException) -> None:
+        if isinstance(error, KeyboardInterrupt):
+            raise error
+        self.error = error
+        if isinstance(error, PluginFailure):  # a cost failed while an allocator asked it
+            self.message, self.traceback = error.message, error.traceback
+            return
+        expected = isinstance(error, EstimationError | AllocationError | TableError)
+        cause = plain_text(error) if expected else f"{type(error).__name__}: {plain_text(error)}"
+        is_plain = expected and is_built_in(plugin)
+        self.message = f"{plugin.display_name}: {cause}"
+        self.traceback = "" if is_plain else plain_text("".join(traceback.format_exception(error)))
+
+
 @dataclass(frozen=True)
-class Market:
+class MarketOnBar:
     """One bar, with every asset in the data."""
 
     windows: RollingWindows
@@ -50,12 +87,12 @@ class Market:
         return np.nan_to_num(self.windows.panel.rows(max(stop - bars, 0), stop))
 
     def _observed(self) -> np.ndarray:
-        first = self.windows.rules.first_row(self.bar.row)
+        first = self.windows.start_of(self.bar.row)
         return np.asarray(~np.isnan(self.windows.panel.rows(first, self.bar.row + 1)))
 
     def _window(self) -> Array:
-        rules, stop = self.windows.rules, self.bar.row + 1
-        total = self._total_returns(stop - rules.first_row(self.bar.row))
+        stop = self.bar.row + 1
+        total = self._total_returns(stop - self.windows.start_of(self.bar.row))
         return _read_only(total - self.windows.panel.rf[stop - len(total) : stop, None])
 
 
@@ -71,7 +108,7 @@ class AccountState:
     active_correction: float | None = None
     frozen: np.ndarray | None = None
     rates: Callable[[np.ndarray], Rates] = lambda columns: Rates()
-    market: Market | None = None
+    market: MarketOnBar | None = None
     asks_trigger: bool = False
 
 
@@ -117,3 +154,47 @@ def _money(account: AccountState, columns: np.ndarray, tables: TablesOnBar) -> d
 def _read_only(array: Array) -> Array:
     array.flags.writeable = False
     return array
+
+
+@dataclass(frozen=True)
+class Quote:
+    """The charges on one bar, and what the plugins had to say about them."""
+
+    charges: Charges
+    notes: Sequence[Notice] = ()
+    assumptions: Sequence[Assumption] = ()
+
+
+@dataclass
+class CostGroup:
+    """Some of the plugins. If all of their rates are constant, they are asked only once."""
+
+    plugins: list[Cost]
+    constant: Quote | None = None
+    _constant_rates: dict[int, Rates] = field(default_factory=dict)
+
+    def quote(self, market: MarketOnBar, account: AccountState) -> Quote:
+        if self.constant is not None:
+            return self.constant
+        context, rates = market.context(account, market.tables()), []
+        for number, cost in enumerate(self.plugins):
+            try:
+                rates.append(self._constant_rates.get(number) or checked_rates(cost, context))
+            except BaseException as error:
+                raise PluginFailure(cost, error) from None
+            if is_constant(cost):
+                self._constant_rates[number] = rates[-1]
+        quote = Quote(Charges(rates), list(map(as_notice, context.notes)), context.assumptions)
+        if len(self._constant_rates) == len(self.plugins):
+            self.constant = quote
+        return quote
+
+
+class Costs:
+    """A run's cost plugins. `for_holdings` leaves out the ones that only charge for trades."""
+
+    def __init__(self, plugins: Sequence[Cost]) -> None:
+        self.plugins = plugins
+        self.for_trades = CostGroup(list(plugins))
+        holding = [cost for cost in plugins if charges_holdings(cost)]
+        self.for_holdings = CostGroup(holding) if holding else None

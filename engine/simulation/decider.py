@@ -2,18 +2,16 @@
 
 import copy
 import time
-from collections.abc import Collection, Mapping, Sequence
+from collections.abc import Collection, Iterator, Mapping, Sequence
 from dataclasses import replace
 
 import numpy as np
 
 from rollfolio.assets import Array
-from rollfolio.engine.simulation import accuracy
-from rollfolio.engine.simulation.contexts import AccountState, allocator_context
-from rollfolio.engine.simulation.failures import PluginFailure
-from rollfolio.engine.simulation.hold_out import HoldOut
-from rollfolio.engine.simulation.known_tables import TablesOnBar
-from rollfolio.engine.simulation.windows import Window
+from rollfolio.engine.analysis.accuracy import Scorer, portfolio_errors, strongest_edges
+from rollfolio.engine.simulation.contexts import AccountState, PluginFailure, allocator_context
+from rollfolio.engine.simulation.corrections import HoldOut
+from rollfolio.engine.simulation.windows import TablesOnBar, Window, Windows
 from rollfolio.errors import plain_text
 from rollfolio.estimators import Estimate, Estimator, FitContext, Memory
 from rollfolio.estimators.base import scored_on_sample_covariance
@@ -53,7 +51,7 @@ class Decider:
         self.strategies = {strategy.name: strategy for strategy in strategies}
         self.path_dependent = {s.name for s in strategies if is_path_dependent(s, freezes)}
         self._memory = Memory()
-        self._scorer = accuracy.Scorer()
+        self._scorer = Scorer()
 
     def decide(
         self, window: Window, accounts: Accounts, live: Collection[str] = ()
@@ -80,7 +78,9 @@ class Decider:
             decisions[name] = _with_tables(replace(decision, fit=fit) if fit else decision, tables)
         if window.score is not None and estimate is not None:
             scores = window.score(estimate, list(accounts))
-            decisions = {name: replace(own, scores=scores[name]) for name, own in decisions.items()}
+            decisions = {
+                n: replace(decision, scores=scores[n]) for n, decision in decisions.items()
+            }
         return decisions if len(acting) == len(accounts) else {n: decisions[n] for n in accounts}
 
     def estimate(self, window: Window) -> Estimated:
@@ -115,7 +115,7 @@ class Decider:
             if truth:
                 diagnostics |= self._scorer.edge_recovery(estimate, truth)
             if window.pictured:
-                edges = accuracy.strongest_edges(estimate.given, window.assets)
+                edges = strongest_edges(estimate.given, window.assets)
         repairs = [*window.repairs, *(as_notice(repair, ROUTINE) for repair in estimate.repairs)]
         return estimate, Fit(diagnostics, repairs, seconds, edges, sorted(tables.asked_for))
 
@@ -129,9 +129,7 @@ class Decider:
     ) -> Decision:
         strategy = self.strategies[name]
         allocator = strategy.allocator
-        context = allocator_context(
-            window, account, tables, account is None or declares_mandate(type(allocator))
-        )
+        context = allocator_context(window, account, tables, declares_mandate(type(allocator)))
         if estimate is None and window.repairs:  # there is no fit to record them
 
             def returns() -> Array:
@@ -140,57 +138,39 @@ class Decider:
 
             context.returns = returns
         try:
-            mandate, correction = Mandate(), None
-            if account is not None:
-                mandate, correction = _mandate(strategy, window, account, context, tables)
+            mandate, correction = _mandate(strategy, window, account, context, tables)
             decision = decide(allocator, estimate, context, mandate)
             if decision.target is None or estimate is None:
                 return decision
-            errors = self._errors(
-                allocator,
-                decision.target,
-                decision.scale,
-                decision.predicted_variance,
-                window,
-                context,
-            )
+            if window.contents[1] is not None:
+                decision = self._with_errors(decision, allocator, window, context)
         except BaseException as error:
             if isinstance(error, InfeasibleError) and holds_if_infeasible(allocator):
                 return Decision(notes=[Notice(f"held, because {plain_text(error)}", "infeasible")])
             return _failure(allocator, error)
-        return replace(
-            decision,
-            errors=errors,
-            correction=correction,
-            notes=list(map(as_notice, context.notes)),
-        )
+        return decision if correction is None else replace(decision, correction=correction)
 
-    def _errors(
-        self,
-        allocator: Allocator,
-        target: Array,
-        scale: float,
-        predicted: float,
-        window: Window,
-        context: Context,
-    ) -> list[float] | None:
-        """Measure the unscaled weights against the same allocator's on the truth, if any."""
-        returns, truth = window.contents
-        if truth is None or self.estimator is None:
-            return None
-        again = copy.copy(context)
+    def _with_errors(
+        self, decision: Decision, allocator: Allocator, window: Window, context: Context
+    ) -> Decision:
+        """Measure the unscaled weights against the same allocator's on the market's truth."""
+        (returns, truth), again = window.contents, copy.copy(context)
+        assert truth is not None and self.estimator is not None
         again.notes = []
         try:
             best = allocator.allocate(self._scorer.of(truth), again)
             if best is None:
-                return None
+                return decision
             sample = returns if scored_on_sample_covariance(self.estimator) else None
-            unscaled = target / scale, predicted / scale**2
-            return accuracy.errors(*unscaled, checked_weights(best, again), truth, sample)
+            unscaled = (
+                decision.weights / decision.scale,
+                decision.predicted_variance / decision.scale**2,
+            )
+            errors = portfolio_errors(*unscaled, checked_weights(best, again), truth, sample)
+            return replace(decision, errors=errors)
         except Exception as error:
             text = f"no error measures, as the true portfolio failed: {plain_text(error)}"
-            context.notes.append(Notice(text, "no-error-measures"))
-            return None
+            return replace(decision, notes=[*decision.notes, Notice(text, "no-error-measures")])
 
 
 def _keep_mean_real(estimate: Estimate, estimator: Estimator, context: FitContext) -> None:
@@ -234,29 +214,31 @@ def _without_acting(
 def _mandate(
     strategy: Strategy,
     window: Window,
-    account: AccountState,
+    account: AccountState | None,
     context: Context,
     tables: TablesOnBar,
 ) -> tuple[Mandate, float | None]:
     """Return what the backtest asks of this decision, and the correction behind any risk target."""
     mandate, correction = Mandate(), None
+    if account is None:
+        return mandate, correction
     if strategy.estimator is not None:
         hold_out = HoldOut(
             strategy.estimator, strategy.allocator, window, account, tables, context.notes
         )
         active = account.active_correction
-        mandate = Mandate(active_correction=lambda: active or hold_out.correction(True))
+        mandate.active_correction = lambda: active or hold_out.correction(against_index=True)
         if strategy.target_volatility is not None:
             correction = account.correction or hold_out.correction()
             volatility = strategy.target_volatility / (correction * window.periods_per_year) ** 0.5
-            mandate = replace(mandate, target=VolatilityTarget(volatility, strategy.max_scale))
+            mandate.target = VolatilityTarget(volatility, strategy.max_scale)
     if account.frozen is not None and account.market is not None:
         stuck, names = account.frozen & (account.held != 0), account.market.windows.panel.assets
         stuck[window.columns] = False
         outside = {names[column]: float(account.held[column]) for column in np.flatnonzero(stuck)}
         frozen, held = account.frozen[window.columns], account.held[window.columns]
         if outside or frozen.any():
-            mandate = replace(mandate, frozen=frozen, held=held, outside=outside)
+            mandate.frozen, mandate.held, mandate.outside = frozen, held, outside
     return mandate, correction
 
 
@@ -267,3 +249,22 @@ def _with_tables(decision: Decision, tables: TablesOnBar) -> Decision:
 def _failure(plugin: Component, error: BaseException) -> Decision:
     failure = PluginFailure(plugin, error)
     return Decision(failure=failure.message, traceback=failure.traceback)
+
+
+def decide_without_accounts(
+    decider: Decider, windows: Windows, due: Mapping[int, Sequence[str]], holds_on_error: bool
+) -> Iterator[tuple[Window, dict[str, Decision]]]:
+    """Decide for those `due` on each window. One that fails is not asked again, unless it holds."""
+    live = list(decider.strategies)
+    for number, names in due.items():
+        if not live:
+            break
+        window = windows[number]
+        # Only a study comes here with a path-dependent strategy, and it holds nothing.
+        cash = AccountState(np.zeros(window.columns.max(initial=0) + 1))
+        accounts = {n: cash if n in decider.path_dependent else None for n in live if n in names}
+        decisions = decider.decide(window, accounts, live)
+        yield window, decisions
+        if not holds_on_error:
+            live = [name for name in live if name not in accounts or not decisions[name].failure]
+    windows.unload()

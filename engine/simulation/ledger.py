@@ -6,10 +6,8 @@ from typing import NamedTuple
 import numpy as np
 
 from rollfolio.assets import Array
+from rollfolio.engine.analysis.capacity import WEALTH_MULTIPLES
 from rollfolio.strategies.charges import Charges
-
-# For the capacity curve, fees in money are also worked out at these multiples of the wealth.
-WEALTH_MULTIPLES = 10 ** np.linspace(-4, 4, 49)
 
 
 class Bill(NamedTuple):

@@ -1,73 +1,96 @@
 """The event loop. For each bar: earn, trade what is due, decide, and pay."""
 
 from collections import defaultdict
-from collections.abc import Callable, Sequence
+from collections.abc import Callable, Mapping, Sequence
 from dataclasses import replace
-from datetime import date
+from typing import TYPE_CHECKING
 
 from rollfolio.engine import events
 from rollfolio.engine.simulation.account import Account
+from rollfolio.engine.simulation.backtest import Backtest
 from rollfolio.engine.simulation.bars import Bar, bars
+from rollfolio.engine.simulation.contexts import PluginFailure
 from rollfolio.engine.simulation.decider import Decider, shared_fit
-from rollfolio.engine.simulation.failures import PluginFailure
-from rollfolio.engine.simulation.rules import Rules
-from rollfolio.engine.simulation.windows import FitGroup, Window
+from rollfolio.engine.simulation.groups import history_of
+from rollfolio.engine.simulation.ledger import Ledger
+from rollfolio.engine.simulation.trading import Books
+from rollfolio.engine.simulation.windows import FitGroup, RollingWindows, Window
 from rollfolio.notices import Notice
+
+if TYPE_CHECKING:
+    from rollfolio.engine.results.recorder import Recorder
 
 NEAR_RUIN = -0.5  # any better return needs no closer look
 
 
-class Simulation:
-    """`accounts` has the strategies that have neither failed nor been ruined.
+def opening_books(backtest: Backtest) -> dict[str, Books]:
+    names = (strategy.name for group in backtest.groups for strategy in group.strategies)
+    return {
+        name: Books(Ledger(len(backtest.panel.assets), backtest.spec.capital)) for name in names
+    }
 
-    `listeners` get every event. `recorder` is spared those that no table is made from.
+
+class Simulation:
+    """Runs a backtest with a decider for each of its groups, from the state in `books`.
+
+    `accounts` has the strategies that have neither failed nor been ruined. `listeners` get every
+    event, and the `recorder` only those that a table is made from.
     """
 
     def __init__(
         self,
-        rules: Rules,
-        groups: Sequence[tuple[FitGroup, Decider]],
+        backtest: Backtest,
+        deciders: Sequence[Decider],
+        books: Mapping[str, Books],
+        recorder: "Recorder | None" = None,
         listeners: Sequence[events.Listener] = (),
-        recorder: events.Listener = lambda event: None,
-        record_bar: Callable[[date, str, tuple[float, ...]], None] = lambda *bar: None,
     ) -> None:
-        self.rules, self.listeners, self.recorder = rules, listeners, recorder
-        self._record_bar = record_bar  # quicker than making an event on every bar
-        self.panel = groups[0][0].windows.panel
-        self._emit = self._emit_to_all if listeners else recorder
+        self.backtest, self.recorder, self.listeners = backtest, recorder, listeners
+        self._emit = _to_all([*([recorder] if recorder else []), *listeners])
         self.accounts: dict[str, Account] = {}
-        self._due: dict[int, list[tuple[FitGroup, Decider, int]]] = defaultdict(list)
-        for group, decider in groups:
+        self._due: dict[int, list[tuple[FitGroup[RollingWindows], Decider, int]]] = defaultdict(
+            list
+        )
+        for group, decider in zip(backtest.groups, deciders, strict=True):
             self.accounts |= {
-                s.name: Account(s, group, rules, self._emit, bool(listeners))
+                s.name: Account(s, group, books[s.name], backtest, self._emit, bool(listeners))
                 for s in group.strategies
+                if s.name in books
             }
-            for number, row in enumerate(group.windows.rows.tolist()):
+            for number, row in enumerate(group.windows.rows.tolist(), group.windows.first_number):
                 self._due[row].append((group, decider, number))
+        usual = history_of(backtest.spec)
+        self._usual_windows = {
+            g.windows for g in backtest.groups if history_of(g.windows.spec) == usual
+        }
         self._universe: tuple[str, ...] = ()
         self._is_earning = False  # whether the bar is out of sample
 
-    def run(self, progress: Callable[[int, int], None] = lambda done, total: None) -> None:
-        first_row, options = self.rules.first_row, self.rules.options
-        total, may_have_orders = len(self.panel.dates) - first_row, options.delay > 0
-        for done, bar in enumerate(bars(self.panel, first_row, options.max_gap_days), 1):
-            self._is_earning = bar.row > first_row + options.delay
+    def run(
+        self, rows: range, progress: Callable[[int, int], None] = lambda done, total: None
+    ) -> None:
+        spec, first_earning = self.backtest.spec, self.backtest.earning_rows.start
+        may_have_orders = spec.delay > 0 or any(a.books.waiting for a in self.accounts.values())
+        for done, bar in enumerate(bars(self.backtest.panel, rows, spec.max_gap_days), 1):
+            self._is_earning = bar.row >= first_earning
             if self._is_earning:
                 self._for_each_account(self._earn, bar)
             may_have_orders = may_have_orders or not bar.all_open
             if may_have_orders:
                 self._for_each_account(self._trade_earlier_orders, bar)
-            if bar.row in self._due:
-                self._rebalance(bar)
+            if due := self._due.pop(bar.row, None):
+                self._announce_universe(bar, due)
+                for group, decider, number in due:
+                    self._decide(bar, group, decider, group.windows[number])
+                if not spec.delay:
+                    self._for_each_account(self._trade_at_once, bar)
             if self._is_earning:
                 self._for_each_account(self._pay, bar)
             if self.listeners:
-                self._emit(events.BarClosed(bar.date, done, total))
-            progress(done, total)
-
-    def _emit_to_all(self, event: events.Event) -> None:
-        for listener in (self.recorder, *self.listeners):
-            listener(event)
+                self._emit(events.BarClosed(bar.date, done, len(rows)))
+            progress(done, len(rows))
+        for group in self.backtest.groups:
+            group.windows.unload()
 
     def _for_each_account(self, step: Callable[[Account, Bar], None], bar: Bar) -> None:
         for account in (*self.accounts.values(),):
@@ -88,37 +111,35 @@ class Simulation:
             self._emit(events.Drifted(bar.date, account.name, account.ledger.weights))
 
     def _trade_earlier_orders(self, account: Account, bar: Bar) -> None:
-        if account.in_flight and account.is_due(bar):
+        if account.is_due(bar):
             account.trade(bar)
-        elif account.trader.waiting and not account.rebalances_on(bar):
+        elif account.books.waiting and not account.rebalances_on(bar):
             account.trader.fill_waiting_orders(bar)
 
     def _trade_at_once(self, account: Account, bar: Bar) -> None:
         """Trade this bar's decision. If a trigger made none, pending orders go ahead."""
-        if account.in_flight:
+        if account.books.in_flight:
             account.trade(bar)
-        elif account.trader.waiting and account.rebalances_on(bar):
+        elif account.books.waiting and account.rebalances_on(bar):
             account.trader.fill_waiting_orders(bar)
 
-    def _rebalance(self, bar: Bar) -> None:
-        due = self._due.pop(bar.row)
+    def _announce_universe(
+        self, bar: Bar, due: list[tuple[FitGroup[RollingWindows], Decider, int]]
+    ) -> None:
+        """The universe is that of the backtest's own window, not of a strategy's."""
         for group, _, number in due:
-            if group.windows.rules.has_bars_of(self.rules.window):
-                self._announce_universe(bar, group.windows[number].assets)
-                break
-        for group, decider, number in due:
-            self._decide(bar, group.windows[number], decider, group.label)
-        if not self.rules.options.delay:
-            self._for_each_account(self._trade_at_once, bar)
+            if group.windows in self._usual_windows:
+                assets = group.windows[number].assets
+                if assets is not self._universe and assets != self._universe:
+                    before, now = set(self._universe), set(assets)
+                    entered, exited = tuple(sorted(now - before)), tuple(sorted(before - now))
+                    self._emit(events.UniverseChanged(bar.date, entered, exited, len(now)))
+                self._universe = assets
+                return
 
-    def _announce_universe(self, bar: Bar, assets: tuple[str, ...]) -> None:
-        if assets is not self._universe and assets != self._universe:
-            before, now = set(self._universe), set(assets)
-            entered, exited = tuple(sorted(now - before)), tuple(sorted(before - now))
-            self._emit(events.UniverseChanged(bar.date, entered, exited, len(now)))
-        self._universe = assets
-
-    def _decide(self, bar: Bar, window: Window, decider: Decider, label: str) -> None:
+    def _decide(
+        self, bar: Bar, group: FitGroup[RollingWindows], decider: Decider, window: Window
+    ) -> None:
         live, held, states = {}, {}, {}
         for name in decider.strategies:
             if (account := self.accounts.get(name)) is not None:
@@ -129,9 +150,14 @@ class Simulation:
         if not live:
             return
         decisions = decider.decide(window, states, live)
+        if window.score is not None:  # scores know the future, so only the recorder may see them
+            if self.recorder:
+                self.recorder.record_scores(group, window, decisions)
+            decisions = {name: replace(d, scores=None) for name, d in decisions.items()}
         if decider.estimator is not None and (fit := shared_fit(decisions)):
             is_early = fit.edges and not window.is_last
-            self._emit(events.Fitted(bar.date, label, replace(fit, edges=[]) if is_early else fit))
+            shown = replace(fit, edges=[]) if is_early else fit
+            self._emit(events.Fitted(bar.date, group.label, shown))
         for name, decision in decisions.items():
             if not live[name].take(bar, window.columns, held[name], decision):
                 if self._is_earning:
@@ -142,7 +168,8 @@ class Simulation:
         gross, bill = account.ledger.gross, account.ledger.pay(bar.date)
         net = gross - bill.cost
         figures = gross, net, bar.rf, *bill
-        self._record_bar(bar.date, account.name, figures)
+        if self.recorder:  # which is quicker than making an event on every bar
+            self.recorder.record_bar(bar.date, account.name, figures)
         for listener in self.listeners:
             listener(events.Paid(bar.date, account.name, *figures))
         if net > NEAR_RUIN and gross > NEAR_RUIN:
@@ -155,4 +182,13 @@ class Simulation:
 
     def _must_stop(self, account: Account, earned: float) -> bool:
         """Stop on ruin. With a wealth of exactly 0 there are no weights to continue with."""
-        return abs(1 + account.ledger.gross) < 1e-12 or (self.rules.stop_on_ruin and earned <= -1)
+        is_ruined = earned <= -1 and self.backtest.spec.on_ruin == "stop"
+        return is_ruined or abs(1 + account.ledger.gross) < 1e-12
+
+
+def _to_all(listeners: Sequence[events.Listener]) -> events.Listener:
+    def emit(event: events.Event) -> None:
+        for listener in listeners:
+            listener(event)
+
+    return listeners[0] if len(listeners) == 1 else emit

@@ -55,3 +55,12 @@ def _first_weekdays(weekdays: np.ndarray) -> np.ndarray:
     counts = seen[stops] - seen[np.maximum(stops - RECENT_BARS, 0)]
     is_weekend = counts <= WEEKEND_SHARE * counts.max(axis=1, keepdims=True)
     return np.asarray(-is_weekend[:, ::-1].argmax(axis=1) % 7)
+
+
+def schedule_kind(rebalance: object) -> str:
+    """What stays the same of a schedule when dates are added to the data."""
+    return "dates" if isinstance(rebalance, tuple) else str(rebalance)
+
+
+def bars_apart(rows: np.ndarray) -> int:
+    return int(np.median(np.diff(rows))) if len(rows) > 1 else 1

@@ -1,27 +1,29 @@
 """What may be known at a rebalance: the eligible assets, and their past returns."""
 
 from collections.abc import Callable, Collection, Mapping, Sequence
-from dataclasses import dataclass, replace
+from dataclasses import dataclass, field, replace
 from datetime import date
 from functools import cached_property, partial
-from typing import Protocol
+from typing import TYPE_CHECKING, Any, Generic, Protocol, Self, TypeVar
 
 import numpy as np
 
-from rollfolio.assets import Array
+from rollfolio.assets import Array, Dates, Names
 from rollfolio.datasets.panel import BLOCK_ROWS, Panel, Truth
 from rollfolio.datasets.tables.as_known import KnownTable
-from rollfolio.engine.simulation.bars import closed_cells
-from rollfolio.engine.simulation.known_tables import TablesOnBar
-from rollfolio.engine.simulation.rules import WindowRules
-from rollfolio.engine.simulation.scores import forecast_scores
-from rollfolio.engine.simulation.universe import Eligibility
+from rollfolio.engine.analysis.accuracy import forecast_scores
+from rollfolio.engine.simulation.bars import Eligibility, Membership, closed_cells
 from rollfolio.engine.simulation.young_assets import bars_to_skip, filled_in
+from rollfolio.engine.spec.spec import Spec
 from rollfolio.errors import listed
 from rollfolio.estimators import Estimate
+from rollfolio.estimators.base import Estimator
 from rollfolio.estimators.context import Gaps
 from rollfolio.notices import ROUTINE, Notice
 from rollfolio.strategies import Strategy
+
+if TYPE_CHECKING:
+    import pandas as pd
 
 # Warm starts and rolling sums begin afresh this often. Each such chunk of rebalances can then run
 # anywhere, in any order, with the same result.
@@ -38,6 +40,48 @@ def chunk_length(assets: int, bars_apart: int) -> int:
     if assets < LARGE_FROM_ASSETS:
         return CHUNK
     return min(CHUNK, max(2, BARS_IN_A_LARGE_CHUNK // bars_apart))
+
+
+@dataclass(slots=True)
+class TablesOnBar:
+    """The tables as a plugin may see them on one bar, and a record of which it has asked for."""
+
+    tables: Mapping[str, KnownTable]
+    dates: Dates
+    stop: int  # the row after the bar's
+    asked_for: set[str] = field(default_factory=set)
+
+    def names(self) -> Sequence[str]:
+        return list(self.tables)
+
+    def has(self, name: str) -> bool:
+        self.asked_for.add(name)
+        return name in self.tables
+
+    def columns(self, name: str) -> Names:
+        return self.tables[name].known.assets
+
+    def values(self, name: str, assets: Names, back: int) -> Array:
+        stop = self.stop - back
+        return self.tables[name].along(assets, stop - 1, stop).ravel()
+
+    def rows(self, name: str, assets: Names, bars: int, back: int) -> Array:
+        stop = self.stop - back
+        return self.tables[name].along(assets, max(stop - bars, 0), stop)
+
+    def history(self, name: str, bars: int, back: int) -> "pd.DataFrame":
+        import pandas as pd
+
+        stop = self.stop - back
+        index = pd.DatetimeIndex(
+            self.dates[stop - bars : stop].astype("datetime64[us]"), name="date"
+        )
+        rows = self.tables[name].rows(stop - bars, stop).copy()
+        return pd.DataFrame(rows, index, list(self.columns(name)), copy=False)
+
+    def date(self, back: int) -> date:
+        day: date = self.dates[self.stop - 1 - back].item()
+        return day
 
 
 @dataclass(slots=True)
@@ -80,6 +124,10 @@ class Windows(Protocol):
 
     def __getitem__(self, number: int) -> Window: ...
 
+    def part(self, numbers: range) -> Self: ...
+
+    def unload(self) -> None: ...
+
 
 class _LoadedRows:
     """The rows that the next few windows need, which is all of the history that is in memory.
@@ -88,7 +136,7 @@ class _LoadedRows:
     """
 
     def __init__(
-        self, panel: Panel, start: int, first_end: int, rows: np.ndarray, rules: WindowRules
+        self, panel: Panel, start: int, first_end: int, rows: np.ndarray, max_gap_days: int
     ) -> None:
         stop = min(first_end + BLOCK_ROWS, len(panel.dates))
         self.start, self.ends = start, range(first_end, stop)
@@ -96,7 +144,7 @@ class _LoadedRows:
         self.days: list[date] = panel.dates[start:stop].tolist()
         self._has_gaps = bool(np.isnan(self._total.min()))
         self.closed = (
-            closed_cells(panel, start, self._total, rules.max_gap_days) if self._has_gaps else None
+            closed_cells(panel, start, self._total, max_gap_days) if self._has_gaps else None
         )
         ends = rows[slice(*np.searchsorted(rows, [first_end, stop]))]
         self.eligibility = Eligibility(self._total, self._rf, self.closed, ends - start)
@@ -111,62 +159,68 @@ class _LoadedRows:
         return total - self._rf[:, None] if self._rf.any() else total
 
 
+@dataclass(eq=False)
 class RollingWindows:
-    """The windows that end on these `rows`. A part of them starts at the `first_number`.
+    """The windows that end on these `rows`. The `spec` says how long they are, and who is in."""
 
-    In a race, `horizons` has for each strategy and window the last row that its estimate serves.
-    """
+    panel: Panel
+    tables: Mapping[str, KnownTable]
+    spec: Spec
+    membership: Membership | None
+    rows: np.ndarray
+    chunk: int = CHUNK
+    warm_starts: bool = True  # without them, a window that no strategy needs is not fitted
+    needs_returns: bool = True  # an asset that is closed for most of the window is not eligible
+    first_number: int = 0  # of a part of the windows
+    # In a race, for each strategy and window: the last row that its estimate is scored on.
+    horizons: Mapping[str, np.ndarray] = field(default_factory=dict)
 
-    def __init__(
-        self,
-        panel: Panel,
-        rules: WindowRules,
-        rows: np.ndarray,
-        tables: Mapping[str, KnownTable],
-        chunk: int = CHUNK,
-        first_number: int = 0,
-        horizons: Mapping[str, np.ndarray] | None = None,
-    ) -> None:
-        self.horizons = horizons or {}
-        self.panel, self.rules, self.rows, self.tables = panel, rules, rows, tables
-        self.chunk, self.first_number = chunk, first_number
+    def __post_init__(self) -> None:
         self._loaded: _LoadedRows | None = None
         self._latest: Window | None = None
         self._universe: tuple[bytes, np.ndarray, tuple[str, ...]] = (b"", np.empty(0), ())
 
-    def __reduce__(self) -> tuple[type, tuple[object, ...]]:
-        parts = self.panel, self.rules, self.rows, self.tables, self.chunk, self.first_number
-        return RollingWindows, (*parts, self.horizons)
+    def __getstate__(self) -> dict[str, Any]:
+        return vars(replace(self))  # without the rows in memory
 
     def __len__(self) -> int:
         return self.first_number + len(self.rows)
+
+    def start_of(self, last_row: int) -> int:
+        """The first row of the window that ends on this one."""
+        spec = self.spec
+        if spec.max_window is not None:
+            return max(last_row + 1 - spec.max_window, 0)
+        return 0 if spec.expanding else max(last_row + 1 - spec.window, 0)
 
     def _places(self, numbers: range) -> slice:
         return slice(numbers.start - self.first_number, numbers.stop - self.first_number)
 
     def span(self, numbers: range) -> tuple[int, int]:
         """The panel's rows that these windows depend on, with those that say what is closed."""
-        first, last = (int(self.rows[k - self.first_number]) for k in (numbers[0], numbers[-1]))
-        places = self._places(numbers)
-        last = max([last, *(int(own[places].max()) for own in self.horizons.values())])
-        days = self.panel.dates.view(np.int64)
-        start = self.rules.first_row(first)
-        oldest = max(int(days[start]) - self.rules.max_gap_days, int(days[0]))
+        places, days = self._places(numbers), self.panel.dates.view(np.int64)
+        last = max(int(ends[places].max()) for ends in (self.rows, *self.horizons.values()))
+        start = self.start_of(int(self.rows[places][0]))
+        oldest = max(int(days[start]) - self.spec.max_gap_days, int(days[0]))
         return int(np.searchsorted(days, oldest)), last + 1
 
-    def part(self, numbers: range) -> "RollingWindows":
-        """These windows, with nothing that only the others need."""
-        start, stop = self.span(numbers)
-        places = self._places(numbers)
-        tables = {name: table.between(start, stop) for name, table in self.tables.items()}
-        horizons = {name: own[places] - start for name, own in self.horizons.items()}
-        parts = self.rules, self.rows[places] - start, tables, self.chunk, numbers.start, horizons
-        return RollingWindows(self.panel.between(start, stop), *parts)
+    def part(self, numbers: range, with_history: bool = False) -> Self:
+        """These windows, with only the rows that they need.
 
-    def in_memory(self) -> "RollingWindows":
-        tables = {name: table.in_memory() for name, table in self.tables.items()}
-        parts = self.rules, self.rows, tables, self.chunk, self.first_number, self.horizons
-        return RollingWindows(self.panel.in_memory(), *parts)
+        An account needs them `with_history`: every earlier row, as a cost may read any, and one
+        more, so that their last bar is not taken for the end of the data.
+        """
+        (start, stop), places = self.span(numbers), self._places(numbers)
+        if with_history:
+            start, stop = 0, min(stop + 1, len(self.panel.dates))
+        return replace(
+            self,
+            panel=self.panel.between(start, stop),
+            tables={name: table.between(start, stop) for name, table in self.tables.items()},
+            rows=self.rows[places] - start,
+            first_number=numbers.start,
+            horizons={name: ends[places] - start for name, ends in self.horizons.items()},
+        )
 
     def unload(self) -> None:
         """Let go of the rows in memory. They are read again if a window needs them."""
@@ -178,20 +232,18 @@ class RollingWindows:
         return self._latest
 
     def _window(self, number: int) -> Window:
-        panel, rules = self.panel, self.rules
+        panel, spec = self.panel, self.spec
         row = self.rows.item(number - self.first_number)
-        start = rules.first_row(row)
+        start = self.start_of(row)
         loaded = self._loaded
         if loaded is None or row not in loaded.ends:
             self._loaded = self._latest = loaded = None  # or two sets of rows would be in memory
-            loaded = self._loaded = _LoadedRows(panel, start, row, self.rows, rules)
+            loaded = self._loaded = _LoadedRows(panel, start, row, self.rows, spec.max_gap_days)
         first, last = start - loaded.start, row - loaded.start
-        recent = first if rules.min_history is None else max(first, last + 1 - rules.min_history)
-        eligible = loaded.eligibility.in_window(
-            recent, last, rules.min_coverage, rules.needs_returns
-        )
-        if rules.membership:
-            eligible = eligible & rules.membership.on(panel.dates[row], len(eligible))
+        recent = first if spec.min_history is None else max(first, last + 1 - spec.min_history)
+        eligible = loaded.eligibility.in_window(recent, last, spec.min_coverage, self.needs_returns)
+        if self.membership:
+            eligible = eligible & self.membership.on(panel.dates[row], len(eligible))
         if eligible.tobytes() != self._universe[0]:
             columns = np.flatnonzero(eligible)
             self._universe = eligible.tobytes(), columns, tuple(panel.assets[i] for i in columns)
@@ -219,11 +271,11 @@ class RollingWindows:
             columns,
             panel.periods_per_year or 1.0,
             load,
-            warm=place > 0 and rules.warm_starts,
+            warm=place > 0 and self.warm_starts,
             # Stored work must not depend on whether more dates follow.
             pictured=is_last or place == self.chunk - 1,
             is_last=is_last,
-            is_optional=not rules.warm_starts,
+            is_optional=not self.warm_starts,
             closed=None if loaded.closed is None else loaded.closed[last, columns],
             tables=lambda: TablesOnBar(self.tables, panel.dates, row + 1),
             score=partial(self.scores, number, columns) if self.horizons else None,
@@ -237,11 +289,11 @@ class RollingWindows:
         self, loaded: _LoadedRows, first: int, last: int
     ) -> tuple[int, np.ndarray | None, list[Notice]]:
         """Return the window's first row, the cells to fill in, and a record of both."""
-        rules, (_, columns, assets) = self.rules, self._universe
+        spec, (_, columns, assets) = self.spec, self._universe
         if loaded.closed is None or not assets:
             return first, None, []
         absent = loaded.missing(first, last, columns) & ~loaded.closed[first : last + 1, columns]
-        skipped, repairs = bars_to_skip(absent, rules.min_history or 0), []
+        skipped, repairs = bars_to_skip(absent, spec.min_history or 0), []
         absent = absent[skipped:]
         if skipped:
             text = f"too few assets cover the window, so it was cut to {len(absent)} bars"
@@ -265,19 +317,23 @@ class RollingWindows:
         return {name: by_stop[stop] for name, stop in stops.items()}
 
 
-@dataclass(frozen=True)
-class FitGroup:
-    """There is a window for each bar on which any of them rebalances. `rows` has each one's own."""
+AnyWindows = TypeVar("AnyWindows", bound=Windows, covariant=True)
 
-    strategies: list[Strategy]
-    windows: RollingWindows
-    rows: dict[str, np.ndarray]
+
+@dataclass(frozen=True, eq=False)
+class FitGroup(Generic[AnyWindows]):
+    """Strategies that share an estimator and its windows, and so each fit."""
+
+    strategies: Sequence[Strategy]
+    windows: AnyWindows
     label: str
-    schedule_kinds: list[str]  # which stay the same when dates are added
+    # In a backtest, the rows on which each one rebalances. There is a window for each row.
+    rows: Mapping[str, np.ndarray] = field(default_factory=dict)
+    schedule_kinds: Sequence[str] = ()  # which stay the same when dates are added
 
-    def only(self, names: Collection[str]) -> "FitGroup":
+    @property
+    def estimator(self) -> Estimator | None:
+        return self.strategies[0].estimator
+
+    def only(self, names: Collection[str]) -> Self:
         return replace(self, strategies=[s for s in self.strategies if s.name in names])
-
-
-def schedule_kind(rebalance: object) -> str:
-    return "dates" if isinstance(rebalance, tuple) else str(rebalance)

@@ -56,9 +56,9 @@ def filled_in(returns: Array, absent: np.ndarray, assets: Sequence[str]) -> Arra
 
 def _twin_of(real: Array, old: Array) -> list[int]:
     """Find the older asset that moves as one with it, as another share class does, if any."""
-    centred, own = old - old.mean(axis=0), real - real.mean()
-    sizes = np.sqrt(np.einsum("tj,tj->j", centred, centred) * (own @ own))
-    correlations = np.abs(own @ centred) / sizes.clip(min=1e-300)
+    centred, young = old - old.mean(axis=0), real - real.mean()
+    sizes = np.sqrt(np.einsum("tj,tj->j", centred, centred) * (young @ young))
+    correlations = np.abs(young @ centred) / sizes.clip(min=1e-300)
     is_twin = correlations.max() > TWINS_FROM and len(real) >= BARS_PER_COMPONENT
     return [int(correlations.argmax())] if is_twin else []
 

@@ -8,7 +8,7 @@ from helpers import DATA, cli, market, on_weekdays, panel, real, targets, with_d
 from rollfolio.datasets import DataError, export, read_returns
 from rollfolio.datasets.frames import panel_of
 from rollfolio.engine import backtest, load_run
-from rollfolio.engine.config.loading import bundled
+from rollfolio.engine.spec.config import bundled
 
 
 def test_the_last_known_rate_carries_over_a_holiday():

@@ -10,9 +10,8 @@ from helpers import account, assert_same_results, cli, panel, targets, write_con
 
 from rollfolio.datasets import read_returns
 from rollfolio.engine import backtest, load_run
-from rollfolio.engine.config.components import resolve
-from rollfolio.engine.config.loading import bundled, load_config
-from rollfolio.engine.planning.races import load_race
+from rollfolio.engine.spec.config import bundled, load_config, load_spec
+from rollfolio.engine.spec.races import race_from_config
 from rollfolio.estimators import Estimate, Estimator, LedoitWolf, Space
 from rollfolio.strategies import GMV, Markowitz, Strategy
 
@@ -39,10 +38,10 @@ def test_the_demo_runs_the_grid_with_more_assets_than_periods(tmp_path):
 @pytest.mark.parametrize("name", bundled())
 def test_bundled_configs_are_valid(name):
     if name in ("league", "standard"):
-        assert len(load_race(name, []).markets) == 6
+        assert len(race_from_config(name, []).markets) == 6
         return
     least = 1 if name in ("given", "signal", "tracker") else 10
-    assert len(resolve(*load_config(name))[0]) >= least
+    assert len([s for s in load_spec(name, []).strategies if s.name != "equal-weight"]) >= least
 
 
 def test_a_config_gives_what_python_gives_for_any_jobs(tmp_path):
@@ -105,7 +104,7 @@ def test_sweeps_expand_into_labelled_variants(tmp_path):
         'name = "vol-scaled"\nestimator = { name = "poet" }\nsweep = { estimator.factors = [2] }',
         'name = "sklearn"\nestimator = "sklearn.covariance.OAS"',
     ]
-    strategies = resolve(*load_config(str(write_config(tmp_path, estimators))))[0]
+    *strategies, _ = load_spec(str(write_config(tmp_path, estimators)), []).strategies
     assert [strategy.name for strategy in strategies] == [
         "space-weighted(penalty=0.8, standardize=true)+gmv",
         "space-weighted(penalty=1, standardize=true)+gmv",

@@ -5,7 +5,7 @@ import sys
 
 import pytest
 
-from rollfolio.engine.store import keys
+from rollfolio.engine.run import keys
 from rollfolio.estimators import LedoitWolf
 
 FILES = {

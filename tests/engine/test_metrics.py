@@ -8,9 +8,9 @@ import quantstats as qs
 from helpers import account, panel
 
 from rollfolio.engine import ConfigError, Metric, backtest, check_metric, compare, load_run
+from rollfolio.engine.analysis.metrics import METRICS
+from rollfolio.engine.analysis.performance import Performance
 from rollfolio.engine.reports.tearsheets import metric_table
-from rollfolio.engine.results.metrics import METRICS
-from rollfolio.engine.results.performance import Performance
 from rollfolio.estimators import ContractError, LedoitWolf
 from rollfolio.strategies import GMV, Strategy
 

@@ -6,7 +6,7 @@ import cvxpy as cp
 import numpy as np
 import pytest
 
-from rollfolio.engine.simulation.orders import Order, fill_within_cap, within_cap
+from rollfolio.engine.simulation.trading import Order, fill_within_cap, within_cap
 
 
 def trade_list(held, target):

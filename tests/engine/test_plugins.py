@@ -6,7 +6,7 @@ from helpers import assert_same_results, cli, daily, panel, ragged
 
 from rollfolio.datasets import Equity, read_returns
 from rollfolio.engine import backtest, load_run
-from rollfolio.engine.simulation.settings import Affects, BacktestOptions, settings_that_affect
+from rollfolio.engine.spec.spec import Affects, BacktestOptions, Spec
 from rollfolio.estimators import LedoitWolf
 from rollfolio.strategies import (
     GMV,
@@ -103,11 +103,12 @@ def test_a_change_of_cost_decides_again_only_for_those_that_weigh_it(project):
 
 
 def test_a_setting_without_a_mark_is_in_the_key_of_the_fits():
-    class Later(BacktestOptions):
-        forgotten: int = 3
-
-    assert settings_that_affect(Affects.FITS, Later(window=5))["forgotten"] == 3
-    assert "cost_bps" not in settings_that_affect(Affects.FITS, Later(window=5))
+    keyed = Spec.model_construct(window=5).keys_that_affect(Affects.FITS)
+    unmarked = {
+        k for k, field in Spec.model_fields.items() if not set(field.metadata) & set(Affects)
+    }
+    assert set(keyed) == unmarked & set(BacktestOptions.model_fields) >= {"expanding"}
+    assert "cost_bps" not in keyed
 
 
 def test_backtest_takes_whatever_data_does(tmp_path):

@@ -11,9 +11,9 @@ from scipy.sparse import random_array
 
 from rollfolio.datasets import DataError, read_returns
 from rollfolio.engine import ConfigError, backtest, compare, events, load_race, race
-from rollfolio.engine.experiments.cells import RaceMarket
-from rollfolio.engine.results.confidence_set import confidence_set_p_values
-from rollfolio.engine.results.standings import Losses
+from rollfolio.engine.analysis.statistics import confidence_set_p_values
+from rollfolio.engine.results.race import CellMeans
+from rollfolio.engine.run.races import RaceMarket
 from rollfolio.estimators import Estimate, Estimator, LedoitWolf, LowRank, Sample, Space
 from rollfolio.estimators.estimate import log_determinant
 from rollfolio.strategies import GMV, Drift, Given, Strategy
@@ -163,7 +163,7 @@ def test_the_confidence_set_agrees_with_arch(seed):
 def test_equally_good_strategies_are_kept_at_the_stated_rate_for_any_number_of_cells(cells):
     rng, kept = np.random.default_rng(cells), []
     for _ in range(150):
-        shared, losses = rng.normal(size=(1, 400)) + 0.5 * rng.normal(size=(3, 400)), Losses()
+        shared, losses = rng.normal(size=(1, 400)) + 0.5 * rng.normal(size=(3, 400)), CellMeans()
         for _ in range(cells):
             losses.add(dict(zip("abc", shared + 0.1 * rng.normal(size=(3, 400)), strict=True)))
         kept.append(all(row["in_confidence_set"] for row in losses.tests("none", 252)))
@@ -253,18 +253,21 @@ def test_after_a_failed_fit_the_latest_estimate_is_scored():
 
 
 def test_overrides_and_shared_keys_reach_markets_that_are_given_by_name(tmp_path):
-    from rollfolio.engine.planning.races import load_race as load
+    from rollfolio.engine.run.runner import Runner
+    from rollfolio.engine.run.workers import Pool
+    from rollfolio.engine.spec.races import race_from_config
 
     changes = ["race.markets=['equity', 'ftse100']", "race.windows=[40, 60]", "data.risk_free=0.05"]
     changes += ["race.markets.equity.cost_bps=7", "data.exclude=['X']", "estimators.qis.label='q'"]
-    job = load("standard", changes)
-    synthetic, named = (market.job for market in job.markets)
-    assert synthetic.options.cost_bps == 7 and named.options.cost_bps == 10
+    spec = race_from_config("standard", changes)
+    synthetic, named = (market.spec for market in spec.markets)
+    assert synthetic.cost_bps == 7 and named.cost_bps == 10
     assert synthetic.config["data"]["risk_free"]["rate"] == 0.05
-    assert named.config["data"]["exclude"] == ["X"] and "equity: `exclude`" in job.warnings[0]
+    assert named.config["data"]["exclude"] == ["X"] and "equity: `exclude`" in spec.warnings[0]
     assert "q+gmv" in [strategy.name for strategy in named.strategies]
-    market = RaceMarket(job.markets[0], job.options, tmp_path, in_file=False)
-    assert market.job.options.rebalance == 21 and market.offsets == 2
+    with (runner := Runner(Pool(1))).workspace("race"):
+        market = RaceMarket(runner, spec.markets[0], spec.options, 0)
+    assert market.spec.rebalance == 21 and market.offsets == 2
 
 
 def test_given_weights_are_not_left_in_cash_by_a_subset():

@@ -7,8 +7,7 @@ from helpers import DATA, cli, real, write_config
 
 from rollfolio.datasets import read_returns
 from rollfolio.engine import backtest, load_run
-from rollfolio.engine.config.components import resolve
-from rollfolio.engine.config.loading import load_config
+from rollfolio.engine.spec.config import load_config, spec_from_config
 from rollfolio.estimators import QIS, Auto
 from rollfolio.strategies import GMV, Strategy
 
@@ -49,7 +48,8 @@ def test_published_sp500_rows(data, window, estimator, tolerances):
     rate = {"column": "IRX", "unit": "annual_percent"}
     returns = read_returns(real(f"sp500_{data}.parquet"), risk_free=rate, bad_returns="keep")
     config, base = load_config(f"paper-{data}-{window}")
-    strategies = [s for s in resolve(config, base)[0] if s.estimator.display_name == estimator]
+    strategies = spec_from_config(config, base, "").strategies
+    strategies = [s for s in strategies if s.estimator and s.estimator.display_name == estimator]
     ours = backtest(returns, strategies, **dict(config.backtest)).summary.set_index("strategy")
     published = pd.read_csv(DATA / "reference" / "published_sp500.csv", index_col=[0, 1, 2, 3])
     for allocator in ("gmv", "markowitz"):

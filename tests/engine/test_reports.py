@@ -12,9 +12,9 @@ from helpers import Fixed, account, assert_same_results, cli, panel, write_confi
 from playwright.sync_api import sync_playwright
 
 from rollfolio.engine import ConfigError, backtest, compare, load_run
+from rollfolio.engine.files import file_name
 from rollfolio.engine.reports import tearsheets
-from rollfolio.engine.results.comparison import Comparison
-from rollfolio.engine.store.text import file_name
+from rollfolio.engine.results.comparison import Compared
 from rollfolio.estimators import Estimator, LedoitWolf
 from rollfolio.strategies import GMV, MeanVariance, Strategy
 
@@ -164,7 +164,7 @@ def test_the_verdict_comes_before_the_tear_sheets(tmp_path):
         raise KeyboardInterrupt
 
     with (
-        mock.patch.object(tearsheets, "write_tearsheets", interrupted),
+        mock.patch.object(tearsheets, "sheets_of", interrupted),
         pytest.raises(KeyboardInterrupt),
     ):
         backtest(panel(), [], window=40, out=tmp_path / "run")
@@ -238,24 +238,24 @@ def named(name, returns, **terms):
 
 def test_runs_are_compared_on_the_dates_they_share():
     early, late = named("early", panel(200)[:150]), named("late", panel(200), window=80)
-    comparison = Comparison([early, late], baseline="late: ledoit-wolf+gmv")
+    comparison = Compared([early, late], baseline="late: ledoit-wolf+gmv")
     assert "compared on those they share" in comparison.span and len(comparison.dates) == 70
     shared = account(early, LW.name)["net"][-70:]
     assert comparison.summary.loc["early: ledoit-wolf+gmv", "net_variance"] == pytest.approx(
         shared.var()
     )
     with pytest.raises(ConfigError, match="different frequency"):
-        Comparison([early, named("monthly", panel(freq="ME"))])
+        Compared([early, named("monthly", panel(freq="ME"))])
     with pytest.raises(ConfigError, match="share no dates"):
-        Comparison([early, named("later", panel(400)[200:])])
+        Compared([early, named("later", panel(400)[200:])])
 
 
 def test_the_cost_curve_and_break_even_agree_with_new_backtests():
     returns = panel(300) + 0.001
-    comparison = Comparison([free := named("free", returns)])
+    comparison = Compared([free := named("free", returns)])
     at_40 = named("", returns, cost_bps=40).summary["annual_net_sharpe"][0]
     assert comparison.cost_curves[LW.name][40] == pytest.approx(at_40)
-    even = named("", returns, cost_bps=comparison.tests.loc[LW.name, "break_even"])
+    even = named("", returns, cost_bps=comparison.tests.loc[LW.name, "break_even_bps"])
     assert even.summary["net_mean"][0] == pytest.approx(0, abs=1e-12)
     assert free.plot().data[0].y[-1] == pytest.approx(
         (1 + account(free, LW.name)["net"]).prod(), rel=1e-4
@@ -276,20 +276,22 @@ def test_wealth_keeps_the_bars_that_another_run_lacks():
     returns = panel(200)
     returns.iloc[100] = -0.3
     whole, holed = named("whole", returns), named("holed", returns.drop(returns.index[100]))
-    comparison = Comparison([whole, holed])
+    comparison = Compared([whole, holed])
     figures = ["annual_net_return", "max_drawdown"]
     for run in (whole, holed):
         row = comparison.summary.loc[f"{run.manifest['name']}: {LW.name}", figures]
         assert list(row) == list(run.summary.loc[0, figures])
     assert "159 periods" in comparison.span and "whole has 1" in comparison.span
-    assert comparison.tests.loc["holed: equal-weight", "risk"] == pytest.approx(1, abs=0.01)
+    assert comparison.tests.loc["holed: equal-weight", "volatility_ratio"] == pytest.approx(
+        1, abs=0.01
+    )
 
 
 @pytest.mark.parametrize(("one", "other"), [("W-FRI", "W-SUN"), ("MS", "BME"), ("QS", "QE")])
 def test_slower_runs_are_matched_by_period(one, other):
-    comparison = Comparison([named(freq, panel(freq=freq)) for freq in (one, other)])
+    comparison = Compared([named(freq, panel(freq=freq)) for freq in (one, other)])
     assert len(comparison.dates) == 80 and "different" not in comparison.span
-    assert comparison.tests.loc[f"{other}: equal-weight", "sharpe_p"] == 1
+    assert comparison.tests.loc[f"{other}: equal-weight", "sharpe_difference_p"] == 1
 
 
 @pytest.mark.parametrize(("length", "status"), [(100, "ok"), (101, "failed")])
@@ -302,7 +304,7 @@ def test_a_failure_voids_a_strategy_only_inside_the_shared_dates(length, status)
             return LedoitWolf().fit(window)
 
     long = backtest(returns, Strategy(Fragile(), GMV()), window=40, rebalance=2)
-    summary = Comparison([long, named("short", returns[:length])]).summary
+    summary = Compared([long, named("short", returns[:length])]).summary
     assert summary["status"].iloc[0] == status
     assert np.isclose(*summary["variance"].iloc[[0, 2]], rtol=1e-12, atol=0) == (status == "ok")
 
@@ -332,8 +334,8 @@ def test_one_of_many_strategies_can_still_be_significant():
     strategies = [
         Strategy(LedoitWolf(), Fixed(weights=(s, s)), f"s{k}") for k, s in enumerate(scales)
     ]
-    tests = Comparison([backtest(returns, strategies, window=10, rebalance=50)]).tests
-    assert tests.loc["s0", "risk_holm"] < 0.02
+    tests = Compared([backtest(returns, strategies, window=10, rebalance=50)]).tests
+    assert tests.loc["s0", "volatility_ratio_p_holm"] < 0.02
 
 
 def test_tear_sheets_are_against_the_baseline(tmp_path):

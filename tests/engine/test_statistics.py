@@ -2,7 +2,7 @@ import numpy as np
 import pytest
 from scipy import signal, stats
 
-from rollfolio.engine.results.statistics import (
+from rollfolio.engine.analysis.statistics import (
     deflated_sharpe,
     holm,
     log_variance,

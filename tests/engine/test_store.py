@@ -20,8 +20,8 @@ import pytest
 from helpers import COMMAND, DATA, assert_same_results, cli, panel, ragged, write_config
 
 from rollfolio.engine import ConfigError, backtest, load_run
+from rollfolio.engine.run import keys
 from rollfolio.engine.simulation import windows
-from rollfolio.engine.store import keys
 from rollfolio.estimators import LedoitWolf, Space
 from rollfolio.strategies import GMV, Strategy
 
@@ -312,8 +312,8 @@ def stored(folder, returns=None, strategy=None, **terms):
     """A run into a folder, in this process and without pages."""
     strategy = strategy or Strategy(LedoitWolf(), GMV(max_turnover=0.05))
     with (
-        mock.patch("rollfolio.engine.reports.pages.write_run_report"),
-        mock.patch("rollfolio.engine.reports.tearsheets.write_tearsheets", return_value=[]),
+        mock.patch("rollfolio.engine.reports.run_report.write_report"),
+        mock.patch("rollfolio.engine.reports.tearsheets.sheets_of", return_value={}),
     ):
         return backtest(
             ragged(1) if returns is None else returns,

@@ -10,9 +10,9 @@ from helpers import account, panel
 from scipy import stats
 
 from rollfolio.engine import backtest
-from rollfolio.engine.reports import tearsheet_charts, tearsheets
-from rollfolio.engine.reports.tearsheet_charts import chart_images
-from rollfolio.engine.results.performance import Performance
+from rollfolio.engine.analysis.performance import Performance
+from rollfolio.engine.reports import tearsheets
+from rollfolio.engine.reports.tearsheets import chart_images
 from rollfolio.estimators import LedoitWolf
 from rollfolio.strategies import GMV, Strategy
 
@@ -112,10 +112,9 @@ def expected_rows(net, rf, other, periods):
     }
 
 
-def sheet(tmp_path, own, benchmark=None):
+def sheet(own, benchmark=None):
     page = {"title": "a", "against": "b", "source": "", "synthetic": False}
-    tearsheets.write_sheet(tmp_path / "a.html", page, own, benchmark)
-    return (tmp_path / "a.html").read_text("utf-8")
+    return tearsheets.Sheet(page, own, benchmark)()
 
 
 @pytest.mark.parametrize("rate", [0, 1, -0.3])
@@ -131,7 +130,7 @@ def test_every_row(freq, length, periods, rate, tmp_path, monkeypatch):
     rates = pd.Series(rate * np.linspace(0, 0.08, length) / periods, returns.index)
     result = backtest(returns, strategy, window=40, rebalance=5, cost_bps=10, risk_free=rates)
     own, other = (account(result, name) for name in (strategy.name, "equal-weight"))
-    page = sheet(tmp_path, *(Performance(x["net"], x["rf"], periods) for x in (own, other)))
+    page = sheet(*(Performance(x["net"], x["rf"], periods) for x in (own, other)))
     found = re.findall(r"<tr><td>([^<]*)</td><td>([^<]*)</td><td>([^<]*)</td></tr>", page)
     sides = [expected_rows(x["net"], x["rf"], other["net"], periods) for x in (other, own)]
     assert len(found) > 70 and "3Y (ann.)" in page and ("10Y" in page) == (freq == "BME")
@@ -174,7 +173,7 @@ def test_rolling_figures_use_the_rate_and_start_with_a_whole_window():
 
 def test_a_series_that_quantstats_would_take_for_prices_has_figures_and_no_charts(tmp_path):
     gains = pd.Series([0.1, 1.5, 0.2], pd.date_range("2020-01-01", periods=3))
-    page = sheet(tmp_path, Performance(gains, 0 * gains, 252))
+    page = sheet(Performance(gains, 0 * gains, 252))
     assert "for prices" in page and "<svg" not in page
     assert "Return</td><td>230.00%" in page and "Max Drawdown</td><td>0.00%" in page
 
@@ -187,7 +186,7 @@ def test_labels_are_whole_and_true(bars, frequency, a_year, monkeypatch):
     monkeypatch.setattr(
         Figure, "savefig", lambda own, to, **_: (figures.append(own), to.write("<svg"))
     )
-    monkeypatch.setattr("rollfolio.engine.reports.tearsheet_charts._heatmap", lambda *_: figures[0])
+    monkeypatch.setattr("rollfolio.engine.reports.tearsheets._heatmap", lambda *_: figures[0])
     returns = panel(bars, 1, freq=frequency)["S00"] + 0.2 / a_year
     chart_images(Performance(returns, 0 * returns, a_year), None)
     for figure in figures:
@@ -203,7 +202,7 @@ def test_labels_are_whole_and_true(bars, frequency, a_year, monkeypatch):
 
 def test_the_boxes_count_periods_that_end_on_a_weekend():
     returns = panel(1100, 1)["S00"]
-    axes = tearsheet_charts._quantiles(Performance(returns, 0 * returns, 252)).axes[0]
+    axes = tearsheets._quantiles(Performance(returns, 0 * returns, 252)).axes[0]
     medians = [line.get_ydata()[0] for line in axes.lines if line.get_color() == "#2a6fdb"]
     compounded = ((1 + returns).resample(rule).prod() - 1 for rule in ("B", "W", "ME", "QE", "YE"))
     assert medians == pytest.approx([own.median() for own in compounded])

@@ -1,0 +1,1 @@
+"""Metrics, tests and other figures, as plain functions of arrays and tables."""

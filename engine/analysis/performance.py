@@ -1,0 +1,176 @@
+"""Return, risk and drawdown of one record, for the summary and the tear-sheets."""
+
+from dataclasses import dataclass
+from functools import cached_property
+from typing import TYPE_CHECKING, NamedTuple
+
+import numpy as np
+import pandas as pd
+
+from rollfolio.assets import Array
+
+if TYPE_CHECKING:
+    Series = pd.Series[float]
+else:
+    Series = pd.Series
+
+# The first bar earns from a few days before its date: a weekend, and a holiday.
+DAYS_BEFORE_A_DAILY_BAR = 4
+
+
+def moments(excess: Array) -> tuple[float, float, float]:
+    """Mean, variance with divisor T − 1, and Sharpe ratio, per period."""
+    mean, variance = float(excess.mean()), float(excess.var(ddof=1)) if len(excess) > 1 else np.nan
+    return mean, variance, mean / variance**0.5 if variance > 0 else np.nan
+
+
+def wealth(net: Array) -> Array:
+    """The value of 1 invested. What has been lost in full stays lost."""
+    return (1 + net).clip(min=0.0).cumprod()
+
+
+def annual_return(net: Array, periods_per_year: float) -> float:
+    return float(wealth(net)[-1] ** (periods_per_year / len(net)) - 1)
+
+
+def drawdown(path: Array) -> Array:
+    return np.asarray(path / np.maximum.accumulate(np.maximum(path, 1.0)) - 1)
+
+
+class Relative(NamedTuple):
+    """Annual figures against a baseline."""
+
+    tracking_error: float = np.nan
+    information_ratio: float = np.nan
+    beta: float = np.nan
+    alpha: float = np.nan  # Jensen's
+
+
+def against(ours: Array, theirs: Array, periods_per_year: float) -> Relative:
+    """Compare the excess returns of the same periods."""
+    if len(ours) < 2:
+        return Relative()
+    _, active_variance, ratio = moments(ours - theirs)
+    centred = theirs - theirs.mean()
+    beta = float(centred @ (ours - ours.mean()) / (centred @ centred)) if centred.any() else np.nan
+    alpha = (ours.mean() - (beta * theirs.mean() if theirs.any() else 0.0)) * periods_per_year
+    tracking_error = (active_variance * periods_per_year) ** 0.5
+    return Relative(tracking_error, ratio * periods_per_year**0.5, beta, alpha)
+
+
+@dataclass(frozen=True)
+class Drawdown:
+    """From the first bar below a peak to the last."""
+
+    start: pd.Timestamp
+    trough: pd.Timestamp
+    end: pd.Timestamp
+    depth: float
+
+    @property
+    def days(self) -> int:
+        return (self.end - self.start).days + 1
+
+
+@dataclass(frozen=True)
+class Performance:
+    """Net total returns and the risk-free rate, by date."""
+
+    net: Series
+    rf: Series
+    periods_per_year: float
+
+    @cached_property
+    def excess(self) -> Series:
+        return self.net - self.rf
+
+    @property
+    def root(self) -> float:
+        """What makes a volatility or a ratio annual."""
+        return float(self.periods_per_year**0.5)
+
+    @property
+    def cumulative(self) -> float:
+        return float(wealth(np.asarray(self.net))[-1] - 1)
+
+    @property
+    def annual_return(self) -> float:
+        return annual_return(np.asarray(self.net), self.periods_per_year)
+
+    @property
+    def sharpe(self) -> float:
+        return self.root * moments(np.asarray(self.excess))[2]
+
+    @property
+    def volatility(self) -> float:
+        return float(self.root * moments(np.asarray(self.excess))[1] ** 0.5)
+
+    @property
+    def probabilistic_sharpe(self) -> float:
+        from rollfolio.engine.analysis.statistics import deflated_sharpe  # which loads scipy
+
+        return deflated_sharpe(np.asarray(self.excess), np.empty(0))
+
+    @property
+    def sortino(self) -> float:
+        downside = np.sqrt((self.excess.clip(upper=0) ** 2).mean())
+        return float(self.root * np.divide(self.excess.mean(), downside))
+
+    @property
+    def autocorrelation_penalty(self) -> float:
+        """What quantstats' "smart" ratios divide by, after Lo (2002)."""
+        values, lags = self.excess.to_numpy(), np.arange(1, len(self.net))
+        size = abs(np.corrcoef(values[:-1], values[1:])[0, 1])
+        return float(np.sqrt(1 + 2 * ((1 - lags / len(values)) * size**lags).sum()))
+
+    @cached_property
+    def underwater(self) -> Series:
+        return pd.Series(drawdown(wealth(np.asarray(self.net))), self.net.index)
+
+    @cached_property
+    def drawdowns(self) -> list[Drawdown]:
+        """The deepest first."""
+        depths, dates = self.underwater.to_numpy(), pd.DatetimeIndex(self.net.index)
+        edges = np.flatnonzero(np.diff(depths < 0, prepend=False, append=False))
+        found = []
+        for first, stop in edges.reshape(-1, 2):
+            trough = first + depths[first:stop].argmin()
+            found.append(Drawdown(dates[first], dates[trough], dates[stop - 1], depths[trough]))
+        return sorted(found, key=lambda each: each.depth)
+
+    def by(self, period: str) -> Series:
+        """Compound each week, month, quarter or year ("W", "M", "Q" or "Y") that has a bar."""
+        periods = pd.DatetimeIndex(self.net.index).to_period(period)
+        return (1 + self.net).clip(lower=0).groupby(periods).prod() - 1
+
+    def last(self, months: int) -> "Performance | None":
+        """The bars of the last so many months. None if the record, or a bar, does not fit them."""
+        dates = pd.DatetimeIndex(self.net.index)
+        if self.periods_per_year <= 12:
+            # A monthly bar is its month, whichever day it is dated by.
+            month, months_a_bar = dates.year * 12 + dates.month, round(12 / self.periods_per_year)
+            inside = month > month[-1] - months
+            fits = months % months_a_bar == 0 and month[0] - months_a_bar <= month[-1] - months
+        else:
+            start = dates[-1] - pd.DateOffset(months=months)
+            days_a_bar = max(DAYS_BEFORE_A_DAILY_BAR, round(365 / self.periods_per_year))
+            inside, fits = dates > start, dates[0] - pd.Timedelta(days=days_a_bar) <= start
+        return (
+            Performance(self.net[inside], self.rf[inside], self.periods_per_year) if fits else None
+        )
+
+    def against(self, baseline: "Performance") -> Relative:
+        return against(np.asarray(self.excess), np.asarray(baseline.excess), self.periods_per_year)
+
+    def rolling(self, bars: int, benchmark: "Performance | None") -> dict[str, Series]:
+        """Annual figures over each run of so many bars, dated by its last."""
+        windows = self.excess.rolling(bars)
+        downside = (self.excess.clip(upper=0) ** 2).rolling(bars).mean() ** 0.5
+        figures = {
+            "Volatility": self.root * windows.std(),
+            "Sharpe": self.root * windows.mean() / windows.std(),
+            "Sortino": self.root * windows.mean() / downside.where(windows.min() < 0),
+        }
+        if benchmark is not None:
+            figures["Beta"] = windows.cov(benchmark.excess) / benchmark.excess.rolling(bars).var()
+        return {name: values.where(np.isfinite(values)) for name, values in figures.items()}

@@ -1,1 +1,0 @@
-"""Configs: reading, overriding, checking, and turning names into strategies."""

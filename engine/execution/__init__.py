@@ -1,1 +1,0 @@
-"""Fitting tasks, and where they run: this process, a pool or Dask."""

@@ -1,1 +1,0 @@
-"""Many runs, one table: Monte Carlo studies."""

@@ -1,1 +1,0 @@
-"""Today's weights, holdings and share orders."""

@@ -1,1 +1,0 @@
-"""From a config or a call to a checked job and its plan."""

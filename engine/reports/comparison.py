@@ -1,0 +1,224 @@
+"""report.html for a run or a comparison of runs: one file that works offline."""
+
+import os
+from pathlib import Path
+from typing import Any
+from urllib.parse import quote
+
+import numpy as np
+import pandas as pd
+
+from rollfolio.engine.analysis.alignment import paired_rows
+from rollfolio.engine.analysis.metrics import SHEET_SECTIONS
+from rollfolio.engine.analysis.performance import Performance
+from rollfolio.engine.reports import chords
+from rollfolio.engine.reports.charts import COLOURS, comparison_figures, styles, universe_figure
+from rollfolio.engine.reports.pages import about_runs, write_page
+from rollfolio.engine.reports.portfolios import correlation_figure, portfolio_views, returns_by_year
+from rollfolio.engine.reports.tearsheets import cell, sheet_path
+from rollfolio.engine.results.comparison import Compared
+from rollfolio.engine.results.verdict import answer, details
+from rollfolio.engine.results.warnings import warnings_of
+from rollfolio.frequency import is_daily
+from rollfolio.notices import Notice, prefixed
+
+# More lines than this start switched off, the least Sharpe ratio first.
+MOST_SHOWN = 12
+MOST_CHORD_DIAGRAMS = 6
+
+WORST_DRAWDOWNS = 5
+COST_STEPS = [
+    "Gross return",
+    "Trading costs",
+    "Market impact",
+    "Holding costs",
+    "Compounding",
+    "Net return",
+]
+# By column of the summary: whether more is better.
+BEST_MARKED = {
+    "annual_net_sharpe": True,
+    "annual_volatility": False,
+    "annual_net_return": True,
+    "max_drawdown": True,
+}
+
+
+def write_comparison(comparison: Compared, page: Path, sheets_follow: bool = False) -> str:
+    """Write the page, and return the sentences that it leads with."""
+    summary, lead = _ranked(comparison), answer(comparison)
+    shown = {*summary.index[:MOST_SHOWN], comparison.baseline_label}
+    views = portfolio_views(comparison)
+    links = {}
+    for name, entry in comparison.entries.items():
+        sheet = entry.run.folder and entry.run.folder / sheet_path(entry.strategy)
+        will_exist = sheets_follow and comparison.summary["status"][name] != "failed"
+        if sheet and (will_exist or sheet.exists()):
+            relative = Path(os.path.relpath(sheet, page.resolve().parent))
+            links[name] = quote(relative.as_posix(), safe="/+=")
+    figures = comparison_figures(comparison) | {"universe": universe_figure(comparison)}
+    if len(figures["forecast"]["data"]) == 1:  # only the diagonal: no strategy forecasts its risk
+        del figures["forecast"]
+    correlations = correlation_figure(comparison)
+    diagrams = [
+        (comparison.prefixes[name] + str(estimator), edges)
+        for name, run in comparison.runs.items()
+        if not run.manifest["data"]["synthetic"]
+        for estimator, edges in run.edges.groupby("estimator", sort=False)
+    ]
+    write_page(
+        page,
+        "comparison.html",
+        figures if correlations is None else figures | {"correlations": correlations},
+        **about_runs(comparison.runs),
+        comparison=comparison,
+        answer=lead,
+        details=details(comparison),
+        warnings=_warnings(comparison),
+        neutral=[name for name, view in views.items() if view["is_neutral"]],
+        best=_best_figures(comparison),
+        costs=_cost_breakdown(comparison),
+        costs_unsplit=any("holding_cost" not in run.returns for run in comparison.runs.values()),
+        drawdowns=_through_drawdowns(comparison),
+        metrics=_metrics_side_by_side(comparison),
+        loadings=_loadings_by_strategy(comparison),
+        signals=_signal_rows(comparison),
+        portfolios={name: views[name] for name in summary.index if name in views},
+        years=returns_by_year(comparison),
+        colours=COLOURS,
+        summary=summary.to_dict("index"),
+        tests=comparison.tests.to_dict("index"),
+        links=links,
+        lines=styles(comparison.entries, comparison.baseline_label),
+        shown=shown,
+        images=[
+            {
+                "title": name,
+                "caption": f"Window to {edges['date'].iloc[0]:%Y-%m-%d}. Strongest: "
+                + ", ".join(
+                    f"{e.first}–{e.second} {e.partial_correlation:.2f}"
+                    for e in edges.head(3).itertuples()
+                ),
+                "source": chords.strongest(edges),
+            }
+            for name, edges in diagrams[:MOST_CHORD_DIAGRAMS]
+        ],
+        undrawn=[name for name, _ in diagrams[MOST_CHORD_DIAGRAMS:]],
+    )
+    return lead
+
+
+def _ranked(comparison: Compared) -> pd.DataFrame:
+    """Sort the summary by net Sharpe ratio, with the strategies that did not finish last."""
+    summary = comparison.summary.assign(is_out=lambda table: table["status"] != "ok")
+    return summary.sort_values(["is_out", "net_sharpe"], ascending=[True, False], kind="stable")
+
+
+def _best_figures(comparison: Compared) -> dict[str, float]:
+    finished = comparison.summary.loc[comparison.finished]
+    finished = finished[finished["annual_volatility"] > 1e-12]
+    return {k: finished[k].max() if more else finished[k].min() for k, more in BEST_MARKED.items()}
+
+
+def _warnings(comparison: Compared) -> list[Notice]:
+    """The comparison's, and then each run's. A metric that fails in both is named once."""
+    return comparison.warnings + [
+        prefixed(comparison.prefixes[name], notice)
+        for name, run in comparison.runs.items()
+        for notice in warnings_of(run, short_labels=True)
+        if notice not in comparison.warnings
+    ]
+
+
+def _cost_breakdown(comparison: Compared) -> pd.DataFrame:
+    """Return the steps from gross to net, which add up. A cost that none paid is left out."""
+    rows = {}
+    for name, row in _ranked(comparison).query("status == 'ok'").iterrows():
+        # A run that was stored before costs were split has them all as trading costs.
+        kinds = comparison.returns[str(name)].reindex(columns=["impact", "holding_cost"])
+        impact, holding = kinds.fillna(0.0).mean() * comparison.periods_per_year
+        gross, cost, net = row[["annual_gross_return", "annual_cost", "annual_net_return"]]
+        steps = [impact + holding - cost, -impact, -holding, net - gross + cost]
+        rows[str(name)] = [gross, *(round(step, 12) + 0.0 for step in steps), net]
+    table = pd.DataFrame.from_dict(rows, orient="index", columns=COST_STEPS)
+    return table.drop(columns=[step for step in COST_STEPS[2:-1] if not table[step].any()])
+
+
+def _performance(comparison: Compared, name: str, shared: bool = False) -> Performance:
+    account = comparison.returns[name].set_index("date")
+    if shared:  # dated as the first run dates them
+        account = account[account["is_shared"]]
+        account = account.set_axis(comparison.dates[: len(account)])
+    return Performance(account["net"], account["rf"], comparison.periods_per_year)
+
+
+def _through_drawdowns(comparison: Compared) -> dict[str, Any] | None:
+    """Compound each strategy's net returns through the baseline's worst falls, peak to trough.
+
+    Cash never falls, so equal weights or the benchmark stand in for it.
+    """
+    market = (name for name in comparison.finished if comparison.entries[name].is_benchmark)
+    leader = (
+        comparison.baseline_label
+        if comparison.baseline_label in comparison.finished
+        else next(market, "")
+    )
+    falls = _performance(comparison, leader).drawdowns[:WORST_DRAWDOWNS] if leader else []
+    if not falls:
+        return None
+
+    def through(name: str, first: pd.Timestamp, last: pd.Timestamp) -> float:
+        account, theirs = comparison.returns[name], comparison.returns[leader]
+        if comparison.entries[name].run is not comparison.entries[leader].run:
+            # Runs may date the same periods by different days.
+            rows, their_rows = paired_rows(account, theirs)
+            inside = account["date"].iloc[
+                rows[theirs["date"].iloc[their_rows].between(first, last)]
+            ]
+            first, last = inside.min(), inside.max()
+        net = account["net"][account["date"].between(first, last)]
+        return float(np.prod((1 + net).clip(lower=0).to_numpy()) - 1) if len(net) else np.nan
+
+    names = _ranked(comparison).query("status != 'failed'").index
+    rows = {name: [through(name, fall.start, fall.trough) for fall in falls] for name in names}
+    return {"leader": leader, "falls": falls, "rows": rows}
+
+
+def _metrics_side_by_side(comparison: Compared) -> dict[str, Any]:
+    """Return the tear-sheets' rows, with a cell for each strategy."""
+    names = list(_ranked(comparison).query("status != 'failed'").index)
+    records = {name: _performance(comparison, name) for name in names}
+    paired = {}
+    if comparison.baseline_label in comparison.finished:
+        others = [name for name in comparison.finished if name != comparison.baseline_label]
+        baseline = _performance(comparison, comparison.baseline_label, shared=True)
+        paired = {name: (_performance(comparison, name, shared=True), baseline) for name in others}
+    rows = []
+    for figure in (figure for section in SHEET_SECTIONS for figure in section):
+        sides = (
+            paired if figure.is_relative else {n: (record, None) for n, record in records.items()}
+        )
+        cells = [cell(figure.value(*sides[n]) if n in sides else None, figure.spec) for n in names]
+        label = figure.daily_label if is_daily(comparison.periods_per_year) else None
+        if set(cells) - {"–"}:
+            rows.append((label or figure.label, cells))
+    return {"names": names, "rows": rows}
+
+
+def _loadings_by_strategy(comparison: Compared) -> dict[str, Any] | None:
+    loadings = comparison.loadings
+    if loadings.empty:
+        return None
+    groups = loadings.groupby("strategy", sort=False)
+    rows = {
+        name: {row["factor"]: row for row in table.to_dict("records")} for name, table in groups
+    }
+    return {"factors": list(loadings["factor"].unique()), "rows": rows}
+
+
+def _signal_rows(comparison: Compared) -> list[dict[Any, Any]]:
+    return [
+        row | {"table": comparison.prefixes[name] + row["table"]}
+        for name, run in comparison.runs.items()
+        for row in run.signals.to_dict("records")
+    ]

@@ -1,0 +1,262 @@
+"""A race's result: its cells, their means, the tests in each market and window, and a ranking."""
+
+import os
+from collections.abc import Mapping
+from dataclasses import dataclass, field
+from functools import cached_property, partial
+from pathlib import Path
+from typing import Any
+
+import numpy as np
+import pandas as pd
+
+from rollfolio.assets import Array
+from rollfolio.engine.analysis.statistics import (
+    CONFIDENCE_SET_LEVEL,
+    FEWEST_PERIODS,
+    BaselineTests,
+    confidence_set_p_values,
+)
+from rollfolio.engine.files import export, write_table
+from rollfolio.engine.results.manifest import complete_run, current_file
+from rollfolio.engine.results.verdict import race_verdict
+from rollfolio.engine.spec.sweeps import short_label
+from rollfolio.errors import ConfigError, nearest
+from rollfolio.notices import Notice
+
+ALL = "all"
+CONTEST = ["market", "window"]
+KEYS = [*CONTEST, "offset", "subset", "period", "strategy"]
+TEST_COLUMNS = [*CONTEST, "strategy", "confidence_set_p", "in_confidence_set"] + [
+    f"{figure}{part}"
+    for figure in ("volatility_ratio", "sharpe_difference")
+    for part in ("", "_low", "_high", "_p_holm")
+]
+
+
+@dataclass
+class CellMeans:
+    """One market and window: each strategy's net excess return and its square, summed over cells.
+
+    Cells share their dates, so they are not independent. Only their mean on each date is tested.
+    """
+
+    cells: int = 0
+    sums: dict[str, Array] = field(default_factory=dict)
+    counts: dict[str, int] = field(default_factory=dict)
+
+    def add(self, excess: Mapping[str, Array]) -> None:
+        """Take one cell's strategies that finished."""
+        self.cells += 1
+        for name, returns in excess.items():
+            self.sums[name] = self.sums.get(name, 0.0) + np.array([returns, returns**2])
+            self.counts[name] = self.counts.get(name, 0) + 1
+
+    def tests(self, baseline: str, periods_per_year: float) -> list[dict[str, Any]]:
+        """Test the strategies that finished every cell."""
+        means = {
+            n: total / self.cells for n, total in self.sums.items() if self.counts[n] == self.cells
+        }
+        if not means:
+            return []
+        losses = np.array([squares for _, squares in means.values()]).T
+        is_testable = len(losses) >= FEWEST_PERIODS
+        p_values = confidence_set_p_values(losses) if is_testable else np.full(len(means), np.nan)
+        columns = BaselineTests(means, baseline, periods_per_year).table()
+        columns |= {
+            "confidence_set_p": p_values,
+            "in_confidence_set": ~(p_values <= CONFIDENCE_SET_LEVEL),
+        }
+        return [
+            {"strategy": name} | {key: column[row].item() for key, column in columns.items()}
+            for row, name in enumerate(means)
+        ]
+
+
+@dataclass(frozen=True, eq=False, repr=False)
+class Race:
+    """What `race` returns. Its constructor, and members that docs/races.md omits, are private.
+
+    `cells` has a row per market, window, offset, subset, period and strategy, with the summary's
+    columns and the estimate's log_loss, market_bias and spread_bias. `tests` has, by market, window
+    and strategy, the confidence set and the paired tests on the baseline. `manifest` has the rest.
+    """
+
+    manifest: dict[str, Any]
+    cells: pd.DataFrame
+    tests: pd.DataFrame
+
+    @property
+    def verdict(self) -> str:
+        """Which strategy had the least risk, and whether that is more than chance."""
+        return race_verdict(self.labelled)
+
+    @property
+    def warnings(self) -> list[Notice]:
+        """What is suspect in each market's data, and then the cells' notices."""
+        return [*self.manifest["data"]["warnings"], *self.manifest["notices"]]
+
+    def save(self, path: str | os.PathLike[str]) -> None:
+        """Write to `path`: the page as .html, the cells as .csv or .xlsx, or the table as .tex."""
+        from rollfolio.engine.reports.latex import race_latex
+        from rollfolio.engine.reports.race import write_race_page
+
+        page, latex = partial(write_race_page, self.labelled), partial(race_latex, self.labelled)
+        export(Path(path), page, latex, lambda: self.cells)
+
+    def assets(self, market: str, subset: int = 0) -> list[str]:
+        """Return the names that were drawn.
+
+        Arguments:
+            market: The market's label.
+            subset: The draw's number, from 0.
+        """
+        markets = self.manifest["markets"]
+        if market not in markets:
+            raise ConfigError(f"the race has no market {market!r}. {nearest(market, markets)}")
+        subsets = markets[market]["subsets"]
+        if not 0 <= subset < len(subsets):
+            raise ConfigError(f"{market} has the subsets 0 to {len(subsets) - 1}, not {subset}")
+        return list(subsets[subset])
+
+    def __repr__(self) -> str:
+        return f"{self.ranking.to_string(float_format='{:.3f}'.format)}\n{self.verdict}"
+
+    def _repr_html_(self) -> str:
+        from html import escape
+
+        return f"<p>{escape(self.verdict)}</p>{self.ranking.to_html(float_format='{:.3f}'.format)}"
+
+    @cached_property
+    def labelled(self) -> "Race":
+        """The same with a sweep's short labels for its names, to be shown."""
+        if not (sweeps := self.manifest.get("sweeps")):
+            return self
+        label = partial(short_label, sweeps=sweeps)
+        contenders = list(map(label, self.manifest.get("contenders", ())))
+        shown = {"baseline": label(self.baseline), "contenders": contenders, "sweeps": {}}
+        cells, tests = (
+            t.assign(strategy=t["strategy"].map(label)) for t in (self.cells, self.tests)
+        )
+        return Race(self.manifest | shown, cells, tests)
+
+    @property
+    def baseline(self) -> str:
+        """The strategy that the others are measured against."""
+        return str(self.manifest["baseline"])
+
+    @property
+    def periods(self) -> list[str]:
+        """The names of the periods that are reported."""
+        return list(self.cells["period"].unique())
+
+    @cached_property
+    def contests(self) -> pd.MultiIndex:
+        """Each market and window."""
+        return pd.MultiIndex.from_frame(self.cells[CONTEST].drop_duplicates())
+
+    def _spread(self, values: "pd.Series[Any]") -> pd.DataFrame:
+        """Lay out values by strategy, market and window as a table."""
+        strategies = pd.Index(self.cells["strategy"].unique(), name="strategy")
+        contests = self.contests
+        whole = [(name, *contest) for name in strategies for contest in contests]
+        cells = values.reindex(whole).to_numpy(np.float64, na_value=np.nan)
+        return pd.DataFrame(cells.reshape(len(strategies), len(contests)), strategies, contests)
+
+    def table(self, metric: str = "annual_volatility", period: str = ALL) -> pd.DataFrame:
+        """Return strategies by markets and windows, as means over the offsets and subsets.
+
+        A strategy that failed in any of those cells has NaN.
+
+        Arguments:
+            metric: A column of `cells`.
+            period: The name of one of the race's periods.
+        """
+        figures = self.cells.drop(columns=KEYS).select_dtypes("number").columns
+        for name, known, what in ((metric, figures, "figure"), (period, self.periods, "period")):
+            if name not in known:
+                raise ConfigError(f"the race has no {what} {name!r}. {nearest(name, known)}")
+        cells = self.cells[self.cells["period"] == period]
+        values = cells[metric].where(cells["status"] == "ok")
+        groups = [cells[key] for key in ("strategy", *CONTEST)]
+        return self._spread(values.groupby(groups).mean().mask(values.isna().groupby(groups).any()))
+
+    def tested(self, column: str) -> pd.DataFrame:
+        """A `column` of `tests`, laid out as `table` is."""
+        return self._spread(self.tests.set_index(["strategy", *CONTEST])[column])
+
+    @cached_property
+    def failures(self) -> pd.DataFrame:
+        """The cells in which a strategy failed or was ruined."""
+        return self.cells[(self.cells["period"] == ALL) & (self.cells["status"] != "ok")]
+
+    @cached_property
+    def has_failed(self) -> pd.DataFrame:
+        """By strategy, market and window. A benchmark that a market lacks has not failed."""
+        return self._spread(self.failures.groupby(["strategy", *CONTEST]).size()) > 0
+
+    @cached_property
+    def is_best(self) -> pd.DataFrame:
+        """By strategy, market and window: whether it had the least volatility."""
+        volatility = self.table()
+        return volatility <= volatility.min() * (1 + 1e-12)
+
+    def against_baseline(self, metric: str) -> "pd.Series[float]":
+        """A `metric`'s ratio, as a geometric mean over markets and windows. NaN if any has none."""
+        table = self.table(metric)
+        with np.errstate(divide="ignore", invalid="ignore"):
+            logs = np.log(table.to_numpy() / table.loc[self.baseline].to_numpy())
+        return pd.Series(np.exp(logs.mean(axis=1)), table.index)
+
+    @cached_property
+    def ranking(self) -> pd.DataFrame:
+        """By strategy, the least risky first.
+
+        `ratio` is its volatility over the baseline's, as a geometric mean over the markets and
+        windows. `wins` counts those where it is the least volatile, and `in_confidence_set` is the
+        share where it cannot be told from the best. One with `failed_cells` has no ratio.
+        """
+        ranking = pd.DataFrame(
+            {
+                "ratio": self.against_baseline("annual_volatility"),
+                "wins": self.is_best.sum(axis=1),
+                "in_confidence_set": self.tested("in_confidence_set").fillna(0).mean(axis=1),
+                "annual_turnover": self.table("annual_turnover").mean(axis=1, skipna=False),
+                "annual_net_sharpe": self.table("annual_net_sharpe").mean(axis=1, skipna=False),
+            }
+        )
+        failed = self.failures["strategy"].value_counts()
+        ranking["failed_cells"] = failed.reindex(ranking.index, fill_value=0)
+        return ranking.sort_values("ratio", kind="stable")
+
+    @property
+    def contest_word(self) -> str:
+        """What the columns of `table` are, in words."""
+        has_windows = self.contests.get_level_values("market").has_duplicates
+        return "markets and windows" if has_windows else "markets"
+
+    def heading_of(self, market: str, window: int) -> str:
+        """A column's heading: its `market`, and its `window` if that market has several."""
+        markets = self.contests.get_level_values("market")
+        return f"{market}, {window}" if (markets == market).sum() > 1 else market
+
+
+def write_race_files(race: Race, folder: Path, report: bool) -> None:
+    write_table(race.cells, folder / "cells.parquet")
+    write_table(race.tests, folder / "tests.parquet")
+    write_table(race.ranking.reset_index(), folder / "summary.csv")
+    for name in ("cells.csv", "race.tex", *(["report.html"] if report else [])):
+        race.save(folder / name)
+
+
+def load_race(run: str | Path) -> Race:
+    """Open a race that was stored, by its folder or, as `run`, by its name under runs/out."""
+    folder, manifest = complete_run(run)
+    if manifest["kind"] != "race":
+        raise ConfigError(f"{folder} is no race: open it with load_run")
+    try:
+        files = (current_file(folder, f"{name}.parquet") for name in ("cells", "tests"))
+        cells, tests = (pd.read_parquet(file or folder) for file in files)
+    except (OSError, ValueError) as error:
+        raise ConfigError(f"{folder} is damaged ({error}). Run the race again.") from None
+    return Race(manifest, cells, tests)

@@ -1,0 +1,249 @@
+"""Today's weights: the backtest's own loop, with one more decision on the last bar."""
+
+from collections.abc import Callable, Sequence
+from dataclasses import dataclass, replace
+from functools import partial
+
+import numpy as np
+import pandas as pd
+
+from rollfolio.assets import Array
+from rollfolio.engine import events
+from rollfolio.engine.events import Decided
+from rollfolio.engine.run.runner import Runner
+from rollfolio.engine.run.shares import OrderTerms, RealAccount, read_account, whole_lots
+from rollfolio.engine.simulation.backtest import Backtest, Today
+from rollfolio.engine.simulation.bars import Bar, bar_at
+from rollfolio.engine.simulation.contexts import AccountState, MarketOnBar, PluginFailure
+from rollfolio.engine.simulation.decider import is_path_dependent
+from rollfolio.engine.simulation.schedule import is_last_bar_scheduled
+from rollfolio.engine.simulation.trading import Books
+from rollfolio.engine.spec.spec import Spec
+from rollfolio.errors import listed
+from rollfolio.notices import Notice
+from rollfolio.settings import parts_of
+from rollfolio.strategies.base import reads_holdings
+from rollfolio.strategies.constraints import TrackingError
+from rollfolio.strategies.decision import Decision
+from rollfolio.strategies.strategy import Strategy
+
+
+@dataclass(frozen=True)
+class Orders:
+    """One strategy's decision for today, as a table of weights, trades, costs and shares."""
+
+    strategy: str
+    decision: Decision
+    table: pd.DataFrame  # no rows if the strategy failed
+    cash: float | None = None  # what the orders leave
+    remarks: Sequence[Notice] = ()
+
+    @property
+    def warnings(self) -> list[Notice]:
+        fit, notes = self.decision.fit, [*self.decision.notes, *self.remarks]
+        if fit is not None and not fit.diagnostics.get("converged", True):
+            notes.insert(0, Notice("the fit did not converge", "unconverged"))
+        return [*(fit.repairs if fit else ()), *notes]
+
+
+@dataclass(frozen=True)
+class Latest:
+    orders: list[Orders]
+    where: str
+    warnings: list[Notice]
+
+    def table(self) -> pd.DataFrame:
+        return pd.concat([orders.table for orders in self.orders], ignore_index=True)
+
+
+def latest_orders(
+    runner: Runner,
+    spec: Spec,
+    terms: OrderTerms,
+    only: str | None,
+    quick: bool,
+    show_account: Callable[[Sequence[str]], None] = lambda lines: None,
+) -> Latest:
+    """Run the backtest up to today's decision.
+
+    With `quick`, a strategy that needs no history decides on the last bar alone.
+    """
+    latest: dict[str, Decided] = {}
+    runner.listeners = [partial(_keep_latest, latest), *runner.listeners]
+    with runner.workspace(spec.name):
+        backtest = runner.prepare(spec, until_today=True)
+        panel = backtest.panel
+        last = bar_at(panel, len(panel.dates) - 1, spec.max_gap_days)
+        _name_assets_without_a_return(backtest, last)
+        account = read_account(terms, panel, spec.capital)
+        show_account(account.reading)
+        runner.announce(panel.notes.warnings)
+
+        today = Today(last.row, account.weights, account.capital)
+        chosen = {s.name: s for s in backtest.spec.strategies if only in (None, s.name)}
+        freezes = backtest.freezes and bool(last.closed.any())
+        short = {n for n, s in chosen.items() if quick and not _needs_history(s, account, freezes)}
+        [recorder] = runner.simulate([_until(today, backtest, set(chosen), short)])
+        books = recorder.books
+        # Only its history can say what a strategy that holds is holding.
+        if holding := {n for n in short if account.weights is None and _holds(latest[n].decision)}:
+            [recorder] = runner.simulate([_until(today, backtest, holding, set())])
+            books |= recorder.books
+
+        orders = []
+        for name, strategy in chosen.items():
+            outcome = _failed_history(strategy, books[name], backtest, account) or latest[name]
+            orders.append(_orders(strategy, outcome, backtest, last, account))
+    return Latest(orders, f"after {last.date}, on {panel.source}", panel.notes.warnings)
+
+
+def _until(
+    today: Today, backtest: Backtest, names: set[str], without_history: set[str]
+) -> Backtest:
+    """Keep only these strategies. Those `without_history` decide on the last bar alone."""
+    groups, last = [], np.array([today.row])
+    for group in (group.only(names) for group in backtest.groups):
+        windows, rows = (
+            group.windows,
+            {n: last if n in without_history else r for n, r in group.rows.items()},
+        )
+        if all(strategy.name in without_history for strategy in group.strategies):
+            windows = replace(windows, rows=last)
+        if group.strategies:
+            groups.append(replace(group, windows=windows, rows=rows))
+    first_row = today.row if names == without_history else backtest.first_row
+    spec = backtest.spec.changed(on_ruin="continue")
+    return replace(backtest, spec=spec, groups=groups, first_row=first_row, today=today)
+
+
+def _keep_latest(latest: dict[str, Decided], event: events.Event) -> None:
+    """Listen for each strategy's latest decision, or for what ended its backtest."""
+    match event:
+        case Decided(strategy=name):
+            latest[name] = event
+        case events.Skipped(date, name, columns, decision, held):
+            text = "its trigger does not fire, so there is nothing to trade"
+            decision = replace(decision, notes=[*decision.notes, Notice(text, "not-triggered")])
+            latest[name] = Decided(date, name, columns, decision, held)
+        case events.Noted(date, name, "failure", message, trace):
+            latest[name] = Decided(
+                date, name, np.empty(0), Decision(failure=message, traceback=trace)
+            )
+        case events.Ruined(date, name, stopped=True):
+            failure = Decision(failure="its backtest lost everything")
+            latest[name] = Decided(date, name, np.empty(0), failure)
+
+
+def _failed_history(
+    strategy: Strategy, books: Books, backtest: Backtest, account: RealAccount
+) -> Decided | None:
+    """Return a past failure, if today's decision would rest on holdings that were never reached."""
+    if books.first_error is None or backtest.spec.on_error == "hold":
+        return None
+    day, decision = books.first_error
+    needs_holdings = reads_holdings(strategy.allocator) or strategy.trigger is not None
+    if needs_holdings and account.weights is None:
+        return Decided(day, strategy.name, np.empty(0), replace(decision, notes=[]))
+    text = (
+        f"The backtest of {strategy.name} failed on {day}, so its forecast rests on the "
+        f"rebalances that did not: {decision.failure}"
+    )
+    backtest.panel.notes.warn(text, "history-failed")
+    return None
+
+
+def _orders(
+    strategy: Strategy, outcome: Decided, backtest: Backtest, bar: Bar, account: RealAccount
+) -> Orders:
+    panel, name, decision, held = backtest.panel, strategy.name, outcome.decision, account.weights
+    where = {"date": bar.date, "strategy": name, "asset": panel.assets}
+    target, trades = _target(backtest, bar, outcome), np.zeros(len(panel.assets))
+    table, remarks, cash = pd.DataFrame(where | {"target": target}), list[Notice](), None
+    wealth, quote = account.capital or backtest.spec.capital, None
+
+    if not decision.failure and (held is not None or account.prices is not None):
+        trades = target if held is None else target - held
+        market = MarketOnBar(next(g.windows for g in backtest.groups if name in g.rows), bar)
+        try:
+            quote = backtest.costs.for_trades.quote(market, AccountState(target - trades, wealth))
+            assumed = (guess.about(trades != 0, panel.assets) for guess in quote.assumptions)
+            remarks += [*quote.notes, *filter(None, assumed)]
+        except PluginFailure as failure:
+            decision = Decision(failure=failure.message, traceback=failure.traceback)
+    if held is not None:
+        costs = 0.0 if quote is None else quote.charges.of_trades(trades, wealth)
+        table = table.assign(held=held, trade=trades, cost=costs)
+    periods = panel.periods_per_year or np.nan
+    table["predicted_volatility"] = np.sqrt(decision.predicted_variance * periods)
+    table["forecast_volatility"] = np.sqrt(outcome.forecast_variance * periods)
+    table["forecast_rebalances"] = outcome.record
+    if decision.failure:
+        failed = replace(decision, failure=f"{outcome.date}: {decision.failure}")
+        return Orders(name, failed, table[:0])
+
+    if quote is not None and account.prices is not None and account.shares is not None:
+        shares, cash = whole_lots(target, account, quote.charges, panel)
+        order = _whole(shares - account.shares)
+        table = table.assign(price=account.prices, shares=_whole(shares), order=order)
+        if left := [panel.assets[k] for k in np.flatnonzero((target == 0) & (shares != 0))]:
+            text = f"less than half a lot is held, and is not sold: {listed(left)}"
+            remarks.append(Notice(text, "odd-lots", assets=left))
+    if not is_last_bar_scheduled(*backtest.schedule_of(strategy)):
+        text = (
+            f"{bar.date} is not a scheduled rebalance, so the backtest would not trade today. "
+            "These are the weights that it would choose if it did"
+        )
+        remarks.append(Notice(text, "unscheduled"))
+    shown = (target != 0) | (trades != 0)
+    shown[outcome.columns] = True
+    return Orders(name, decision, table[shown], cash, remarks)
+
+
+def _needs_history(strategy: Strategy, account: RealAccount, freezes: bool) -> bool:
+    has_record = strategy.target_volatility is not None or strategy.trigger is not None
+    has_record |= any(isinstance(part, TrackingError) for part in parts_of(strategy.allocator))
+    return has_record or (account.weights is None and is_path_dependent(strategy, freezes))
+
+
+def _holds(decision: Decision) -> bool:
+    return decision.target is None and decision.failure is None
+
+
+def _name_assets_without_a_return(backtest: Backtest, last: Bar) -> None:
+    panel, spec = backtest.panel, backtest.spec
+    closed = [panel.assets[column] for column in np.flatnonzero(last.closed)]
+    if closed:
+        fate = "frozen" if spec.on_closed == "freeze" else "to be traded when they open"
+        panel.notes.warn(
+            f"No return on {last.date}, so taken as closed, and {fate}: {', '.join(closed)}.",
+            "closed-today",
+            assets=closed,
+        )
+    # Those that have only just gone come first, as the list may be cut short.
+    was_missing = np.isnan(panel.rows(max(last.row - 1, 0), max(last.row, 1))[0])
+    gone = sorted(np.flatnonzero(last.delisted), key=lambda column: was_missing[column])
+    if gone:
+        panel.notes.warn(
+            f"No return on {last.date} or within max_gap_days = {spec.max_gap_days} "
+            f"of it, so taken as delisted, and given no weight at a rebalance: "
+            f"{listed([panel.assets[c] for c in gone], 30)}.",
+            "delisted-today",
+            assets=[panel.assets[column] for column in gone],
+        )
+
+
+def _target(backtest: Backtest, bar: Bar, outcome: Decided) -> Array:
+    """Spread the decision over every asset. Only a frozen one may stay if it is not eligible."""
+    decision, held, columns = outcome.decision, outcome.held, outcome.columns
+    if decision.failure:
+        return np.zeros(len(backtest.panel.assets))
+    if not decision.fired:
+        return held
+    target = np.where(bar.closed & backtest.freezes, held, 0.0)
+    target[columns] = held[columns] if decision.target is None else decision.target
+    return target
+
+
+def _whole(counts: Array) -> np.ndarray:
+    """Return integers, unless a fraction of a share is held."""
+    return counts if (counts % 1).any() else counts.astype(np.int64)

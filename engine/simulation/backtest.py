@@ -1,0 +1,307 @@
+"""A spec with its data read and checked: who rebalances when, on which windows, at what cost."""
+
+from collections.abc import Collection, Iterator, Mapping, Sequence
+from dataclasses import dataclass, replace
+from pathlib import Path
+from typing import Any
+
+import numpy as np
+
+from rollfolio.assets import Array, Dates, places_by_name
+from rollfolio.datasets.panel import Panel
+from rollfolio.datasets.tables.as_known import KnownTable
+from rollfolio.engine.simulation.bars import Membership, bar_at, has_closed_assets
+from rollfolio.engine.simulation.contexts import AccountState, Costs, MarketOnBar, PluginFailure
+from rollfolio.engine.simulation.groups import fit_groups, with_defaults
+from rollfolio.engine.simulation.schedule import rebalance_rows
+from rollfolio.engine.simulation.tables import (
+    BacktestTables,
+    benchmark_returns,
+    read_tables,
+    warn_of_missed_rebalances,
+)
+from rollfolio.engine.simulation.windows import FitGroup, RollingWindows
+from rollfolio.engine.spec.spec import Spec
+from rollfolio.errors import ConfigError, DataError, listed
+from rollfolio.estimators.wrappers.auto import Auto
+from rollfolio.notices import ROUTINE, SERIOUS, Notes, Severity
+from rollfolio.settings import Slip, assets_named, checked, likely_slips, parts_of
+from rollfolio.strategies.allocators.optimising import OptimisingAllocator, constraint_plugins
+from rollfolio.strategies.constraints import GroupBounds, GroupsFile, Participation
+from rollfolio.strategies.costs import (
+    PER_TRADE_SLIPS,
+    PER_YEAR_SLIPS,
+    Borrow,
+    Cost,
+    CostByAsset,
+    Impact,
+    Proportional,
+    basis_point_slips,
+    is_constant,
+)
+from rollfolio.strategies.errors import NeedsCapitalError
+from rollfolio.strategies.strategy import Strategy, components_of
+
+
+@dataclass(frozen=True)
+class Today:
+    """The last bar, when the aim is today's weights. A real account may replace the backtest's."""
+
+    row: int
+    held: Array | None = None
+    wealth: float | None = None
+
+
+@dataclass(frozen=True)
+class Backtest:
+    """What the loop runs: a `spec`, and what that names, as read and checked against the data."""
+
+    spec: Spec
+    panel: Panel
+    tables: BacktestTables
+    membership: Membership | None
+    costs: Costs
+    freezes: bool  # on_closed is "freeze", and some asset is closed at some time
+    first_row: int  # of every strategy's first rebalance
+    groups: Sequence[FitGroup[RollingWindows]] = ()
+    benchmark: Array | None = None  # its returns, on the bars that the strategies earn
+    today: Today | None = None
+    cache_name: str = ""  # of its own folder in the cache, for a race's cell
+
+    @property
+    def holds_on_error(self) -> bool:
+        """A failure in the history must not keep a strategy from today's decision."""
+        return self.spec.on_error == "hold" or self.today is not None
+
+    @property
+    def earning_rows(self) -> slice:
+        return slice(self.first_row + 1 + self.spec.delay, None)
+
+    def schedule_of(self, strategy: Strategy) -> tuple[Dates, int, Any]:
+        """The arguments of `rebalance_rows`. A table's or a list's dates become an array."""
+        rebalance, dates = strategy.rebalance or self.spec.rebalance, self.panel.dates
+        if isinstance(rebalance, dict):
+            first_bars = self.tables.seen[rebalance["table"]].first_bars
+            rebalance = dates[first_bars[first_bars < len(dates)]]
+        elif isinstance(rebalance, tuple):
+            rebalance = np.array(rebalance, "datetime64[D]")
+            if len(outside := rebalance[(rebalance < dates[0]) | (rebalance > dates[-1])]):
+                text = f"Dates in `rebalance` that are outside the data: {listed(outside)}."
+                self.panel.notes.warn(text, "dates-outside")
+        return dates, self.first_row + 1, rebalance
+
+    def traded(self, rows: np.ndarray) -> np.ndarray:
+        """Keep the rows whose decision is traded in time to earn a return."""
+        return np.asarray(rows[rows + self.spec.delay < len(self.panel.dates) - 1])
+
+    def of_assets(self, columns: np.ndarray) -> "Backtest":
+        """The same for these assets alone. It is still to be told when to rebalance."""
+        panel, members, place = (
+            self.panel.of_assets(columns),
+            self.membership,
+            np.full(len(self.panel.assets), -1),
+        )
+        place[columns] = np.arange(len(columns))
+        if members is not None:
+            kept = place[members.columns] >= 0
+            members = Membership(
+                place[members.columns][kept], members.first[kept], members.last[kept]
+            )
+        costs = [
+            CostByAsset(bps=tuple(cost.bps[k] for k in columns))
+            if isinstance(cost, CostByAsset)
+            else cost
+            for cost in self.costs.plugins
+        ]
+        freezes = self.freezes and has_closed_assets(panel, self.spec.max_gap_days)
+        return replace(
+            self, panel=panel, membership=members, costs=Costs(costs), freezes=freezes, groups=()
+        )
+
+    def rebalancing_on(self, rows: Mapping[str, np.ndarray]) -> "Backtest":
+        groups = fit_groups(self.spec, self.panel, self.tables.known, self.membership, rows)
+        return replace(self, groups=groups)
+
+
+def prepare_backtest(spec: Spec, panel: Panel, folder: Path, until_today: bool = False) -> Backtest:
+    """Check a spec against its data. Tables go to `folder`. `until_today` adds a last decision."""
+    assets = set(panel.assets)
+    spec = spec.changed(strategies=[with_groups(s, assets, panel.notes) for s in spec.strategies])
+    strategies = [with_defaults(strategy, spec) for strategy in spec.strategies]
+    longest = max(strategy.window or 0 for strategy in strategies)
+    _check(spec, strategies, panel, longest, longest + (0 if until_today else spec.delay + 1))
+
+    tables = read_tables(spec, panel, longest - 1, folder)
+    backtest = Backtest(
+        spec,
+        panel,
+        tables,
+        None if spec.membership is None else _membership(panel, spec, tables.known),
+        Costs([*_short_form_costs(panel, spec), *spec.costs]),
+        spec.on_closed == "freeze" and has_closed_assets(panel, spec.max_gap_days),
+        longest - 1,
+    )
+    schedules, last = {}, len(panel.dates) - 1
+    for key, strategy in {str(strategy.rebalance): strategy for strategy in strategies}.items():
+        rows = rebalance_rows(*backtest.schedule_of(strategy))
+        schedules[key] = np.union1d(rows, last) if until_today else backtest.traded(rows)
+    rows_of = {strategy.name: schedules[str(strategy.rebalance)] for strategy in strategies}
+    warn_of_missed_rebalances(spec, tables, rows_of, panel)
+    backtest = backtest.rebalancing_on(rows_of)
+    _refuse_money_without_capital(backtest)
+    if spec.benchmark is None or until_today:
+        return backtest
+    table, first = tables.known[spec.benchmark], backtest.earning_rows.start
+    return replace(backtest, benchmark=benchmark_returns(spec.benchmark, table, panel, first))
+
+
+def _check(spec: Spec, strategies: list[Strategy], panel: Panel, longest: int, needed: int) -> None:
+    if len(panel.dates) < needed:
+        raise ConfigError(
+            f"window = {longest} is too long: the data has {len(panel.dates)} periods, and this "
+            f"needs at least {needed}. Shorten the window, or supply more data."
+        )
+    if panel.periods_per_year is None:
+        raise DataError("the dates have no regular frequency: set `periods_per_year`")
+    for slip in _slips_of_unit(spec, strategies, panel.periods_per_year):
+        panel.notes.warn(slip, "unit-doubted")
+    parts = parts_of([strategy.estimator for strategy in strategies])
+    if any(isinstance(part, Auto) and "recipe" not in part.model_fields_set for part in parts):
+        text = "`auto` names no recipe, so it is recipe 1. A newer one exists: set recipe = 3."
+        panel.notes.warn(text, "older-recipe", ROUTINE)
+    for strategy in strategies:
+        if strategy.window == 1 and strategy.estimator is not None:
+            raise ConfigError(
+                f"window: {strategy.name} has an estimator, which needs at least 2 bars"
+            )
+        _check_history(strategy, spec, panel)
+        for key, assets in assets_named(strategy.allocator):
+            _columns_of(panel, assets, key)
+
+
+def _check_history(strategy: Strategy, spec: Spec, panel: Panel) -> None:
+    window, longest = strategy.window or 0, strategy.max_window
+    if longest is not None and longest < window:
+        raise ConfigError(f"{strategy.name}: max_window = {longest} is less than window = {window}")
+    longest = longest or (len(panel.dates) if spec.expanding else window)
+    if strategy.estimator is not None and (strategy.min_history or 0) > longest:
+        panel.notes.warn(
+            f"min_history = {strategy.min_history} is more than a window of {longest} bars, so an "
+            "asset need cover only that window.",
+            "history-capped",
+        )
+
+
+def _slips_of_unit(
+    spec: Spec, strategies: Sequence[Strategy], periods_per_year: float
+) -> Iterator[str]:
+    """Find settings that are allowed, but were probably meant in another unit."""
+    yield from map(str, basis_point_slips("cost_bps", spec.cost_bps, PER_TRADE_SLIPS))
+    yield from map(str, basis_point_slips("borrow_bps", spec.borrow_bps, PER_YEAR_SLIPS))
+    for cost in spec.costs:
+        yield from (f"{cost.display_name}: {slip}" for slip in likely_slips(cost, periods_per_year))
+    gain = spec.delisting_return
+    if gain is not None and gain > 0:
+        meant = f"delisting_return = {-gain / 100 if gain > 1 else -gain:g}"
+        yield str(Slip("delisting_return", gain, f"a gain of {gain:,.0%}", meant))
+    for strategy in strategies:
+        if (strategy.target_volatility or 0) >= 1:
+            yield str(Slip.of_percent("target_volatility", strategy.target_volatility or 0))
+        for component in components_of(strategy):
+            yield from map(str, likely_slips(component, periods_per_year))
+
+
+def _refuse_money_without_capital(backtest: Backtest) -> None:
+    spec, panel, costs = backtest.spec, backtest.panel, backtest.costs
+    if spec.capital is not None:
+        return
+    for strategy in spec.strategies:
+        if any(isinstance(part, Participation) for part in parts_of(strategy.allocator)):
+            raise ConfigError(f"{strategy.name}: max_participation needs `capital`")
+    if all(map(is_constant, costs.plugins)):
+        return
+    bar = bar_at(panel, backtest.first_row, spec.max_gap_days)
+    market, cash = MarketOnBar(backtest.groups[0].windows, bar), np.zeros(len(panel.assets))
+    try:
+        costs.for_trades.quote(market, AccountState(cash))
+    except PluginFailure as failure:  # any other error comes again, with its date, in the run
+        if isinstance(failure.error, NeedsCapitalError):
+            raise ConfigError(failure.message) from None
+
+
+def with_groups(strategy: Strategy, assets: Collection[str], notes: Notes) -> Strategy:
+    """Read any file of groups, so that the allocator has them wherever it runs."""
+
+    def with_file_read(holder: Any) -> Any:
+        groups = holder.groups if isinstance(holder, OptimisingAllocator | GroupBounds) else None
+        if not isinstance(groups, Path | GroupsFile):
+            return holder
+        from rollfolio.datasets.side_files.lists import read_groups
+
+        read = read_groups(groups if isinstance(groups, Path) else dict(groups), assets, notes)
+        return checked(type(holder), dict(holder) | {"groups": read}, ConfigError)
+
+    allocator = strategy.allocator
+    if not isinstance(allocator, OptimisingAllocator):
+        return strategy
+    if constraint_plugins(allocator):
+        constraints = tuple(map(with_file_read, allocator.constraints))
+        allocator = allocator.model_copy(update={"constraints": constraints})
+    return replace(strategy, allocator=with_file_read(allocator))
+
+
+def _columns_of(panel: Panel, names: Sequence[str], what: str) -> np.ndarray:
+    """Each name's column, or -1 with a warning. It is an error if none is in the data."""
+    position = places_by_name(panel.assets)
+    unknown = sorted(set(names) - set(position))
+    if len(unknown) == len(set(names)):
+        raise DataError(f"{what} names none of the data's assets ({listed(panel.assets, 3)})")
+    if unknown:
+        # An index has members that the data lacks. In a setting, the name is probably misspelt.
+        severity: Severity = ROUTINE if what == "membership" else SERIOUS
+        text = f"In {what} but not in the data: {listed(unknown)}."
+        panel.notes.warn(text, "unknown-assets", severity, unknown)
+    return np.array([position.get(name, -1) for name in names])
+
+
+def _membership(panel: Panel, spec: Spec, tables: Mapping[str, KnownTable]) -> Membership:
+    from rollfolio.datasets.side_files.membership import read_membership, spells_of_weights
+
+    if isinstance(spec.membership, str) and spec.membership in tables:
+        known = tables[spec.membership].known
+        blocks = ((known.dates[row : row + len(block)], block) for row, block in known.blocks())
+        assets, first, last = spells_of_weights(known.assets, blocks)
+    else:
+        assets, first, last = read_membership(spec.membership, panel)
+    columns = _columns_of(panel, assets, "membership")
+    if outside := sorted(np.delete(panel.assets, columns[columns >= 0]).tolist()):
+        panel.notes.fact(f"Never members, so never held: {listed(outside)}.")
+    in_data = columns >= 0
+    return Membership(columns[in_data], first[in_data], last[in_data])
+
+
+def _short_form_costs(panel: Panel, spec: Spec) -> Iterator[Cost]:
+    if spec.asset_cost_bps:
+        yield CostByAsset(bps=tuple(_costs_by_asset(panel, spec).tolist()))
+    elif spec.cost_bps:
+        yield Proportional(bps=spec.cost_bps)
+    if spec.borrow_bps:
+        yield Borrow(bps=spec.borrow_bps)
+    if spec.impact is not None:
+        yield Impact(**dict(spec.impact))
+
+
+def _costs_by_asset(panel: Panel, spec: Spec) -> Array:
+    from rollfolio.datasets.side_files.lists import read_costs
+
+    by_asset = read_costs(spec.asset_cost_bps, panel.assets, panel.notes)
+    if negative := [asset for asset, cost in by_asset.items() if cost < 0]:
+        raise DataError(f"asset_cost_bps is negative for {listed(negative)}")
+    for slip in basis_point_slips(
+        "asset_cost_bps", max(by_asset.values(), default=0), PER_TRADE_SLIPS
+    ):
+        panel.notes.warn(f"At its highest, {slip}", "unit-doubted")
+    costs: Array = np.full(len(panel.assets), spec.cost_bps)
+    columns = _columns_of(panel, list(by_asset), "asset_cost_bps")
+    costs[columns[columns >= 0]] = np.array(list(by_asset.values()))[columns >= 0]
+    return costs

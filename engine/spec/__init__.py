@@ -1,0 +1,1 @@
+"""From a config or a call to a `Spec`."""

@@ -1,0 +1,148 @@
+"""From a config's entries to strategies: crossing, sweeps, dotted keys and relative paths."""
+
+import copy
+from collections.abc import Iterator
+from dataclasses import replace
+from itertools import product
+from pathlib import Path
+from typing import Any
+
+from pydantic import BaseModel, Field
+
+from rollfolio.engine.spec.sweeps import Sweeps, Variant, described_sweeps
+from rollfolio.errors import ConfigError, explain
+from rollfolio.estimators.base import ESTIMATORS
+from rollfolio.settings import Model, Registry, combination_label, flattened_grid
+from rollfolio.strategies import Strategy
+from rollfolio.strategies.base import ALLOCATORS
+from rollfolio.strategies.strategy import StrategySettings
+
+PARTS = ("estimator", "allocator")
+SIDE_FILES = ("membership", "asset_cost_bps", "groups")
+
+
+def strategies_of(
+    estimator_entries: list[Any], allocator_entries: list[Any], entries: list[Any], base: Path
+) -> tuple[list[Strategy], Sweeps]:
+    """Cross every estimator with every allocator, and add the `entries` of [[strategies]]."""
+    estimators = list(_components(ESTIMATORS, estimator_entries, base))
+    allocators = list(_components(ALLOCATORS, allocator_entries, base))
+    if not estimators and any(allocator.needs_estimate for allocator, _ in allocators):
+        raise ConfigError('add an [[estimators]] table, such as name = "auto"')
+    pairs = product(estimators or [(None, Variant())], allocators)
+    variants = [(Strategy(e, a), of_e.paired_with(of_a)) for (e, of_e), (a, of_a) in pairs]
+    for number, entry in enumerate(entries):
+        variants += _strategies(entry, number, base)
+    sweeps = described_sweeps({strategy.name: variant for strategy, variant in variants})
+    return [strategy for strategy, _ in variants], sweeps
+
+
+class _Entry(StrategySettings):
+    """The keys of a [[strategies]] table."""
+
+    label: str | None = Field(default=None, min_length=1)
+    estimator: dict[str, Any] | None = None
+    allocator: dict[str, Any]
+
+
+def _strategies(
+    entry: dict[str, Any], number: int, base: Path
+) -> Iterator[tuple[Strategy, Variant]]:
+    keys = copy.deepcopy(entry)
+    try:
+        sweep = keys["sweep"] = flattened_grid(keys.get("sweep", {}), "sweep")
+        for part in (*PARTS, "trigger"):
+            if isinstance(keys.get(part), str):
+                keys[part] = {"name": keys[part]}
+            if isinstance(keys.get(part), dict):
+                inner = flattened_grid(keys[part].pop("sweep", {}), "sweep")
+                sweep |= {f"{part}.{key}": values for key, values in inner.items()}
+        for variant, chosen in _variants(keys):
+            strategy = _strategy(variant, base)
+            label = f"{strategy.name}({combination_label(chosen)})" if chosen else strategy.label
+            short = Variant.of(strategy.name, chosen, shown=() if "label" in keys else PARTS)
+            yield replace(strategy, label=label), short
+    except ValueError as error:
+        raise ConfigError(f"strategy {entry.get('label', number)!r}: {explain(error)}") from None
+
+
+def _strategy(keys: dict[str, Any], base: Path) -> Strategy:
+    named = {k: {"name": v} for k, v in keys.items() if k in PARTS and isinstance(v, str)}
+    entry = _Entry.model_validate(keys | named)
+    estimator = entry.estimator and next(_components(ESTIMATORS, [entry.estimator], base))[0]
+    allocator = next(_components(ALLOCATORS, [entry.allocator], base))[0]
+    if not estimator and allocator.needs_estimate:
+        raise ValueError(f'{allocator.display_name} needs an `estimator`, such as "auto"')
+    entry = with_absolute_paths(entry, base)
+    terms = {key: getattr(entry, key) for key in StrategySettings.model_fields}
+    return Strategy(estimator or None, allocator, entry.label, **terms)
+
+
+def _components(
+    registry: Registry[Any], entries: list[Any], base: Path
+) -> Iterator[tuple[Any, Variant]]:
+    for entry in entries:
+        keys = dict(entry) if isinstance(entry, dict) else {"name": entry}
+        try:
+            for variant, chosen in _variants(keys):
+                component = with_absolute_paths(registry.build(variant), base)
+                name = component.label or variant["name"]
+                label = f"{name}({combination_label(chosen)})" if chosen else name
+                short = Variant.of(name, chosen, prefix=f"{registry.kind}.")
+                yield component.model_copy(update={"label": label}), short
+        except ValueError as error:
+            known = isinstance(name := keys.get("name"), str) and name in registry.classes
+            where = f"{registry.kind} {name!r}: " if known else ""
+            raise ConfigError(where + explain(error)) from None
+
+
+def _variants(keys: dict[str, Any]) -> Iterator[tuple[dict[str, Any], dict[str, Any]]]:
+    """Yield the entry for each combination in its `sweep`, and that combination."""
+    sweep = flattened_grid(keys.pop("sweep", {}), "sweep")
+    for combination in product(*sweep.values()):
+        variant, chosen = copy.deepcopy(keys), dict(zip(sweep, combination, strict=True))
+        for key, value in chosen.items():
+            assign(variant, key, value)
+        yield variant, chosen
+
+
+def assign(values: Any, dotted_key: str, value: Any) -> None:
+    """Set a nested key. An entry of a list is picked by its number, label or name."""
+    *parents, last = dotted_key.split(".")
+    for part in parents:
+        if part in SIDE_FILES and isinstance(values, dict) and isinstance(values.get(part), str):
+            values[part] = {"path": values[part]}
+        values = _entry(values, part) if isinstance(values, list) else values.setdefault(part, {})
+        if not isinstance(values, dict | list):
+            raise ConfigError(f"cannot set {dotted_key}: `{part}` is not a table")
+    if isinstance(values, list):
+        values[values.index(_entry(values, last))] = value
+    else:
+        values[last] = value
+
+
+def _entry(entries: list[Any], part: str) -> Any:
+    if part.isdigit() and int(part) < len(entries):
+        return entries[int(part)]
+    if part in entries:  # a plugin that is given by its name alone
+        entries[entries.index(part)] = {"name": part}
+    named = [e for e in entries if isinstance(e, dict) and e.get("label", e.get("name")) == part]
+    if len(named) != 1:
+        raise ConfigError(f"no one entry is {part!r}: use its label, or its number from 0")
+    return named[0]
+
+
+def with_absolute_paths(model: Model, base: Path) -> Model:
+    """Resolve every `Path` among the settings, however deep, against `base`."""
+
+    def resolved(value: Any) -> Any:
+        if isinstance(value, Path):
+            return base / value.expanduser()
+        if type(value) in (list, tuple):
+            return type(value)(map(resolved, value))
+        if type(value) is dict and any(isinstance(item, BaseModel) for item in value.values()):
+            return {key: resolved(item) for key, item in value.items()}
+        return with_absolute_paths(value, base) if isinstance(value, BaseModel) else value
+
+    changed = {key: new for key, old in model if (new := resolved(old)) is not old}
+    return model.model_copy(update=changed)

@@ -1,1 +1,0 @@
-"""Runs on disk: their folders, their tables, and the finished work that they can reuse."""
