@@ -2,8 +2,7 @@
 
 from rollfolio.datasets.frames import read_returns
 from rollfolio.datasets.panel import Truth
-from rollfolio.datasets.synthetic.builtin import Equity, SparseFactor, Toeplitz
-from rollfolio.datasets.synthetic.market import Market, register
+from rollfolio.datasets.synthetic.market import Equity, Market, SparseFactor, Toeplitz, register
 from rollfolio.datasets.tables.table import Table
 from rollfolio.errors import DataError
 

@@ -28,10 +28,10 @@ def kind_of_values(file: Path, options: ReadOptions) -> tuple[str, str]:
             raise error from None
     if are_log_returns:
         return "log_returns", "the values are named so"
-    columns = [own[np.isfinite(own)] for own in values.T]
-    columns = [own for own in columns if len(own) >= FEWEST_VALUES and own.std() > 0]
-    steps = np.array([np.diff(own).std() / own.std() for own in columns])
-    falls = np.array([(own < 0).mean() for own in columns])
+    columns = [column[np.isfinite(column)] for column in values.T]
+    columns = [column for column in columns if len(column) >= FEWEST_VALUES and column.std() > 0]
+    steps = np.array([np.diff(column).std() / column.std() for column in columns])
+    falls = np.array([(column < 0).mean() for column in columns])
     are_prices = (steps < PRICES_BELOW) & (falls < LEAST_SHARE_OF_FALLS)
     are_returns = (steps > RETURNS_ABOVE) & (falls >= LEAST_SHARE_OF_FALLS)
     if 2 * are_prices.sum() > len(columns) and not are_returns.any():

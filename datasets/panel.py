@@ -98,10 +98,8 @@ class Panel:
         if len(columns) == len(self.assets):
             return bare
         values = np.concatenate([block.take(columns, axis=1) for _, block in self.blocks()])
-        assets, widest = (
-            tuple(self.assets[k] for k in columns),
-            (values == values).sum(axis=1).max(),
-        )
+        assets = tuple(self.assets[k] for k in columns)
+        widest = (values == values).sum(axis=1).max()
         return replace(bare, assets=assets, values=values, file_row=0, widest=int(widest))
 
     def in_memory(self) -> "Panel":

@@ -303,7 +303,7 @@ def _is_clear_split(value: float, panel: Panel, row: int, column: int) -> bool:
     ratio, first = 1 + value if value > 0 else 1 / (1 + value), max(row - 60, 0)
     sizes = np.abs(panel.rows(first, min(row + 4, len(panel.dates)))[:, column])
     before, after = (
-        own[~np.isnan(own)] for own in (sizes[: row - first], sizes[row - first + 1 :])
+        side[~np.isnan(side)] for side in (sizes[: row - first], sizes[row - first + 1 :])
     )
     usual = np.median(before) if len(before) else 0.0
     is_calm = not len(after) or np.median(after) <= 2.5 * usual

@@ -40,10 +40,8 @@ def rates_for(panel: Panel, options: ReadOptions, column: Rates | None = None) -
     if panel.periods_per_year is None:
         raise DataError("the dates have no regular frequency: set `periods_per_year`")
     if spec.rate is not None:
-        unit, rates = (
-            spec.unit or "annual_decimal",
-            Rates(panel.dates, np.full(len(panel.dates), spec.rate)),
-        )
+        unit = spec.unit or "annual_decimal"
+        rates = Rates(panel.dates, np.full(len(panel.dates), spec.rate))
     elif column is not None and options.rate_column:
         unit, rates = spec.unit or options.unit, column
     else:
@@ -61,35 +59,36 @@ def _per_bar(rates: Rates, unit: str, panel: Panel, bars_a_year: float) -> Array
     values = rates.values[known] / (100 if unit.endswith("percent") else 1)
     if not len(values):
         raise DataError("the risk-free rate has no values")
-    own = spans_of(rates.dates[known], rates.dated_by, rates.period_months)
+    rate_spans = spans_of(rates.dates[known], rates.dated_by, rates.period_months)
     if rates.period_months:
-        own = replace(own, is_dated_by_start=True)
+        rate_spans = replace(rate_spans, is_dated_by_start=True)
     bars = spans_of(panel.dates, *panel.dating)
-    if np.array_equal(own.dates, bars.dates):
+    if np.array_equal(rate_spans.dates, bars.dates):
         return values / bars_a_year if unit.startswith("annual") else values
     is_alike = any(
-        own.a_year and a and are_alike(own.a_year, a) for a in (bars.a_year, bars_a_year)
+        rate_spans.a_year and a and are_alike(rate_spans.a_year, a)
+        for a in (bars.a_year, bars_a_year)
     )
-    if is_alike or own.is_finer_than(bars):
-        bars, own = _read_alike(bars, own), _read_alike(own, bars)
+    if is_alike or rate_spans.is_finer_than(bars):
+        bars, rate_spans = _read_alike(bars, rate_spans), _read_alike(rate_spans, bars)
     if unit.startswith("annual"):
-        return _in_force(own, bars, is_alike, values, panel.notes) / bars_a_year
-    if own.a_year is None or is_alike:
-        if not is_alike and not np.isin(bars.dates, own.dates).all():
+        return _in_force(rate_spans, bars, is_alike, values, panel.notes) / bars_a_year
+    if rate_spans.a_year is None or is_alike:
+        if not is_alike and not np.isin(bars.dates, rate_spans.dates).all():
             panel.notes.warn(
                 "The risk-free rates have no regular frequency, so each is taken as the rate of "
                 "one bar. If they are rates a year, give an annual `unit`.",
                 "irregular-rates",
             )
-        return _in_force(own, bars, is_alike, values, panel.notes)
+        return _in_force(rate_spans, bars, is_alike, values, panel.notes)
     panel.notes.fact(
-        f"The risk-free rates are for {own.a_year:g} periods a year, and were compounded."
+        f"The risk-free rates are for {rate_spans.a_year:g} periods a year, and were compounded."
     )
-    spread = (1 + _in_force(own, bars, False, values, panel.notes)) ** (
-        own.a_year / bars_a_year
+    spread = (1 + _in_force(rate_spans, bars, False, values, panel.notes)) ** (
+        rate_spans.a_year / bars_a_year
     ) - 1
-    is_nested = own.is_daily or (own.is_by_month and bars.is_by_month)
-    if not (is_nested and own.is_finer_than(bars)):
+    is_nested = rate_spans.is_daily or (rate_spans.is_by_month and bars.is_by_month)
+    if not (is_nested and rate_spans.is_finer_than(bars)):
         return spread
     if bars.doubt:
         panel.notes.warn(
@@ -99,9 +98,9 @@ def _per_bar(rates: Rates, unit: str, panel: Panel, bars_a_year: float) -> Array
         )
         return spread
     # A bar that the rates cover only in part keeps the latest.
-    places = np.where(own.last < bars.first[0], -1, first_bar_seeing(own, bars))
+    places = np.where(rate_spans.last < bars.first[0], -1, first_bar_seeing(rate_spans, bars))
     growth = np.bincount(places + 1, np.log1p(values), len(spread) + 2)[1:-1]
-    covered = coverage(own, places, bars)
+    covered = coverage(rate_spans, places, bars)
     is_whole = covered.missing <= np.maximum(2, covered.days / 5)
     if not is_whole[1:].all():
         partial = listed(panel.dates[1:][~is_whole[1:]], 4)

@@ -91,7 +91,7 @@ class CovarianceOnDemand:
         if not len(assets):
             return operand
         if self._strict_factors is not None:  # by Woodbury's identity
-            loadings, specific = (own[assets] for own in self._strict_factors)
+            loadings, specific = (part[assets] for part in self._strict_factors)
             inverse = 1 / (specific if extra is None else specific + extra)[:, None]
             scaled = inverse * loadings
             core = np.eye(loadings.shape[1]) + loadings.T @ scaled

@@ -96,13 +96,11 @@ def _groups_by_name(groups: Any) -> Any:
     if labels_of(groups) is None or labels_of(groups, 1) not in (None, labels_of(groups)):
         return groups
     named: dict[str, Any] = {}
-    for asset, own in (groups.dropna() if hasattr(groups, "dropna") else groups).items():
-        is_several = isinstance(own, list | tuple | set)
-        own, name = (
-            tuple(map(asset_name, own)) if is_several else asset_name(own),
-            asset_name(asset),
-        )
-        named[name] = (*_as_tuple(named[name]), *_as_tuple(own)) if name in named else own
+    for asset, group in (groups.dropna() if hasattr(groups, "dropna") else groups).items():
+        is_several = isinstance(group, list | tuple | set)
+        group = tuple(map(asset_name, group)) if is_several else asset_name(group)
+        name = asset_name(asset)
+        named[name] = (*_as_tuple(named[name]), *_as_tuple(group)) if name in named else group
     return named
 
 

@@ -241,7 +241,9 @@ def _uncut(scores: Array, ic: float, estimate: Estimate) -> Array:
 
 def _is_unknown(forecast: Forecast, context: Context) -> np.ndarray:
     if type(forecast) is Combine:
-        return np.asarray(np.all([_is_unknown(own, context) for own in forecast.forecasts], axis=0))
+        return np.asarray(
+            np.all([_is_unknown(part, context) for part in forecast.forecasts], axis=0)
+        )
     if type(forecast) is FromTable:
         return np.asarray(np.isnan(context.table(forecast.table)))
     return np.zeros(len(context.assets), dtype=bool)

@@ -29,7 +29,7 @@ def dates_across(head: list[Row], options: ReadOptions) -> tuple[int, int] | Non
         if len(cells) < 3 or not all(is_date(cell, options.date_format) for cell in cells):
             continue
         if not any(map(is_bare_number, cells)):
-            below = (cell for own in head[number + 1 : number + 4] for cell in own[labels:][:3])
+            below = (cell for later in head[number + 1 : number + 4] for cell in later[labels:][:3])
             if labels == 1 or any(map(looks_numeric, below)):
                 return number, labels
         elif _are_calendar_numbers(cells) and not _has_dates_down(head[number + 1 :], labels):
@@ -69,10 +69,8 @@ def turned(rows: list[Row], at: tuple[int, int], options: ReadOptions, notes: No
     notes.fact("The dates run across the page.")
     if labels > 1:
         notes.fact(f"Each row's asset is named by {names[chosen]!r}.")
-    kept, empty = (
-        [[options.date_column or header[0] if labels == 1 else "date", *header[labels:]]],
-        [],
-    )
+    kept = [[options.date_column or header[0] if labels == 1 else "date", *header[labels:]]]
+    empty = []
     for line, row in enumerate(body, top + 2):
         name = next((cell for cell in (row[chosen], *row[:labels]) if not _is_blank(cell)), "")
         if any(cell.startswith("$$ER") for cell in row) and not any(
@@ -184,13 +182,13 @@ def side_by_side(
         )
     found = []
     for (start, stop), title in zip(spans, _titles(padded[:first], spans), strict=True):
-        own = [row[start:stop] for row in padded]
-        header = [_unnumbered(cell) for cell in own[first - 1][1:]]
+        block = [row[start:stop] for row in padded]
+        header = [_unnumbered(cell) for cell in block[first - 1][1:]]
         if not any(header):
             header[0] = title or ""
-        above = [[""] * len(own[0])] * (first - 1)  # so that the lines keep their numbers
+        above = [[""] * len(block[0])] * (first - 1)  # so that the lines keep their numbers
         found.append(
-            Series([*above, [options.date_column or "date", *header], *own[first:]], title)
+            Series([*above, [options.date_column or "date", *header], *block[first:]], title)
         )
     return found
 

@@ -1,8 +1,12 @@
-"""A table's batches as (date, asset, value) cells."""
+"""A table's batches as (date, asset, value) cells, and those as blocks of dates × assets.
+
+Cells may come in any order. They are sorted through files, so that memory stays flat.
+"""
 
 import re
 from collections.abc import Iterator
 from itertools import product
+from pathlib import Path
 from typing import Any
 from zlib import crc32
 
@@ -10,7 +14,7 @@ import numpy as np
 import pyarrow as pa
 import pyarrow.compute as pc
 
-from rollfolio.assets import Array
+from rollfolio.assets import Array, Dates
 from rollfolio.datasets import limits
 from rollfolio.datasets.options import ReadOptions, TableReading
 from rollfolio.datasets.reading import vocabulary
@@ -30,6 +34,9 @@ from rollfolio.notices import Notes
 CELL = np.dtype([("date", np.int32), ("asset", np.int32), ("value", np.float64)])
 NO_LABEL = -1
 ISSUE_MARK = "\x1f"  # between a company and its share class, until the assets are named
+
+BLOCK_CELLS = 500_000
+DROPPED = -1
 
 
 class CellReader:
@@ -53,7 +60,9 @@ class CellReader:
         long = [] if layout.asset is None or layout.value is None else [layout.asset, layout.value]
         issue = [] if layout.issue is None else [layout.issue]
         groups = in_groups(list(wanted)) if table.is_columnar and not long else [list(wanted)]
-        batches = ((g, own) for g in groups for own in table.read([layout.date, *long, *g, *issue]))
+        batches = (
+            (g, rows) for g in groups for rows in table.read([layout.date, *long, *g, *issue])
+        )
         for group, batch in batches:
             is_rate = [self._is_rate(layout.series[column]) for column in group]
             dates = _numbered(self._days(batch[0], table, layout), self.dates)
@@ -61,7 +70,10 @@ class CellReader:
                 batch = [batch[0], _with_issues(batch[1], batch[-1]), *batch[2:-1]]
             if role in ("currencies", "delisting_flags"):
                 at = max(len(long), 1)
-                batch = [*batch[:at], *(_coded(own, role != "currencies") for own in batch[at:])]
+                batch = [
+                    *batch[:at],
+                    *(_coded(column, role != "currencies") for column in batch[at:]),
+                ]
             series = batch[1 + len(long) :]
             parts = []
             if long:
@@ -201,3 +213,64 @@ def _coded(column: Any, is_flag: bool) -> Any:
     else:
         codes = [np.nan if is_missing(label) else 1.0 + crc32(label.encode()) for label in labels]
     return pa.array(np.array(codes)[positions])
+
+
+class TwoValues(DataError):
+    def __init__(self, asset: str, date: np.datetime64, values: str) -> None:
+        self.asset, self.date = asset, date
+        self.problem = f"{asset} has two values on {date}: {values}."
+        super().__init__(
+            f"{self.problem} Keep one value per day and asset: pick rows with `where` or, if the "
+            "table is long, set `asset_column`."
+        )
+
+
+def pivot(
+    spool: Path,
+    rows: np.ndarray,
+    columns: np.ndarray,
+    dates: Dates,
+    assets: list[str],
+    notes: Notes,
+) -> Iterator[tuple[Dates, Array]]:
+    """`rows` and `columns` give the place of each date and asset number in the file `spool`."""
+    height = max(1, BLOCK_CELLS // len(assets))
+    buckets = [spool.with_suffix(f".{number}") for number in range(0, len(dates), height)]
+    for cells in _chunks(spool):
+        cells["date"], cells["asset"] = rows[cells["date"]], columns[cells["asset"]]
+        if (columns == DROPPED).any():
+            cells = cells[cells["asset"] != DROPPED]
+        bucket = (cells["date"] // height).astype(np.uint16)
+        cells = cells.take(np.argsort(bucket, kind="stable"))
+        ends = np.cumsum(np.bincount(bucket, minlength=len(buckets)))
+        for file, part in zip(buckets, np.split(cells, ends[:-1]), strict=True):
+            if len(part):
+                with file.open("ab") as output:
+                    output.write(part.data)
+    spool.unlink(missing_ok=True)
+
+    for number, file in enumerate(buckets):
+        block_dates = dates[number * height : (number + 1) * height]
+        block = np.full((len(block_dates), len(assets)), np.nan)
+        flat, count = block.reshape(-1), 0
+        for cells in _chunks(file):
+            places = (cells["date"] - number * height) * len(assets) + cells["asset"]
+            values, before = cells["value"], flat[places]
+            flat[places] = values
+            other = np.where(np.isnan(before), flat[places], before)
+            if (clash := other != values).any():
+                first = int(clash.argmax())
+                asset, date = assets[cells["asset"][first]], dates[cells["date"][first]]
+                raise TwoValues(asset, date, f"{values[first]:g} and {other[first]:g}")
+            count += len(cells)
+        if count > np.count_nonzero(~np.isnan(block)):
+            notes.fact("Values that are repeated exactly were counted once.")
+        file.unlink(missing_ok=True)
+        yield block_dates, block
+
+
+def _chunks(file: Path) -> Iterator[np.ndarray]:
+    if file.exists():
+        with file.open("rb") as stream:
+            while len(cells := np.fromfile(stream, CELL, BLOCK_CELLS)):
+                yield cells

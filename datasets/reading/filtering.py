@@ -67,7 +67,7 @@ def rows_where(table: RawTable, where: Where, found: set[str]) -> RawTable | Non
     batches = []
     for batch in read(range(len(table.sample))):
         batches.append(batch)
-        if sum(len(own[0]) for own in batches) >= SAMPLE_ROWS:
+        if sum(len(sampled[0]) for sampled in batches) >= SAMPLE_ROWS:
             break
     if not batches:
         return None
@@ -89,18 +89,20 @@ def labels_of(column: Any) -> tuple[list[str], np.ndarray]:
 
 def advice_on_clash(table: RawTable, cells: dict[int, Collection[str]]) -> str | None:
     """Find a column that tells apart the rows which have these cells, and say how to choose."""
-    others = [k for k, own in enumerate(table.sample) if k not in cells and is_text(own)]
+    others = [
+        k for k, in_column in enumerate(table.sample) if k not in cells and is_text(in_column)
+    ]
     clashing: dict[int, set[str]] = {column: set() for column in others}
     counts: dict[int, Counter[str]] = {column: Counter() for column in others}
     for batch in table.read([*cells, *others]):
         is_clash = np.ones(len(batch[0]), dtype=bool)
-        for own, wanted in zip(batch, cells.values(), strict=False):
-            labels, numbers = labels_of(own)
+        for in_column, wanted in zip(batch, cells.values(), strict=False):
+            labels, numbers = labels_of(in_column)
             is_clash &= np.array([label.removesuffix(" 00:00:00") in wanted for label in labels])[
                 numbers
             ]
-        for column, own in zip(others, batch[len(cells) :], strict=True):
-            labels, numbers = labels_of(own)
+        for column, in_column in zip(others, batch[len(cells) :], strict=True):
+            labels, numbers = labels_of(in_column)
             clashing[column].update(labels[number] for number in numbers[is_clash])
             if len(labels) <= MOST_KINDS:
                 counts[column].update(

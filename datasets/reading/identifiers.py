@@ -88,8 +88,8 @@ def _matching_the_data(
     found: list[set[str]] = [set() for _ in candidates]
     whole = table.read(candidates) if len(candidates) > 1 else ()
     for batch in ([table.sample[column] for column in candidates], *_first(whole)):
-        for own, cells in zip(found, batch, strict=True):
-            own.update(assets.intersection(labels_of(cells)[0]))
+        for in_column, cells in zip(found, batch, strict=True):
+            in_column.update(assets.intersection(labels_of(cells)[0]))
     counts = list(map(len, found))
     return candidates[counts.index(max(counts))] if max(counts) else None
 

@@ -55,8 +55,10 @@ def find_layout(table: RawTable, options: ReadOptions, notes: Notes) -> Layout:
         layout.series = {c: assets[c] for c in assets if fields[c] == layout.value_name}
         notes.fact(f"Layout: several fields per asset; {layout.value_name!r} was read.")
         for role, found in adjusting_columns(offered, layout.value_name, options).items():
-            own = {c: assets[c] for c in assets if fields[c] == offered[found]}
-            layout.adjusters[role] = Layout(date, layout.date_name, own, value_name=offered[found])
+            series = {c: assets[c] for c in assets if fields[c] == offered[found]}
+            layout.adjusters[role] = Layout(
+                date, layout.date_name, series, value_name=offered[found]
+            )
         return layout
 
     kinds = {column: kind_of(table.sample[column]) for column in columns}

@@ -46,10 +46,10 @@ def read_r(path: Path, timezone: str | None, notes: Notes) -> pd.DataFrame:
             continue
         if "index" in attributes:
             # xts keeps the zone and the class of its dates on the index; older versions, on itself.
-            own = {key: converter.convert(value) for key, value in attributes.items()}
+            converted = {key: converter.convert(value) for key, value in attributes.items()}
             of_index = _attributes(attributes["index"], converter)
             marks = {key: converter.convert(value) for key, value in of_index.items()}
-            found.index = _index(own, marks, times)
+            found.index = _index(converted, marks, times)
         frames[name] = found.rename(columns=str)
     if not frames:
         raise ValueError("it holds no data frame, and no matrix with names")
@@ -91,7 +91,7 @@ def _index(series: dict[str, Any], marks: dict[str, Any], times: Any) -> Any:
         return index
     zones = (marks.get("tzone"), series.get("tzone"), series.get(".indexTZ"))
     kinds = (marks.get("tclass"), series.get("tclass"), series.get(".indexCLASS"))
-    zone, kind = (next(filter(None, map(_first, own)), "") for own in (zones, kinds))
+    zone, kind = (next(filter(None, map(_first, candidates)), "") for candidates in (zones, kinds))
     if kind in ("Date", *PERIODS) and not (np.asarray(index) % DAY_SECONDS).any():
         dates = pd.to_datetime(index, unit="s")
     else:

@@ -131,17 +131,17 @@ def _in_xlsx(archive: zipfile.ZipFile, sheet: str) -> Iterator[Mark]:
 
     styles = part("styles.xml")
     formats = BUILT_IN_PERCENT_FORMATS | {
-        own.get("numFmtId")
-        for own in styles.iterfind(".//{*}numFmt")
-        if _is_percent_format(own.get("formatCode", ""))
+        node.get("numFmtId")
+        for node in styles.iterfind(".//{*}numFmt")
+        if _is_percent_format(node.get("formatCode", ""))
     }
     listed = enumerate(styles.iterfind("{*}cellXfs/{*}xf"))
     in_percent = {str(number) for number, style in listed if style.get("numFmtId") in formats}
     ids = {
-        own.get("name"): _attribute(own, "id")
-        for own in part("workbook.xml").iterfind(".//{*}sheet")
+        node.get("name"): _attribute(node, "id")
+        for node in part("workbook.xml").iterfind(".//{*}sheet")
     }
-    files = {own.get("Id"): own.get("Target", "") for own in part("_rels/workbook.xml.rels")}
+    files = {node.get("Id"): node.get("Target", "") for node in part("_rels/workbook.xml.rels")}
     with archive.open("xl/" + files[ids[sheet]].removeprefix("/xl/")) as stream:
         for _, element in ElementTree.iterparse(stream):
             place = re.fullmatch(r"([A-Z]+)(\d+)", element.get("r", ""))
@@ -154,7 +154,7 @@ def _in_xlsx(archive: zipfile.ZipFile, sheet: str) -> Iterator[Mark]:
 
 
 def _in_ods(content: ElementTree.Element, sheet: str) -> Iterator[Mark]:
-    tables = (own for own in content.iterfind(".//{*}table") if _attribute(own, "name") == sheet)
+    tables = (node for node in content.iterfind(".//{*}table") if _attribute(node, "name") == sheet)
     top = 0
     for row in next(tables).iterfind(".//{*}table-row"):
         left, height = 0, int(_attribute(row, "number-rows-repeated", "1"))

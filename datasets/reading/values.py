@@ -15,14 +15,12 @@ import pyarrow as pa
 
 from rollfolio.assets import Array, Dates
 from rollfolio.datasets.options import QuoteReading, ReadOptions, TableReading
-from rollfolio.datasets.reading.adjustment_verdicts import Headings
-from rollfolio.datasets.reading.adjustments import Adjustment, adjusted
-from rollfolio.datasets.reading.cells import ISSUE_MARK, CellReader
+from rollfolio.datasets.reading.adjustments import Adjustment, Headings, adjusted
+from rollfolio.datasets.reading.cells import DROPPED, ISSUE_MARK, CellReader, TwoValues, pivot
 from rollfolio.datasets.reading.dates import is_date, parse_dates, period_months
 from rollfolio.datasets.reading.decoding import with_any_guess
 from rollfolio.datasets.reading.filtering import advice_on_clash, no_match, rows_where
 from rollfolio.datasets.reading.layout import Layout, find_layout
-from rollfolio.datasets.reading.pivot import DROPPED, TwoValues, pivot
 from rollfolio.datasets.reading.sources import open_tables
 from rollfolio.datasets.reading.table import RawTable, Session
 from rollfolio.datasets.reading.vocabulary import (
@@ -122,9 +120,9 @@ class _Reading:
             for table, layout in tables:
                 self._check_unit(table.name, layout.value_name)
                 self.layouts[table.name] = layout
-                for role, own in {"": layout, **layout.adjusters}.items():
+                for role, of_role in {"": layout, **layout.adjusters}.items():
                     with _blamed_on(table), self._file(role).open("ab") as output:
-                        for cells in self.reader.read(table, own, role):
+                        for cells in self.reader.read(table, of_role, role):
                             output.write(cells.data)
 
     def _file(self, role: str) -> Path:
@@ -152,7 +150,7 @@ class _Reading:
 
     def _values(self) -> Values:
         reader, options, notes, layouts = self.reader, self.options, self.notes, self.layouts
-        named_as_logs = {is_log_return(own.value_name): name for name, own in layouts.items()}
+        named_as_logs = {is_log_return(layout.value_name): name for name, layout in layouts.items()}
         if len(named_as_logs) > 1 and "kind" not in options.model_fields_set:
             raise DataError(
                 f"{named_as_logs[True]} has log returns and {named_as_logs[False]} has not. Read "
@@ -176,9 +174,13 @@ class _Reading:
 
         values = Values(names, dates, blocks(""), notes, options, True in named_as_logs)
         values.period_months = period_months(texts, date_format)
-        values.are_adjusted = any(key(own.value_name) in ADJUSTED for own in layouts.values())
+        values.are_adjusted = any(key(layout.value_name) in ADJUSTED for layout in layouts.values())
         if adjusting := [layout for layout in layouts.values() if layout.adjusters]:
-            roles = {r: own.value_name for each in adjusting for r, own in each.adjusters.items()}
+            roles = {
+                r: adjuster.value_name
+                for each in adjusting
+                for r, adjuster in each.adjusters.items()
+            }
             headings = Headings(adjusting[0].value_name, roles, adjusting[0].fields)
             others = {role: blocks(role) for role in roles}
             values.blocks, values.adjustments = adjusted(

@@ -100,10 +100,8 @@ class SideTable:
 
         columns = [k for k, h in enumerate(self.header) if vocabulary.key(h) not in NO_IDENTIFIERS]
         columns.sort(key=lambda column: vocabulary.rank(self.header[column], vocabulary.ASSET))
-        best, by_heading = (
-            max(columns, key=matches, default=None),
-            position_of("asset", self.header),
-        )
+        best = max(columns, key=matches, default=None)
+        by_heading = position_of("asset", self.header)
         if best is None or not matches(best)[1]:
             return by_heading
         return best if matches(best)[0] or by_heading is None else by_heading
@@ -252,7 +250,7 @@ def _sections(
         elif header in bodies and not (is_tagged and cells[0] != header[0]):
             bodies[header].append(cells)
         may_begin = False
-    return [(list(own), body) for own, body in bodies.items()]
+    return [(list(headings), body) for headings, body in bodies.items()]
 
 
 def _has_headings(filled: list[str]) -> bool:

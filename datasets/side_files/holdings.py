@@ -12,16 +12,18 @@ import numpy as np
 from rollfolio.datasets.options import SideFile, side_file
 from rollfolio.datasets.reading.filtering import where_advice
 from rollfolio.datasets.reading.vocabulary import LABELS, key
-from rollfolio.datasets.side_files.line_kinds import (
+from rollfolio.datasets.side_files.lists import OF_DATES, one_each
+from rollfolio.datasets.side_files.statements import (
     HIGHEST_CASH_PRICE,
     TOTAL_TOLERANCE,
+    Line,
+    Statement,
     agree,
     amount_of,
     lines_by_kind,
+    read_statement,
     words_of,
 )
-from rollfolio.datasets.side_files.lists import OF_DATES, one_each
-from rollfolio.datasets.side_files.statements import Line, Statement, read_statement
 from rollfolio.errors import DataError, listed
 from rollfolio.notices import Notes
 
@@ -165,14 +167,14 @@ class _Account:
         found = set()
         for line in lines:
             has_evidence = line.price > 0 and abs(line.shares) > 0
-            own = line.currency or (line.price_currency if has_evidence else "")
-            is_signed = line.value_currency not in ("", "$") or not own
+            currency = line.currency or (line.price_currency if has_evidence else "")
+            is_signed = line.value_currency not in ("", "$") or not currency
             if math.isnan(line.value):
                 found.add(_cash_currency(line))
             elif is_signed:
                 found.add(line.value_currency)
             elif not _is_converted(line, line in self.cash_lines):
-                found.add(own)
+                found.add(currency)
         return _distinct(found - {""})
 
     def _usual_currency(self, currencies: list[str]) -> str:
@@ -183,9 +185,9 @@ class _Account:
         heading, usual = self.statement.headings.get("currency"), self._usual_currency(currencies)
         foreign = [x.name for x in self.cash_lines if _cash_currency(x) not in ("", usual)]
         if heading is not None and (
-            own := [line.currency for line in self.positions if line.currency]
+            stated := [line.currency for line in self.positions if line.currency]
         ):
-            cure = where_advice(heading, currencies, max(own, key=own.count))
+            cure = where_advice(heading, currencies, max(stated, key=stated.count))
         else:
             cure = f"Convert them, or set exclude = {json.dumps(foreign)}." if foreign else ""
         raise DataError(
@@ -203,7 +205,7 @@ class _Account:
         heading, held = self.statement.headings["date"], set().union(*by_date.values())
         quotes = {(line.symbol, line.price) for line in self.positions if line.price > 0}
         has_one_price_each = len(quotes) == len({line.symbol for line in self.positions})
-        repeats = all(len(own) > max(1, len(held) / 2) for own in by_date.values())
+        repeats = all(len(names) > max(1, len(held) / 2) for names in by_date.values())
         cash_dates = {line.date for line in self.cash_lines} - {""}
         if "asof" in key(heading) or len(cash_dates) > 1 or (repeats and not has_one_price_each):
             advice = where_advice(heading, by_date, list(by_date)[-1])
@@ -254,13 +256,11 @@ class _Account:
         return max(total - whole, 0.0)
 
     def _described(self, held: Holdings) -> Holdings:
-        headings, amounts = (
-            self.statement.headings,
-            held.weights or held.values or held.shares or {},
-        )
+        headings = self.statement.headings
+        amounts = held.weights or held.values or held.shares or {}
         used = {"weight": held.weights, "market_value": held.values, "shares": held.shares}
         columns = " and ".join(
-            repr(headings[role]) for role, own in used.items() if own is not None
+            repr(headings[role]) for role, measure in used.items() if measure is not None
         )
         positions = f"{len(amounts)} position(s), by {headings['asset']!r} and {columns}"
         if shorts := [asset for asset, amount in amounts.items() if amount < 0]:

@@ -51,10 +51,10 @@ def read_groups(source: Any, assets: Collection[str], notes: Notes) -> dict[str,
         if group and group not in groups.get(asset, ()):
             groups[asset] = (*groups.get(asset, ()), group)
     several = {
-        asset for asset, own in groups.items() if own[1:] and (asset in assets or not assets)
+        asset for asset, names in groups.items() if names[1:] and (asset in assets or not assets)
     }
     refuse_lookalike_rows(table, several, vocabulary.DATE + vocabulary.ASSET)
-    for alike in vocabulary.look_alikes({group for own in groups.values() for group in own}):
+    for alike in vocabulary.look_alikes({group for names in groups.values() for group in names}):
         raise DataError(f"{table.name} spells one group as {alike[0]!r} and {alike[1]!r}")
     notes.fact(f"Groups are from the column {table.header[table.position('group')]!r}.")
     return groups
@@ -69,9 +69,10 @@ def refuse_lookalike_rows(table: SideTable, repeated: set[str], headings: Collec
         for name, cell in zip(names, table.cells(column), strict=True) if is_telling else ():
             if name in repeated and cell and cell not in kinds[name]:
                 kinds[name].append(cell)
-        for name, own in ((name, own) for name, own in kinds.items() if own[1:]):
+        for name, cells in ((name, cells) for name, cells in kinds.items() if cells[1:]):
+            advice = where_advice(heading, cells, cells[-1])
             raise DataError(
-                f"{name} is listed twice in {table.name}. {where_advice(heading, own, own[-1])} Or "
+                f"{name} is listed twice in {table.name}. {advice} Or "
                 f'choose another `asset_column`, or leave it out with exclude = ["{name}"].'
             )
 

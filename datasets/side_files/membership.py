@@ -86,10 +86,8 @@ def _parsed(table: SideTable, role: str, blank: np.datetime64, other_role: str =
 
 def _from_spells(table: SideTable) -> Spells:
     """A blank date leaves that side open."""
-    first, last = (
-        _parsed(table, "start", FIRST_DAY, "end"),
-        _parsed(table, "end", LAST_DAY, "start"),
-    )
+    first = _parsed(table, "start", FIRST_DAY, "end")
+    last = _parsed(table, "end", LAST_DAY, "start")
     assets = table.assets()
     for backward in np.flatnonzero(last < first):
         raise DataError(f"membership: {assets[backward]} ends before it starts")

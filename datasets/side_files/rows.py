@@ -68,7 +68,7 @@ def _rows_in_memory(source: Any) -> Rows:
     if is_mapping(source):
         name = getattr(source, "name", None)
         header = ["asset", name if isinstance(name, str) else ""]
-        return [header, *([cell_text(asset), cell_text(own)] for asset, own in source.items())]
+        return [header, *([cell_text(asset), cell_text(value)] for asset, value in source.items())]
     if hasattr(source, "itertuples"):  # a DataFrame, whose columns may mix text and numbers
         index = source.index
         if _is_indexed_by_asset(source):
@@ -91,7 +91,9 @@ def is_mapping(source: Any) -> bool:
     """Whether it is a dict or a Series, with one value for each asset."""
     if not hasattr(source, "items") or hasattr(source, "columns"):
         return False
-    return not isinstance(source, dict) or not any(isinstance(own, list) for own in source.values())
+    return not isinstance(source, dict) or not any(
+        isinstance(value, list) for value in source.values()
+    )
 
 
 def _is_indexed_by_asset(frame: Any) -> bool:

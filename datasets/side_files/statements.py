@@ -1,14 +1,18 @@
-"""The lines of a broker's statement or a fund's list, in whatever layout, as uniform records."""
+"""A broker's statement or a fund's list, in whatever layout, as positions, cash and totals."""
 
+import math
 import re
-from collections.abc import Collection, Iterator
+from collections import defaultdict
+from collections.abc import Collection, Iterator, Sequence
 from dataclasses import dataclass, replace
+from itertools import accumulate
 
 import numpy as np
 
 from rollfolio.datasets.options import SideFile
 from rollfolio.datasets.reading import vocabulary
 from rollfolio.datasets.reading.numbers import is_missing
+from rollfolio.datasets.reading.vocabulary import LABELS, key
 from rollfolio.datasets.side_files.finding import (
     CURRENCY,
     SideTable,
@@ -19,7 +23,7 @@ from rollfolio.datasets.side_files.finding import (
 )
 from rollfolio.datasets.side_files.lists import refuse_lookalike_rows
 from rollfolio.datasets.side_files.rows import cell_text, is_mapping
-from rollfolio.errors import DataError
+from rollfolio.errors import DataError, nearest
 from rollfolio.notices import Notes
 
 MEASURES = {"weights": "weight", "values": "market_value", "shares": "shares"}
@@ -29,6 +33,10 @@ CURRENCY_SIGNS |= {"$": "$", "€": "EUR", "£": "GBP", "¥": "JPY", "₹": "INR
 MOST_ROWS = 100_000
 # An unknown column whose numbers add up to no more than this has weights.
 MOST_GROSS_WEIGHT = 3
+
+TOTAL_TOLERANCE = 0.005
+# Cash is listed at a price of 1, of 100, or at an exchange rate up to this.
+HIGHEST_CASH_PRICE = 2
 
 
 @dataclass(frozen=True)
@@ -142,7 +150,9 @@ def _with_measures(table: SideTable, file: SideFile, notes: Notes) -> SideTable:
         role = MEASURES[file.kind] if file.kind else _measure_in(table, column, file, notes)
         # What the user names is what counts, but shares may go with it.
         chosen |= {
-            own: None for own in MEASURES.values() if own != "shares" or chosen[own] == column
+            other: None
+            for other in MEASURES.values()
+            if other != "shares" or chosen[other] == column
         }
         chosen[role] = column
     elif file.kind is not None:
@@ -159,10 +169,8 @@ def _with_measures(table: SideTable, file: SideFile, notes: Notes) -> SideTable:
 
 def _is_side(table: SideTable, column: int) -> bool:
     """Under any other heading, only Long and Short will do, and they may be a lot's tax term."""
-    heading, cells = (
-        vocabulary.key(table.header[column]),
-        set(map(vocabulary.key, table.cells(column))),
-    )
+    heading = vocabulary.key(table.header[column])
+    cells = set(map(vocabulary.key, table.cells(column)))
     if heading in vocabulary.SIDE_FILES["side"]:
         return not cells.isdisjoint(vocabulary.LABELS["long"] + vocabulary.LABELS["short"])
     is_tax_term = re.search("term|period|holding|gain|tax|lot", heading)
@@ -225,8 +233,8 @@ def _lines(table: SideTable, file: SideFile) -> Iterator[Line]:
 
 def _marked_short(table: SideTable, sides: list[str]) -> np.ndarray:
     keys = list(map(vocabulary.key, sides))
-    for name, side, key in zip(table.assets(), sides, keys, strict=True):
-        is_known = key in ("", *vocabulary.LABELS["long"], *vocabulary.LABELS["short"])
+    for name, side, word in zip(table.assets(), sides, keys, strict=True):
+        is_known = word in ("", *vocabulary.LABELS["long"], *vocabulary.LABELS["short"])
         if name in table.data_assets and not is_known:
             raise DataError(f"the side of {name}, {side!r}, is neither long nor short")
     return np.isin(keys, vocabulary.LABELS["short"])
@@ -236,3 +244,84 @@ def _sign_in(text: str) -> str:
     if found := re.search(CURRENCY, text):
         return found[1].upper()
     return next((code for sign, code in CURRENCY_SIGNS.items() if sign in text), "")
+
+
+def lines_by_kind(
+    lines: Sequence[Line], file: SideFile, assets: Collection[str]
+) -> dict[str, list[Line]]:
+    """Sort lines into "position", "cash", "total", "excluded", "empty" and "unnamed"."""
+    by_kind: dict[str, list[Line]] = defaultdict(list)
+    for number, line in enumerate(lines):
+        above = list(lines[:number]) if _has_total_word(line) else []
+        by_kind[_kind(line, above, file, assets)].append(line)
+    return by_kind
+
+
+def words_of(text: str) -> list[str]:
+    return [key(word) for word in re.split(r"[\W_]+", text) if word]
+
+
+def _is_label(text: str, kind: str) -> bool:
+    """Whether a text says "cash" or "total", and nothing else of substance."""
+    words = [word for word in words_of(text) if word not in LABELS["fillers"]]
+    currencies = [word for word in words if word in LABELS["currencies"]]
+    rest = [word for word in words if word not in currencies]
+    if not rest:
+        return kind == "cash" and len(set(currencies)) == 1
+    allowed = LABELS[kind] + (LABELS["securities"] if kind == "total" else [])
+    return set(rest).issubset(allowed) and not set(rest).isdisjoint(LABELS[kind])
+
+
+def _has_total_word(line: Line) -> bool:
+    return not set(words_of(line.name)).isdisjoint([*LABELS["total"], "sum"]) or not line.symbol
+
+
+def amount_of(line: Line) -> float:
+    """The first of its value, weight and shares that it has."""
+    return next((x for x in (line.value, line.weight, line.shares) if not math.isnan(x)), 0.0)
+
+
+def _kind(line: Line, above: list[Line], file: SideFile, assets: Collection[str]) -> str:
+    """Judge a line by its symbol and its asset class. One without a symbol goes by its name."""
+    names = {line.name, line.name.rstrip("*")}
+    if not names.isdisjoint(file.exclude):
+        return "excluded"
+    is_of_cash_class = _is_label(line.asset_class, "cash")
+    if not names.isdisjoint(file.cash) or (is_of_cash_class and _is_label(line.name, "cash")):
+        return "cash"
+    if line.symbol in assets:
+        return "position" if file.assets is None or line.symbol in file.assets else "excluded"
+    if not amount_of(line):
+        return "empty"
+    if line.is_tagged_total or (not line.price > 0 and _is_total(line, above)):
+        return "total"
+    is_security = not set(words_of(line.asset_class)).isdisjoint(LABELS["securities"])
+    is_security |= (
+        line.price > HIGHEST_CASH_PRICE and line.price != 100 and len(words_of(line.name)) == 1
+    )
+    # Fidelity stars the fund that holds an account's cash.
+    is_cash = is_of_cash_class or line.symbol.endswith("**")
+    if is_cash or (_is_label(line.name, "cash") and not is_security):
+        return "cash"
+    if file.assets is not None:
+        return "excluded"
+    if not line.symbol and not math.isnan(line.weight):
+        return "unnamed"
+    cure = f'If it is cash, set cash = ["{line.name}"]; to leave it out, exclude = ["{line.name}"].'
+    hint = nearest(line.symbol, assets) if line.symbol else "It has no symbol."
+    raise DataError(f"the holdings have {line.name!r}, which is not in the data. {hint} {cure}")
+
+
+def _is_total(line: Line, above: list[Line]) -> bool:
+    """It says so and nothing else; or it hints at it, and adds up the lines just above."""
+    if _is_label(line.name, "total"):
+        return True
+    sums = list(accumulate(map(amount_of, reversed(above))))
+    is_nameless = not (line.symbol or line.description)
+    says_so = not set(words_of(line.name)).isdisjoint([*LABELS["total"], "sum"])
+    candidates = sums if says_so else sums[1:] if is_nameless else []
+    return any(agree(amount_of(line), summed) for summed in candidates)
+
+
+def agree(one: float, other: float) -> bool:
+    return abs(one - other) <= TOTAL_TOLERANCE * abs(other)

@@ -19,13 +19,13 @@ CLEAR_EVIDENCE, FEWEST_BARS = 3.0, 8
 
 
 def gathered(
-    own: Panel, places: np.ndarray, belongs: np.ndarray, bars: int, compounds: bool
+    table: Panel, places: np.ndarray, belongs: np.ndarray, bars: int, compounds: bool
 ) -> Iterator[Array]:
     """Compound or add up the rows that belong to each bar."""
     for first in range(0, bars, BLOCK_ROWS):
         stop = min(first + BLOCK_ROWS, bars)
-        rows = np.full((stop - first, len(own.assets)), np.nan)
-        for start, block in own.blocks(*map(int, np.searchsorted(places, [first, stop]))):
+        rows = np.full((stop - first, len(table.assets)), np.nan)
+        for start, block in table.blocks(*map(int, np.searchsorted(places, [first, stop]))):
             for row, new in enumerate(block, start):
                 if belongs[row]:
                     old = rows[places[row] - first]
@@ -35,13 +35,13 @@ def gathered(
 
 
 def by_correlation(
-    own: Panel, rows: Spans, panel: Panel, bars: Spans
+    table: Panel, rows: Spans, panel: Panel, bars: Spans
 ) -> tuple[Spans, Spans] | None:
     """Return the way of reading both sets of dates under which the returns move together.
 
     None means that the returns do not tell.
     """
-    theirs, ours = _mean_returns(own), _mean_returns(panel)
+    theirs, ours = _mean_returns(table), _mean_returns(panel)
     scores: dict[bytes, tuple[float, Spans, Spans]] = {}
     for row_spans, bar_spans in product(rows.readings(), bars.readings()):
         places = first_bar_seeing(row_spans, bar_spans)
@@ -68,7 +68,7 @@ def check_coverage(rows: Spans, bars: Spans, first_row: int, notes: Notes) -> No
     places = first_bar_seeing(rows, bars)
     readings = product(rows.readings(), bars.readings())
     alike = (pair for pair in readings if np.array_equal(first_bar_seeing(*pair), places))
-    covered = min((coverage(r, places, b) for r, b in alike), key=lambda own: own.missing.sum())
+    covered = min((coverage(r, places, b) for r, b in alike), key=lambda found: found.missing.sum())
     numbers, missing = np.arange(len(bars.dates)), covered.missing
     matters = (numbers >= first_row) & np.isin(numbers, places)
     if rows.is_daily or rows.a_year is None:

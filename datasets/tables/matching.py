@@ -94,15 +94,15 @@ class Matcher:
         if spans.doubt and spans.doubt == self.bars.doubt:
             return  # both are surely dated the same way
         places = first_bar_seeing(spans, self.bars, self.table.lag_days)
-        for own, other, whose, where in (
+        for doubted, other, whose, where in (
             (spans, (spans.if_by_start, self.bars), "Its rows", "for the table"),
             (self.bars, (spans, self.bars.if_by_start), "The bars", "under [data]"),
         ):
-            if own.doubt and other[0] and other[1]:
+            if doubted.doubt and other[0] and other[1]:
                 otherwise = first_bar_seeing(other[0], other[1], self.table.lag_days)
                 if not np.array_equal(places, otherwise):
                     self.notes.warn(
-                        f"{whose} are dated by {own.doubt}, which was taken as the end of each "
+                        f"{whose} are dated by {doubted.doubt}, which was taken as the end of each "
                         f'period. If it is the start, set dated_by = "start" {where}; '
                         'else dated_by = "end".',
                         "dating-assumed",
@@ -165,16 +165,18 @@ class Matcher:
                 yield rows
 
         for dates, block in self._blocks():
-            own = np.searchsorted(self.values.dates, dates)
+            source_rows = np.searchsorted(self.values.dates, dates)
             block = np.nan_to_num(block) if table.kind == "weights" else block
             values = np.vstack([values[-1], block])
-            stamps = np.vstack([stamps[-1], spans.as_of[own, None].repeat(len(names), axis=1)])
+            stamps = np.vstack(
+                [stamps[-1], spans.as_of[source_rows, None].repeat(len(names), axis=1)]
+            )
             for row in range(1, len(values)):
                 is_blank = np.isnan(values[row])
                 np.copyto(values[row], values[row - 1], where=is_blank)
                 np.copyto(stamps[row], stamps[row - 1], where=is_blank)
             was_carried |= (np.isnan(block) & ~np.isnan(values[1:])).any(axis=0)
-            places = first_bars[own]
+            places = first_bars[source_rows]
             yield from rows_until(int(places[-1]))
             done = int(places[-1])
         yield from rows_until(len(self.bars.dates))
@@ -189,10 +191,12 @@ class Matcher:
         if not len(seen.dates):
             return iter(())
         spans, names = self._spans(seen.dates), tuple(self.values.names)
-        own = Panel(seen.dates, names, stored, np.zeros(len(seen.dates)), spans.a_year, self.notes)
+        table_rows = Panel(
+            seen.dates, names, stored, np.zeros(len(seen.dates)), spans.a_year, self.notes
+        )
         if use.is_benchmark or use.is_factors:
-            self._check_returns(own, spans)
-        spans = self._settled(own, spans)
+            self._check_returns(table_rows, spans)
+        spans = self._settled(table_rows, spans)
         places, seen.first_bars_without_lag = self._first_bars(spans)
         bars, seen.first_bars = self.bars, places
         belongs = spans.last + lag_days >= bars.first[0]
@@ -204,12 +208,14 @@ class Matcher:
         must_cover = spans.is_finer_than(bars) or use.is_benchmark or use.is_factors
         if must_cover and not (is_by_day or is_alike):
             flows.check_coverage(spans, bars, use.first_row, self.notes)
-        return flows.gathered(own, places, belongs, len(bars.dates), holds_returns(self.table))
+        return flows.gathered(
+            table_rows, places, belongs, len(bars.dates), holds_returns(self.table)
+        )
 
-    def _settled(self, own: Panel, spans: Spans) -> Spans:
+    def _settled(self, table_rows: Panel, spans: Spans) -> Spans:
         """Let the returns say whether doubtful dates begin or end their periods."""
         is_open = holds_returns(self.table) and (spans.if_by_start or self.bars.if_by_start)
-        found = flows.by_correlation(own, spans, self.panel, self.bars) if is_open else None
+        found = flows.by_correlation(table_rows, spans, self.panel, self.bars) if is_open else None
         if found is None or spans.doubt == self.bars.doubt != "":
             self._warn_of_doubt(spans)
             return spans
@@ -223,10 +229,10 @@ class Matcher:
                 )
                 if before is self.bars:
                     self.panel.dating = side, None
-        spans, self.bars = (replace(own, if_by_start=None, doubt="") for own in found)
+        spans, self.bars = (replace(settled, if_by_start=None, doubt="") for settled in found)
         return spans
 
-    def _check_returns(self, own: Panel, spans: Spans) -> None:
+    def _check_returns(self, table_rows: Panel, spans: Spans) -> None:
         """Give a benchmark or factors the data's own check."""
         if spans.a_year and self.bars.a_year and self.bars.is_finer_than(spans):
             raise DataError(
@@ -234,7 +240,7 @@ class Matcher:
                 "Give it at the data's frequency or a finer one"
             )
         options: ReadOptions = self.values.options
-        quality.enforce(own, quality.inspect(own, options, of_assets=False), options)
+        quality.enforce(table_rows, quality.inspect(table_rows, options, of_assets=False), options)
 
 
 def _in_small_blocks(blocks: Blocks) -> Blocks:

@@ -337,10 +337,8 @@ def check_metric(metric: Metric | type[Metric]) -> None:
     subject: Metric = instance_of(metric, Metric)
 
     def measure(periods: int, periods_per_year: float, frequency: str) -> float:
-        rng, dates = (
-            np.random.default_rng(0),
-            pd.date_range("2015", periods=periods, freq=frequency),
-        )
+        rng = np.random.default_rng(0)
+        dates = pd.date_range("2015", periods=periods, freq=frequency)
         gross, baseline = (pd.Series(rng.normal(4e-4, 0.01, periods), dates) for _ in range(2))
         rf, turnover = (pd.Series(value, dates) for value in (1e-4, 0.05))
         with keeping(subject, f"must return a number for {periods} bars"):
@@ -356,7 +354,7 @@ class _RowAsMetric(Metric):
     _figure: ClassVar[SheetRow]
 
     def _default_label(self) -> str:
-        """The summary's record `sharpe` is per period and before costs, so this one is "Sharpe"."""
+        """The summary's own `sharpe` is per period and before costs, so this one is "Sharpe"."""
         name = super()._default_label()
         return self._figure.label if name in SUMMARY_COLUMNS else name
 

@@ -120,10 +120,8 @@ def _relative(account: Columns, baseline: Columns | None, periods_per_year: floa
     """Without a `baseline`, the figures are against cash."""
     other = baseline or account
     rows, their_rows = paired_rows(account, other)
-    excess, theirs = (
-        (account["net"] - account["rf"])[rows],
-        (other["net"] - other["rf"])[their_rows],
-    )
+    excess = (account["net"] - account["rf"])[rows]
+    theirs = (other["net"] - other["rf"])[their_rows]
     return against(excess, theirs if baseline else 0 * theirs, periods_per_year)
 
 

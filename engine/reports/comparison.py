@@ -11,8 +11,13 @@ import pandas as pd
 from rollfolio.engine.analysis.alignment import paired_rows
 from rollfolio.engine.analysis.metrics import SHEET_SECTIONS
 from rollfolio.engine.analysis.performance import Performance
-from rollfolio.engine.reports import chords
-from rollfolio.engine.reports.charts import COLOURS, comparison_figures, styles, universe_figure
+from rollfolio.engine.reports.charts import (
+    COLOURS,
+    comparison_figures,
+    strongest_chords,
+    styles,
+    universe_figure,
+)
 from rollfolio.engine.reports.pages import about_runs, write_page
 from rollfolio.engine.reports.portfolios import correlation_figure, portfolio_views, returns_by_year
 from rollfolio.engine.reports.tearsheets import cell, sheet_path
@@ -99,7 +104,7 @@ def write_comparison(comparison: Compared, page: Path, sheets_follow: bool = Fal
                     f"{e.first}–{e.second} {e.partial_correlation:.2f}"
                     for e in edges.head(3).itertuples()
                 ),
-                "source": chords.strongest(edges),
+                "source": strongest_chords(edges),
             }
             for name, edges in diagrams[:MOST_CHORD_DIAGRAMS]
         ],

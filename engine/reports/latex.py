@@ -34,6 +34,15 @@ SIGNS = (
     "↔ leftrightarrow ⇒ Rightarrow ↑ uparrow ↓ downarrow ℓ ell ‖ Vert ⊥ perp ∆ Delta ∗ ast ⋅ cdot "
     "• bullet ∩ cap ∪ cup ⊂ subset ⊗ otimes ⊕ oplus ς varsigma ϕ phi ϵ epsilon µ mu"
 ).split()
+ESCAPES |= {sign: f"$\\{name}$" for sign, name in zip(SIGNS[::2], SIGNS[1::2], strict=True)}
+ESCAPES |= {"−": "$-$", "′": "$'$", "°": r"$^\circ$", "–": "--{}", "—": "---{}", "€": "EUR"}
+ESCAPES |= {"‘": "`", "’": "'", "“": "``", "”": "''", "«": r"$\ll$", "»": r"$\gg$", "⁄": "/"}
+ESCAPES |= {"£": r"\pounds{}", "¥": "JPY"}
+# The Greek letters that look like Latin ones have no command.
+ESCAPES |= dict(zip("ΑΒΕΖΗΙΚΜΝΟΡΤΧο", "ABEZHIKMNOPTXo", strict=True))
+LATIN_LETTERS = "ßæÆøØœŒłŁı§¶©¿¡"
+ACCENTS = "\u0300\u0301\u0302\u0303\u0304\u0306\u0307\u0308\u030a\u030b\u030c\u0327"
+ACCENT_COMMANDS = dict(zip(ACCENTS, "`'^~=u.\"rHvc", strict=True))
 
 
 def _number(value: float, spec: str) -> str:
@@ -139,17 +148,6 @@ def _tabular(
     return "\n".join(
         [rf"\begin{{tabular}}{{{columns}}}", top, head, middle, *body, bottom, r"\end{tabular}"]
     )
-
-
-ESCAPES |= {sign: f"$\\{name}$" for sign, name in zip(SIGNS[::2], SIGNS[1::2], strict=True)}
-ESCAPES |= {"−": "$-$", "′": "$'$", "°": r"$^\circ$", "–": "--{}", "—": "---{}", "€": "EUR"}
-ESCAPES |= {"‘": "`", "’": "'", "“": "``", "”": "''", "«": r"$\ll$", "»": r"$\gg$", "⁄": "/"}
-ESCAPES |= {"£": r"\pounds{}", "¥": "JPY"}
-# The Greek letters that look like Latin ones have no command.
-ESCAPES |= dict(zip("ΑΒΕΖΗΙΚΜΝΟΡΤΧο", "ABEZHIKMNOPTXo", strict=True))
-LATIN_LETTERS = "ßæÆøØœŒłŁı§¶©¿¡"
-ACCENTS = "\u0300\u0301\u0302\u0303\u0304\u0306\u0307\u0308\u030a\u030b\u030c\u0327"
-ACCENT_COMMANDS = dict(zip(ACCENTS, "`'^~=u.\"rHvc", strict=True))
 
 
 def latex_text(text: str) -> str:

@@ -40,7 +40,7 @@ def portfolio_views(comparison: Compared) -> dict[str, dict[str, Any]]:
 
 
 def _groups_by_strategy(run: Result) -> dict[str, Groups]:
-    """A strategy without groups of its stated is shown by another's."""
+    """A strategy without groups of its own is shown by another's."""
     stated = {n: _groups_of(parts["allocator"]) for n, parts in run.manifest["strategies"].items()}
     shared = next((groups for groups in stated.values() if isinstance(groups, dict)), {})
     return {name: groups if isinstance(groups, dict) else shared for name, groups in stated.items()}

@@ -11,7 +11,6 @@ from rollfolio.errors import ConfigError, nearest
 
 
 def write_report(result: Result) -> None:
-
     assert result.folder is not None
     page = result.folder / "report.html"
     if result.manifest["kind"] == "study":

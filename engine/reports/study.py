@@ -8,8 +8,7 @@ import pandas as pd
 
 from rollfolio.datasets.synthetic.market import asset_names
 from rollfolio.engine.analysis.accuracy import ERROR_MEASURES, MOST_PICTURED_ASSETS, TRUTH
-from rollfolio.engine.reports.charts import DASHES, Figure, figure, styles, trace
-from rollfolio.engine.reports.chords import chord_image
+from rollfolio.engine.reports.charts import DASHES, Figure, chord_image, figure, styles, trace
 from rollfolio.engine.reports.pages import about_runs, number, write_page
 from rollfolio.engine.results.result import Result
 from rollfolio.engine.results.warnings import warnings_of

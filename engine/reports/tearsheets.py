@@ -87,10 +87,8 @@ def sheets_of(result: Result) -> dict[str, Sheet]:
     """A sheet for each strategy that did not fail."""
     data, summary, sheets = result.manifest["data"], result.summary, {}
     accounts = {name: rows.set_index("date") for name, rows in result.returns.groupby("strategy")}
-    against, sweeps = (
-        result.manifest.get("baseline") or BENCHMARK,
-        result.manifest.get("sweeps", {}),
-    )
+    against = result.manifest.get("baseline") or BENCHMARK
+    sweeps = result.manifest.get("sweeps", {})
     for name in summary["strategy"][summary["status"] != "failed"]:
         account, benchmark = accounts[name], None
         record = Performance(account["net"], account["rf"], data["periods_per_year"])
@@ -234,9 +232,7 @@ def _figures(record: Performance, benchmark: Performance | None) -> Iterator[Any
     yield from _rolling_figures(record, benchmark)
     if record.drawdowns:
         longest = plots.drawdowns_periods(returns, figsize=WIDE, ylabel=False, **STYLE)
-        longest.suptitle(
-            "The 5 Longest Drawdowns",
-        )
+        longest.suptitle("The 5 Longest Drawdowns")
         yield longest
     yield plots.drawdown(returns, figsize=LOW, ylabel="", **STYLE)
     if record.periods_per_year >= 12:

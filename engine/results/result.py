@@ -353,10 +353,8 @@ def summary_between(result: Result, first: np.datetime64, last: np.datetime64) -
 
 
 def _summary(result: Result, stretch: Stretch, notes: Notes) -> pd.DataFrame:
-    names, periods = (
-        list(result.manifest["strategies"]),
-        result.manifest["data"]["periods_per_year"],
-    )
+    names = list(result.manifest["strategies"])
+    periods = result.manifest["data"]["periods_per_year"]
     return summarise(names, stretch, periods, result.manifest["baseline"], result.metrics, notes)
 
 

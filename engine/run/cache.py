@@ -264,10 +264,8 @@ def _contents(windows: RollingWindows, numbers: range) -> str:
     """An asset that lists later, or joins the index later, changes nothing here."""
     panel, (start, stop) = windows.panel, windows.span(numbers)
     listed = np.flatnonzero(panel.first_rows < stop)
-    dates, membership = (
-        panel.dates[windows.rows[numbers.start : numbers.stop]],
-        windows.membership,
-    )
+    dates = panel.dates[windows.rows[numbers.start : numbers.stop]]
+    membership = windows.membership
     members = membership and [membership.on(date, len(panel.assets))[listed] for date in dates]
     rows = [values[start:stop] for values in (panel.dates, panel.rf, panel.row_hashes)]
     return keys.digest([panel.assets[column] for column in listed], dates, members, rows)

@@ -262,10 +262,8 @@ def _results(
         nonlocal done
         for first in range(0, len(market.cells), at_once):
             cells = market.cells[first : first + at_once]
-            backtests, progress = (
-                list(map(market.backtest, cells)),
-                partial(advance, size * len(cells)),
-            )
+            backtests = list(map(market.backtest, cells))
+            progress = partial(advance, size * len(cells))
             yield from zip(cells, runner.simulate(backtests, progress=progress), strict=True)
             done += size * len(cells)
             runner.progress("Racing", done, total)

@@ -313,10 +313,8 @@ class ChunksInOrder(Chunks):
     def spare_job(self, workers: int) -> Job | None:
         most = min(workers, MOST_BYTES_AHEAD // self._chunk_bytes) if self._fits_ahead else 0
         for chunk in islice(self.waiting, most):
-            slots, is_begun = (
-                self.cache.chunks[chunk],
-                chunk in {*self._being_fitted, *self._fitted},
-            )
+            slots = self.cache.chunks[chunk]
+            is_begun = chunk in {*self._being_fitted, *self._fitted}
             if chunk in self.unfinished and not is_begun and not self.cache.file_of(slots.fits):
                 self._being_fitted.add(chunk)
                 strategy = Strategy(self.group.estimator, EqualWeight())

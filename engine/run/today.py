@@ -103,10 +103,8 @@ def _until(
     """Keep only these strategies. Those `without_history` decide on the last bar alone."""
     groups, last = [], np.array([today.row])
     for group in (group.only(names) for group in backtest.groups):
-        windows, rows = (
-            group.windows,
-            {n: last if n in without_history else r for n, r in group.rows.items()},
-        )
+        windows = group.windows
+        rows = {n: last if n in without_history else r for n, r in group.rows.items()}
         if all(strategy.name in without_history for strategy in group.strategies):
             windows = replace(windows, rows=last)
         if group.strategies:

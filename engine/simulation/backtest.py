@@ -96,11 +96,9 @@ class Backtest:
 
     def of_assets(self, columns: np.ndarray) -> "Backtest":
         """The same for these assets alone. It is still to be told when to rebalance."""
-        panel, members, place = (
-            self.panel.of_assets(columns),
-            self.membership,
-            np.full(len(self.panel.assets), -1),
-        )
+        panel = self.panel.of_assets(columns)
+        members = self.membership
+        place = np.full(len(self.panel.assets), -1)
         place[columns] = np.arange(len(columns))
         if members is not None:
             kept = place[members.columns] >= 0

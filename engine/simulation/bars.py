@@ -113,11 +113,9 @@ class Eligibility:
     def __init__(
         self, total: Array, rf: Array, closed: np.ndarray | None, ends: np.ndarray
     ) -> None:
-        self._total, self._rf, self._ends = (
-            total,
-            rf,
-            {row: k for k, row in enumerate(ends.tolist())},
-        )
+        self._total = total
+        self._rf = rf
+        self._ends = {row: k for k, row in enumerate(ends.tolist())}
         latest = total[ends]
         self._alive = ~np.isnan(latest) & (latest != -1)
         self._counts = None

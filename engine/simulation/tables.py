@@ -339,10 +339,8 @@ def _rank_correlations(table: KnownTable, panel: Panel) -> np.ndarray:
     stride = RANKED_ROWS * (1 + last * len(panel.assets) // MOST_CELLS_RANKED)
     for first in range(0, last, stride):
         stop = min(first + RANKED_ROWS, last)
-        values, returns = (
-            table.along(panel.assets, first, stop),
-            panel.rows(first + 1, stop + 1),
-        )
+        values = table.along(panel.assets, first, stop)
+        returns = panel.rows(first + 1, stop + 1)
         correlations = rank_correlations(values, returns)
         found.append(correlations[~np.isnan(correlations)])
     return np.concatenate(found)

@@ -87,11 +87,9 @@ class Order:
         self, weights: Array, wanted: Array, closed: np.ndarray, gone: np.ndarray
     ) -> Array:
         """Keep the closed assets' weights, and stay as near to `wanted` as the limits allow."""
-        kept, limits, columns = (
-            np.where(closed, weights, wanted),
-            self.decision.limits,
-            self.columns,
-        )
+        kept = np.where(closed, weights, wanted)
+        limits = self.decision.limits
+        columns = self.columns
         if self.target is None:
             return kept
         scaled = scaled_around(wanted, weights, closed)

@@ -152,10 +152,8 @@ def spec_from_config(config: Config, base: Path, reference: str) -> Spec:
     )
     if config.data.dataset is not None:
         dataset_named(config.data.dataset)
-    markets, described = (
-        _markets(config.data, base),
-        config.model_dump(mode="json", exclude_none=True),
-    )
+    markets = _markets(config.data, base)
+    described = config.model_dump(mode="json", exclude_none=True)
     if markets:
         full = [{"name": m.display_name} | m.model_dump(mode="json") for m in markets]
         described["data"]["market"] = full if config.study else full[0]

@@ -26,11 +26,11 @@ class SklearnCovariance(Base):  # type: ignore[misc]
         self.estimator = estimator
 
     def get_params(self, deep: bool = True) -> dict[str, Any]:
-        own = {"estimator": self.estimator}
+        params = {"estimator": self.estimator}
         if not deep or not isinstance(self.estimator, BaseModel):
-            return own
+            return params
         settings = dict(self.estimator)
-        return settings | {f"estimator__{key}": value for key, value in settings.items()} | own
+        return settings | {f"estimator__{key}": value for key, value in settings.items()} | params
 
     def set_params(self, **params: Any) -> Self:
         self.estimator = params.pop("estimator", self.estimator)

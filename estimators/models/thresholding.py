@@ -28,12 +28,12 @@ class Remainder:
             strip = slice(top, top + STRIP)
             fourth = squares[:, strip].T @ squares[:, top:]
             if covariance is None:
-                own = (residuals[:, strip] / n).T @ residuals[:, top:]
+                block = (residuals[:, strip] / n).T @ residuals[:, top:]
             else:
-                own = covariance[strip, top:]
-            rows, columns = np.divmod(np.flatnonzero(own * own >= bound * fourth), p - top)
+                block = covariance[strip, top:]
+            rows, columns = np.divmod(np.flatnonzero(block * block >= bound * fourth), p - top)
             rows, columns = rows[rows < columns], columns[rows < columns]
-            parts.append((rows + top, columns + top, own[rows, columns], fourth[rows, columns]))
+            parts.append((rows + top, columns + top, block[rows, columns], fourth[rows, columns]))
         self.rows, self.columns, self.values, sums = map(np.concatenate, zip(*parts, strict=True))
         self.deviations = np.sqrt(np.maximum(sums - n * self.values**2, 0.0) / (n - 1))
 

@@ -111,9 +111,9 @@ def _score(
     """The mean variance out of sample, and whether every fit converged."""
     variances, converged = [], True
     for fold, (first, stop) in enumerate(pairwise(cuts)):
-        own = memory.part(str(fold))
-        own.context = memory.context and memory.context.narrowed(periods=int(first))
-        estimate = inner_fit(candidate, returns[:first], own)
+        of_fold = memory.part(str(fold))
+        of_fold.context = memory.context and memory.context.narrowed(periods=int(first))
+        estimate = inner_fit(candidate, returns[:first], of_fold)
         direction = estimate.solve(np.ones(returns.shape[1]))
         variances.append((returns[first:stop] @ direction / direction.sum()).var(ddof=1))
         converged &= bool(estimate.diagnostics.get("converged", True))

@@ -89,7 +89,7 @@ class HRP(Allocator):
         while clusters:
             halves = np.split(cluster := clusters.pop(), [len(cluster) // 2])
             blocks = [covariance[np.ix_(half, half)] for half in halves]
-            risks = [(own := _inverse_variance(b.diagonal())) @ b @ own for b in blocks]
+            risks = [(inside := _inverse_variance(b.diagonal())) @ b @ inside for b in blocks]
             for half, risk in zip(halves, risks, strict=True):
                 weights[half] *= 1 - risk / sum(risks)
             clusters += [half for half in halves if len(half) > 1]

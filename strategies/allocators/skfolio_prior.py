@@ -56,8 +56,8 @@ def give_estimate(model: Any, assets: list[str], mean: Array, covariance: Array)
         if key in params:
             model.set_params(**{key: default() if params[key] is None else params[key]})
             inner.append(getattr(model, key))
-    inner += [own for _, own in params.get("estimators") or ()]
-    is_used = [give_estimate(own, assets, mean, covariance) for own in inner]
+    inner += [child for _, child in params.get("estimators") or ()]
+    is_used = [give_estimate(child, assets, mean, covariance) for child in inner]
     for fallback in fallbacks_of(model):
         if isinstance(fallback, BaseOptimization):
             give_estimate(fallback, assets, mean, covariance)

@@ -113,10 +113,8 @@ class _Dual:
             extra = (0.375 * self.costs.impact / np.sqrt(np.abs(trades) + 1e-300))[free]
         whole_rows = np.vstack([self.matrix, np.sign(weights), np.sign(trades)])
         whole_rows[np.isinf(self.least) & np.isinf(self.most)] = 0.0  # which spares a solve
-        rows, mispricing = (
-            whole_rows[:, free],
-            (self.risk_prices(weights) - point.risk_prices)[free],
-        )
+        rows = whole_rows[:, free]
+        mispricing = (self.risk_prices(weights) - point.risk_prices)[free]
         solved = self.covariance.solve_among(free, extra, np.vstack([mispricing, rows]).T) / 2
         coupling = rows @ solved[:, 1:]
         coupling[np.diag_indices_from(coupling)] += damping * (1 / self.curvature).mean()

@@ -11,7 +11,7 @@ import pytest
 from helpers import DATA, panel, stocks
 
 from rollfolio.datasets import DataError, limits, read_returns
-from rollfolio.datasets.reading import pivot, table, text
+from rollfolio.datasets.reading import table, text
 
 SAMPLES = DATA / "samples"
 PRICES = {"kind": "prices"}
@@ -160,7 +160,7 @@ def test_a_random_panel_survives_a_random_dialect(seed, tmp_path):
     "form", ["parquet", "glob", "partitions", "table", "query", "xlsx", "pandas", "arrow"]
 )
 def test_every_container_gives_the_same_table(form, shape, tmp_path, monkeypatch):
-    monkeypatch.setattr(pivot, "BLOCK_CELLS", 500)
+    monkeypatch.setattr("rollfolio.datasets.reading.cells.BLOCK_CELLS", 500)
     monkeypatch.setattr(table, "BATCH_CELLS", 300)
     frame = panel(400, 4).set_axis(['"; DROP', "A b.c", "a", "a'[x]"], axis=1)
     rows = (long(frame) if shape == "long" else frame.reset_index()).sample(frac=1, random_state=0)

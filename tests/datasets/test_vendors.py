@@ -16,7 +16,6 @@ from helpers import DATA, panel, targets
 
 from rollfolio.datasets import DataError, read_returns
 from rollfolio.datasets.options import ReadOptions
-from rollfolio.datasets.reading import pivot
 from rollfolio.datasets.source import open_source
 from rollfolio.engine import backtest, latest_weights
 from rollfolio.estimators import LedoitWolf
@@ -91,7 +90,7 @@ READ = [
 
 @pytest.mark.parametrize(("file", "options"), READ)
 def test_a_vendors_file_gives_its_returns(file, options, monkeypatch):
-    monkeypatch.setattr(pivot, "BLOCK_CELLS", 9)
+    monkeypatch.setattr("rollfolio.datasets.reading.cells.BLOCK_CELLS", 9)
     same(read_returns(FILES / file, **options), expected_for(file))
 
 
