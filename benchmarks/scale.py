@@ -128,8 +128,10 @@ def growth(folder: Path) -> Iterator[Row]:
     yield (
         "peak memory, 500 assets: 20,000 days / 2,000",
         ratio(long.megabytes, short.megabytes, "MiB"),
-        "1.25",
+        "1.15",
     )
+    few, many = (measure(folder, 500, days, quick, "--jobs", 1) for days in (2000, 20_000))
+    yield "the same, with the report", ratio(many.megabytes, few.megabytes, "MiB"), "1.15"
     few, many = (measure(folder, 500, days, quick, command="python") for days in (2000, 20_000))
     work = "the same, weekly, for `backtest` on a path"
     yield work, ratio(many.megabytes, few.megabytes, "MiB"), "1.15"

@@ -27,6 +27,11 @@ def write_text(target: Path, text: str) -> None:
         temporary.write_text(text, encoding="utf-8")
 
 
+def write_bytes(target: Path, contents: bytes) -> None:
+    with replacing(target) as temporary:
+        temporary.write_bytes(contents)
+
+
 def is_system_file(path: Path) -> bool:
     """Whether a file manager, an editor or Python left it, and it means nothing to us."""
     name = path.name.lower()

@@ -133,7 +133,9 @@ def _open_parquet(path: Path, name: str, session: Session) -> RawTable:
     session.notes.fact("Parquet.")
     # DuckDB renames columns that differ only in case, and drops time zones; the schema has both.
     schema = pq.read_schema(path)
-    relation = session.connect().read_parquet(literal_path(path), hive_partitioning=False)
+    # Each thread would hold rows that it has read ahead, and one is quick enough to feed us.
+    connection = session.connect().execute("SET threads = 1")
+    relation = connection.read_parquet(literal_path(path), hive_partitioning=False)
     headers = _header_rows([_levels(column) for column in schema.names])
     table = from_relation(name, relation, headers, is_columnar=True)
     for number, column in enumerate(schema):

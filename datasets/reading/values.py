@@ -124,6 +124,7 @@ class _Reading:
                     with _blamed_on(table), self._file(role).open("ab") as output:
                         for cells in self.reader.read(table, of_role, role):
                             output.write(cells.data)
+        pa.system_memory_pool().release_unused()  # or the batches' memory would stay ours
 
     def _file(self, role: str) -> Path:
         return self.spool.with_name(f"cells-{role}") if role else self.spool

@@ -4,6 +4,7 @@ Two of its charts are left out: the yearly bars, whose labels can be a year off,
 sum, which falls to zero on every day without a return. It is given no user's text.
 """
 
+import gc
 import io
 import logging
 import warnings
@@ -15,7 +16,7 @@ from typing import Any
 import numpy as np
 import pandas as pd
 
-from rollfolio.datasets.atomic import write_text
+from rollfolio.datasets.atomic import write_bytes
 from rollfolio.engine.analysis.metrics import DAY, PERCENT, SHEET_SECTIONS, SheetRow
 from rollfolio.engine.analysis.performance import Performance, Series
 from rollfolio.engine.files import file_name
@@ -26,7 +27,7 @@ from rollfolio.frequency import is_daily
 from rollfolio.notices import Notice
 from rollfolio.strategies.allocators.simple import BENCHMARK
 
-UNAVAILABLE = "<!-- unavailable -->"
+UNAVAILABLE = b"<!-- unavailable -->"
 
 WIDE, LOW = (8, 4), (8, 3)
 STYLE = {"show": False, "subtitle": False, "fontname": "sans-serif"}
@@ -59,7 +60,7 @@ class Sheet:
         )
         return [layout, self.heading, self.record.periods_per_year, *map(np.asarray, series)]
 
-    def __call__(self) -> str:
+    def __call__(self) -> bytes:
         record, benchmark = self.record, self.benchmark
         images, problem = [], obstacle(record.net)
         with warnings.catch_warnings(action="ignore"), np.errstate(all="ignore"):
@@ -80,7 +81,7 @@ class Sheet:
                     year: [cell(side[year], PERCENT) for side in years] for year in years[0].index
                 },
             )
-        return text + (UNAVAILABLE if problem else "")
+        return text.encode() + (UNAVAILABLE if problem else b"")
 
 
 def sheets_of(result: Result) -> dict[str, Sheet]:
@@ -108,7 +109,7 @@ def put_in_place(result: Result, files: Mapping[str, Path]) -> list[Notice]:
     (result.folder / "tearsheets").mkdir(exist_ok=True)
     problems = []
     for name, file in files.items():
-        write_text(result.folder / sheet_path(name), page := file.read_text("utf-8"))
+        write_bytes(result.folder / sheet_path(name), page := file.read_bytes())
         if page.endswith(UNAVAILABLE):
             label = short_label(name, result.manifest.get("sweeps", {}))
             text = f"{label}: quantstats could not draw its tear-sheet, which says why."
@@ -163,13 +164,18 @@ def chart_images(record: Performance, benchmark: Performance | None) -> list[str
     hook = f"{__name__}:{without_automatic_layout.__name__}"
     images = []
     with matplotlib.rc_context({"svg.fonttype": "none", "axes.titley": 1, "figure.hooks": [hook]}):
-        for figure in _figures(record, benchmark):
-            _in_report_style(figure)
-            height = figure.get_figheight()
-            figure.subplots_adjust(0.1, MARGIN_INCHES / height, 0.945, 1 - MARGIN_INCHES / height)
-            figure.savefig(text := io.StringIO(), format="svg")
-            images.append(text.getvalue()[text.getvalue().index("<svg") :])
+        for image in map(_as_svg, _figures(record, benchmark)):
+            images.append(image)
+            gc.collect(0)  # a figure refers to itself, and holds copies of the whole history
     return images
+
+
+def _as_svg(figure: Any) -> str:
+    _in_report_style(figure)
+    height = figure.get_figheight()
+    figure.subplots_adjust(0.1, MARGIN_INCHES / height, 0.945, 1 - MARGIN_INCHES / height)
+    figure.savefig(text := io.StringIO(), format="svg")
+    return text.getvalue()[text.getvalue().index("<svg") :]
 
 
 def without_automatic_layout(figure: Any) -> None:

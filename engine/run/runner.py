@@ -13,7 +13,7 @@ from tempfile import TemporaryDirectory
 from typing import Any
 
 from rollfolio.datasets import limits
-from rollfolio.datasets.atomic import write_text
+from rollfolio.datasets.atomic import write_bytes
 from rollfolio.engine.events import Listener
 from rollfolio.engine.results.folder import RunFolder
 from rollfolio.engine.results.manifest import manifest_of, versions
@@ -82,29 +82,34 @@ class Runner:
         """Run a backtest or a study. With `out`, store it; earlier results stay until the end."""
         started = time.perf_counter()
         with self.workspace(spec.name, spec.inputs):
-            experiment = self.prepare(spec) if spec.study is None else prepare_study(spec)
-            weights = None
-            if isinstance(experiment, Backtest):
-                self.timings["reading"] = time.perf_counter() - started
-                self.announce(experiment.panel.notes.warnings)
-                weights = WeightsLog(experiment.panel.assets, self._weights_file(spec))
-            if self.folder is not None:
-                self.folder.begin(manifest_of(experiment.spec))
-            with weights.writing() if weights else nullcontext():
-                [recorder] = self.simulate([experiment], weights)
-            result = result_of(recorder)
-            result.manifest["data"] |= self._fingerprints(experiment)
-            result.manifest["timings"] = self.timings
-            if self.cache is not None:
-                result.manifest["work"] = self.work
+            result = self._result_of(spec)
             if self.folder is None:
                 return result
             self.publish(result)
             self.timings["total"] = time.perf_counter() - started
             self.folder.amend(result.manifest)
+            del result  # or its tables would be in memory twice
             stored = load_run(self.folder.path)
             stored.metrics = spec.metrics
             return stored
+
+    def _result_of(self, spec: Spec) -> Result:
+        started, weights = time.perf_counter(), None
+        experiment = self.prepare(spec) if spec.study is None else prepare_study(spec)
+        if isinstance(experiment, Backtest):
+            self.timings["reading"] = time.perf_counter() - started
+            self.announce(experiment.panel.notes.warnings)
+            weights = WeightsLog(experiment.panel.assets, self._weights_file(spec))
+        if self.folder is not None:
+            self.folder.begin(manifest_of(experiment.spec))
+        with weights.writing() if weights else nullcontext():
+            [recorder] = self.simulate([experiment], weights)
+        result = result_of(recorder)
+        result.manifest["data"] |= self._fingerprints(experiment)
+        result.manifest["timings"] = self.timings
+        if self.cache is not None:
+            result.manifest["work"] = self.work
+        return result
 
     def prepare(self, spec: Spec, until_today: bool = False) -> Backtest:
         """Read a spec's data, and check it. Data from a file is streamed to one, and never held."""
@@ -251,10 +256,10 @@ class Runner:
         }
         missing, drawn = [name for name in sheets if not files[name].exists()], count(1)
 
-        def receive(name: str, page: str | Died) -> None:
+        def receive(name: str, page: bytes | Died) -> None:
             if isinstance(page, Died):
                 raise RunError("a worker died twice on one task. It may have run out of memory.")
-            write_text(files[name], page)
+            write_bytes(files[name], page)
             self.progress("Tear-sheets", next(drawn), len(missing))
 
         jobs = (Job(partial(without_collecting, sheets[n]), partial(receive, n)) for n in missing)
