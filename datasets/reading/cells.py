@@ -35,7 +35,7 @@ CELL = np.dtype([("date", np.int32), ("asset", np.int32), ("value", np.float64)]
 NO_LABEL = -1
 ISSUE_MARK = "\x1f"  # between a company and its share class, until the assets are named
 
-BLOCK_CELLS = 500_000
+BLOCK_CELLS = 150_000
 DROPPED = -1
 
 

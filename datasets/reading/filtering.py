@@ -83,7 +83,11 @@ def _row_naming(table: RawTable, name: str) -> list[str]:
 def labels_of(column: Any) -> tuple[list[str], np.ndarray]:
     """Return a column's distinct cells as text, with "" last, and each cell's number among them."""
     encoded = column if pa.types.is_dictionary(column.type) else column.dictionary_encode()
-    labels = [*map(vocabulary.cell_label, encoded.dictionary.to_pylist()), ""]
+    distinct = encoded.dictionary
+    if pa.types.is_date32(distinct.type) and not distinct.null_count:  # the same text, but sooner
+        labels = [*distinct.cast(pa.string()).to_pylist(), ""]
+    else:
+        labels = [*map(vocabulary.cell_label, distinct.to_pylist()), ""]
     return labels, encoded.indices.cast(pa.int32()).fill_null(len(labels) - 1).to_numpy()
 
 

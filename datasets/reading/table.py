@@ -10,6 +10,8 @@ from rollfolio.notices import Notes
 
 SAMPLE_ROWS = 300
 BATCH_CELLS = 600_000
+# Larger batches of Parquet are no quicker, and leave more memory behind them.
+MOST_COLUMNAR_ROWS = 50_000
 COLUMNS_AT_ONCE, MOST_GROUPS = 24, 20
 
 
@@ -64,7 +66,9 @@ def from_relation(
         return relation.project(", ".join(f"#{column + 1}" for column in columns))
 
     def read(columns: Sequence[int]) -> Iterator[list[Any]]:
-        for batch in chosen(columns).to_arrow_reader(max(64, BATCH_CELLS // len(columns))):
+        rows = max(64, BATCH_CELLS // len(columns))
+        rows = min(rows, MOST_COLUMNAR_ROWS) if is_columnar else rows
+        for batch in chosen(columns).to_arrow_reader(rows):
             yield batch.columns
 
     parts = map(chosen, in_groups(range(len(relation.columns)))) if is_columnar else [relation]

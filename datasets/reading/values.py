@@ -66,6 +66,7 @@ def read_values(source: Any, options: ReadOptions) -> Iterator[Values]:
             raise with_any_guess(reading.with_advice(clash), reading.notes) from None
         except DataError as error:
             raise with_any_guess(error, reading.notes) from None
+    pa.system_memory_pool().release_unused()  # hand back the heap that the batches used
 
 
 class _Reading:
@@ -124,7 +125,6 @@ class _Reading:
                     with _blamed_on(table), self._file(role).open("ab") as output:
                         for cells in self.reader.read(table, of_role, role):
                             output.write(cells.data)
-        pa.system_memory_pool().release_unused()  # or the batches' memory would stay ours
 
     def _file(self, role: str) -> Path:
         return self.spool.with_name(f"cells-{role}") if role else self.spool

@@ -62,7 +62,7 @@ def paired_test(
         return Difference(0.0, 0.0, 0.0, 1.0)
     length = round(periods ** (1 / 3))
     count = periods // length
-    blocks = np.mean([np.roll(series, -shift, axis=1) for shift in range(length)], axis=0)
+    blocks = sum((np.roll(series, -shift, axis=1) for shift in range(1, length)), series) / length
 
     def studentise(means: Array) -> tuple[Array, Array]:
         """The difference and its standard error, from block means along the last axis."""

@@ -206,8 +206,6 @@ def main() -> None:
     # Processes are the unit of parallelism; idle BLAS threads would only compete with them.
     for variable in ("OPENBLAS_NUM_THREADS", "VECLIB_MAXIMUM_THREADS"):
         os.environ.setdefault(variable, "1")
-    # Arrow's own allocator keeps what it has freed, so a long file would raise the peak memory.
-    os.environ.setdefault("ARROW_DEFAULT_MEMORY_POOL", "system")
     # A pipe on Windows has a legacy code page, which lacks Greek letters and many assets' names.
     if isinstance(sys.stdout, io.TextIOWrapper):
         sys.stdout.reconfigure(errors="backslashreplace")

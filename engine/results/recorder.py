@@ -322,6 +322,7 @@ class WeightsLog:
     def _flush(self) -> None:
         self._writer.write_table(self._table())
         self._trades.clear()
+        pa.default_memory_pool().release_unused()  # or it would keep several batches for a while
 
     def _table(self) -> Any:
         """The trades not yet written: a row for each asset that is eligible or being sold."""
