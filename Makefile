@@ -6,7 +6,7 @@ PACKAGES := datasets engine estimators strategies
 unexport PYTHONDONTWRITEBYTECODE
 INSTALL := install --quiet --no-compile
 
-.PHONY: demo test pytest test-lowest lint paper bench bench-data bench-scale league clean
+.PHONY: demo test test-long test-wheel pytest test-lowest lint paper bench bench-data bench-scale league clean
 
 demo: .venv/installed
 	$(BIN)/rollfolio run demo
@@ -15,6 +15,18 @@ test: lint pytest
 
 pytest: .venv/installed-dev
 	$(BIN)/pytest --numprocesses auto --maxprocesses 4 --dist loadgroup
+
+# The property tests, on ten times as many seeds.
+test-long: .venv/installed-dev
+	ROLLFOLIO_SEED_FACTOR=10 $(BIN)/pytest --numprocesses auto --dist loadgroup -m seeded
+
+# The demo as on a slim container: from a wheel, with no extra, and no program on the PATH.
+test-wheel:
+	rm -rf build/lib build/wheel && $(PYTHON) -m venv build/wheel
+	build/wheel/bin/pip wheel --quiet --no-deps --wheel-dir build/wheel .
+	build/wheel/bin/pip $(INSTALL) build/wheel/rollfolio-*.whl
+	cd build/wheel && timeout 300 env -i PATH=/nonexistent HOME="$$PWD" bin/rollfolio run demo
+	test -s build/wheel/runs/out/demo/tearsheets/equal-weight.html
 
 # Every dependency at the least version that pyproject.toml allows.
 test-lowest:

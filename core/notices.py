@@ -44,7 +44,8 @@ class Notice(str):
             raise ValueError(f"severity must be {SERIOUS!r} or {ROUTINE!r}, not {severity!r}")
         notice = super().__new__(cls, plain_text(message))
         notice.code, notice.severity = plain_text(code), severity
-        notice.assets = tuple(map(plain_text, [assets] if isinstance(assets, str) else assets))
+        names = map(plain_text, [assets] if isinstance(assets, str) else assets)
+        notice.assets = tuple(dict.fromkeys(names))
         notice.subject = plain_text(subject)
         return notice
 

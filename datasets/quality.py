@@ -129,7 +129,7 @@ def inspect(panel: Panel, options: ReadOptions, of_assets: bool = True) -> Findi
             rows.tolist(), columns.tolist(), values.tolist(), strict=True
         ):
             moves[column].append((row, value))
-    splits, extremes = dict[str, bool](), {}
+    splits, extremes, split_assets = dict[str, bool](), {}, {}
     for column, series in moves.items():
         reasons = _bad_moves(series)
         for row, value in series:
@@ -138,14 +138,14 @@ def inspect(panel: Panel, options: ReadOptions, of_assets: bool = True) -> Findi
                 findings.bad[row, column] = value, reasons[row]
             elif _is_split(value, panel, row, column):
                 splits[where] = _is_clear_split(value, panel, row, column)
+                split_assets[where] = panel.assets[column]
             elif -1 < value <= -0.9 or value >= SPIKE:
                 extremes[where] = [column]
     crashes = sum(map(len, moves.values())) - len(splits) - len(findings.bad)
     is_crowded = crashes > max(MANY_CRASHES, len(splits))
     if named := [where for where, is_clear in splits.items() if is_clear or not is_crowded]:
-        panel.notes.warn(
-            f"Possible unadjusted splits: {listed(named, MOST_SPLITS_NAMED)}.", "possible-splits"
-        )
+        text = f"Possible unadjusted splits: {listed(named, MOST_SPLITS_NAMED)}."
+        panel.notes.warn(text, "possible-splits", assets=(split_assets[where] for where in named))
 
     annual_move = np.abs(scan.sample).mean() * (periods or 12) ** 0.5
     if options.unit == "percent" and 0 < annual_move < 0.005:
@@ -160,7 +160,7 @@ def inspect(panel: Panel, options: ReadOptions, of_assets: bool = True) -> Findi
 
 def _warn_of(panel: Panel, title: str, code: str, severity: Severity, suspects: Suspects) -> None:
     if suspects:
-        assets = dict.fromkeys(panel.assets[k] for columns in suspects.values() for k in columns)
+        assets = (panel.assets[k] for columns in suspects.values() for k in columns)
         panel.notes.warn(f"{title}: {listed(suspects, 20)}.", code, severity, assets)
 
 
@@ -335,7 +335,9 @@ def enforce(panel: Panel, findings: Findings, options: ReadOptions) -> None:
         raise DataError(f'infinite returns cannot be kept; set bad_returns = "missing". {lines[0]}')
     action = "treated as missing" if options.bad_returns == "missing" else "kept"
     panel.notes.warn(
-        f"{len(findings.bad)} bad return(s) {action}. {'; '.join(lines[:20])}.", "bad-returns"
+        f"{len(findings.bad)} bad return(s) {action}. {'; '.join(lines[:20])}.",
+        "bad-returns",
+        assets=(panel.assets[column] for _, column in findings.bad),
     )
 
 

@@ -10,6 +10,13 @@ gc.set_threshold(50_000)
 pytest.register_assert_rewrite("helpers")
 
 
+@pytest.hookimpl(tryfirst=True)
+def pytest_collection_modifyitems(items):
+    for item in items:
+        if "seed" in item.fixturenames:
+            item.add_marker("seeded")
+
+
 def pytest_collection_finish():
     gc.freeze()  # or every full collection would search all the libraries
 

@@ -18,6 +18,11 @@ REAL = Path(os.environ.get("ROLLFOLIO_DATA", ROOT.parent / "shared" / "data"))
 COMMAND = str(Path(sys.executable).with_name("rollfolio"))
 
 
+def seeds(count, first=0):
+    """The seeds of a property test. `make test-long` multiplies their number."""
+    return range(first, first + count * int(os.environ.get("ROLLFOLIO_SEED_FACTOR", "1")))
+
+
 def real(name):
     if not (REAL / name).exists():
         pytest.skip(f"{name} is third-party data: set ROLLFOLIO_DATA to a folder that holds it")

@@ -167,14 +167,16 @@ def _prices(terms: OrderTerms, held: Holdings, panel: Panel) -> Array:
             "adjusted-prices",
         )
     in_use = set(panel.assets) - set(stated_prices)
-    stale = [
-        f"{asset} ({date})"
+    stale = {
+        asset: f"{asset} ({date})"
         for asset, date in last.dates.items()
         if abs(date - panel.dates[-1]) > np.timedelta64(STALE_PRICE_DAYS, "D") and asset in in_use
-    ]
+    }
     if stale:
         panel.notes.warn(
-            f"Last prices that are not of {panel.dates[-1]}: {listed(stale)}.", "stale-quotes"
+            f"Last prices that are not of {panel.dates[-1]}: {listed(stale.values())}.",
+            "stale-quotes",
+            assets=stale,
         )
     _check_currencies(terms, held, last.prices | stated_prices, panel)
     return _along(last.prices | stated_prices, panel, np.nan)

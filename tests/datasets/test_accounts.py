@@ -7,7 +7,7 @@ import tomllib
 import numpy as np
 import pandas as pd
 import pytest
-from helpers import cli, panel
+from helpers import cli, panel, seeds
 
 from rollfolio.datasets import DataError
 from rollfolio.engine import latest_weights
@@ -97,7 +97,7 @@ def orders_for(holdings):
     return dict(zip(table["asset"], table["order"], strict=True))
 
 
-@pytest.mark.parametrize("seed", range(120))
+@pytest.mark.parametrize("seed", seeds(120))
 def test_any_layout_gives_the_same_orders_or_advice_that_does(seed, tmp_path):
     rng = np.random.default_rng(seed)
     (rows, mark), options = statement(rng), {"path": tmp_path / "account.csv"}

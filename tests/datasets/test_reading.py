@@ -8,7 +8,7 @@ import numpy as np
 import pandas as pd
 import pyarrow as pa
 import pytest
-from helpers import DATA, panel, stocks
+from helpers import DATA, panel, seeds, stocks
 
 from rollfolio.datasets import DataError, limits, read_returns
 from rollfolio.datasets.reading import table, text
@@ -137,7 +137,7 @@ def write_in_a_random_dialect(frame, folder, rng):
     return path, "percent" if style == "percent" else "decimal"
 
 
-@pytest.mark.parametrize("seed", range(100))
+@pytest.mark.parametrize("seed", seeds(100))
 def test_a_random_panel_survives_a_random_dialect(seed, tmp_path):
     rng = np.random.default_rng(seed)
     names = sorted(

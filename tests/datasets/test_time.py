@@ -3,6 +3,7 @@
 import numpy as np
 import pandas as pd
 import pytest
+from helpers import seeds
 
 from rollfolio.datasets import DataError, Table, read_returns
 from rollfolio.engine import backtest
@@ -62,7 +63,7 @@ def draw(seed):
     return rng, daily, periods, datings
 
 
-@pytest.mark.parametrize("seed", range(30))
+@pytest.mark.parametrize("seed", seeds(30))
 def test_no_bar_sees_a_row_early_or_needlessly_late(seed):
     rng, daily, periods, datings = draw(seed)
     lag = int(rng.choice([0, 0, 1, 3, 10, 45]))
@@ -87,7 +88,7 @@ def test_no_bar_sees_a_row_early_or_needlessly_late(seed):
         assert list(seen) == list(range(len(seen)))
 
 
-@pytest.mark.parametrize("seed", range(100, 130))
+@pytest.mark.parametrize("seed", seeds(30, first=100))
 def test_a_replica_of_the_benchmark_has_no_tracking_error_or_the_misfit_is_named(seed):
     _, daily, periods, datings = draw(seed)
     bars = by_period(daily, periods[0], datings[0], compounded)[0]

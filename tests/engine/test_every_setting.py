@@ -1,6 +1,6 @@
 """Random combinations of every setting, against the properties that must hold for all of them.
 
-A new setting gets a line in `draw`. ROLLFOLIO_SEEDS sets how many combinations are tried.
+A new setting gets a line in `draw`. ROLLFOLIO_SEEDS, as 200 or 200:300, chooses the small ones.
 """
 
 import os
@@ -9,7 +9,7 @@ from dataclasses import dataclass
 import numpy as np
 import pandas as pd
 import pytest
-from helpers import account, assert_same_results, panel, ragged
+from helpers import account, assert_same_results, panel, ragged, seeds
 from shares import replayed, states, trades_in
 
 from rollfolio.datasets import Table
@@ -31,11 +31,14 @@ from rollfolio.strategies import (
     Proportional,
     Strategy,
 )
+from rollfolio.strategies.optimiser.dual_newton import minimise_by_dual
 
-SEEDS = range(*map(int, os.environ.get("ROLLFOLIO_SEEDS", "24").split(":")))
+SEEDS = range(*map(int, os.environ.get("ROLLFOLIO_SEEDS", str(len(seeds(24)))).split(":")))
 CAPITAL, PERIODS, ASSETS = 1e6, 90, 9
-GROUPS = {f"S{k:02}": "abc"[k % 3] for k in range(ASSETS)}
-CARBON = dict(zip(GROUPS, np.linspace(0.2, 1.8, ASSETS), strict=True))
+# The dual method takes a book of so many assets: the first with market impact, the second without.
+WITH_IMPACT, WIDE = 50, 220
+GROUPS = {f"S{k:02}": "abc"[k % 3] for k in range(WIDE)}
+CARBON = dict(zip(GROUPS, np.resize(np.linspace(0.2, 1.8, ASSETS), WIDE), strict=True))
 LAGS = {"signal": 2, "size": 1}
 
 
@@ -55,7 +58,7 @@ def tables_for(returns, seed):
     signal = levels(0, 1).rolling(8, 1).mean()
     return {
         "signal": signal[signal.index.day_of_week == 4] if seed % 3 == 0 else signal,
-        "size": levels(0, 0.1) * np.linspace(1, 2, ASSETS),
+        "size": levels(0, 0.1) * np.linspace(1, 2, returns.shape[1]),
         "volume": levels(14, 0.7),
         "spread": levels(-7, 0.5),
         "price": levels(3.5, 0.3),
@@ -74,7 +77,7 @@ class Case:
         return self.terms | {"tables": tables}
 
 
-def draw(seed):
+def draw(seed, assets=ASSETS):
     rng = np.random.default_rng(seed)
 
     def pick(*values):
@@ -83,7 +86,7 @@ def draw(seed):
     def some(chance, **choices):
         return {key: value for key, value in choices.items() if rng.random() < chance}
 
-    returns = ragged(seed, PERIODS, ASSETS) if seed % 4 else panel(PERIODS, ASSETS, seed)
+    returns = ragged(seed, PERIODS, assets) if seed % 4 else panel(PERIODS, assets, seed)
     leaves = returns.index[rng.integers(40, PERIODS)].date()
     members = pd.DataFrame({"asset": list(returns), "start": None, "end": None})
     members.loc[rng.integers(ASSETS), "end"] = str(leaves)
@@ -129,7 +132,10 @@ def draw(seed):
         constraints=[Green()],
     ) | some(0.12, max_assets=5, min_position=0.05, asset_bounds={"S00": (0.02, 0.3)})
     if rng.random() < 0.2:
-        limits |= {"groups": GROUPS, "group_bounds": {"*": (-0.3, 0.6)}}
+        limits |= {
+            "groups": {name: GROUPS[name] for name in returns},
+            "group_bounds": {"*": (-0.3, 0.6)},
+        }
     if is_neutral:
         limits["budget"] = 0
     else:
@@ -137,20 +143,34 @@ def draw(seed):
         if rng.random() < 0.25:
             limits |= {"relative_to": "size"} | some(0.6, max_tracking_error=0.06)
     limits["on_infeasible"], signal = "hold", FromTable(table="signal", values="scores", ic=0.2)
+    if assets > ASSETS:
+        limits = {k: v for k, v in limits.items() if k not in ("max_assets", "min_position")}
+        limits |= {"cost_horizon": pick(5, 60)} | some(0.6, max_turnover=pick(0.1, 0.5))
+        terms |= {"cost_bps": 10, "rebalance": pick(7, "weekly")}
+    if assets == WITH_IMPACT:
+        terms["impact"] = {"table": "volume"}
+    if assets == WIDE:  # so that most assets are held
+        limits |= {"max_weight": 0.009, "max_leverage": 1.5, "asset_bounds": {}}
+        limits |= {} if "long_only" in limits else {"min_weight": -0.009}
+    others = [InverseVariance(), Given(weights={"S00": 0.5, "S02": 0.3, "S05": 0.3, "S07": -0.1})]
     allocator = pick(
         *[MeanVariance(forecast=signal, **limits)] * 4,
         *[GMV(**limits)] * (0 if is_neutral else 3),
-        InverseVariance(),
-        Given(weights={"S00": 0.5, "S02": 0.3, "S05": 0.3, "S07": -0.1}),
+        *(others if assets == ASSETS else []),
     )
-    own = some(0.4, target_volatility=pick(0.06, 0.25)) | some(0.25, trigger=Drift(band=0.01))
+    of_strategy = some(0.4, target_volatility=pick(0.06, 0.25)) | some(
+        0.25, trigger=Drift(band=0.01)
+    )
     estimator = pick(LedoitWolf(), LedoitWolf(), LedoitWolf(), Space())
     terms |= some(0.3, min_history=12)
-    own |= some(0.3, max_window=45) | some(0.15, min_history=20)
+    of_strategy |= some(0.3, max_window=45) | some(0.15, min_history=20)
     if rng.random() < 0.2:
         estimator = pick(Calibrated(), Auto(recipe=3))
     return Case(
-        returns, tables_for(returns, seed), Strategy(estimator, allocator, "s", **own), terms
+        returns,
+        tables_for(returns, seed),
+        Strategy(estimator, allocator, "s", **of_strategy),
+        terms,
     )
 
 
@@ -189,7 +209,10 @@ def broken_limits(case, trade, before, scale):
 def check_limits(case, result, heard):
     notices = result.notices.query("strategy == 's'")
     decisions = {e.date: e.decision for e in heard if isinstance(e, events.Decided)}
-    state, before = states(case.returns, case.terms["max_gap_days"]), np.zeros(ASSETS)
+    state, before = (
+        states(case.returns, case.terms["max_gap_days"]),
+        np.zeros(case.returns.shape[1]),
+    )
     for event in heard:
         if isinstance(event, events.Rebalanced) and decisions[event.decided].target is not None:
             days = pd.to_datetime([event.decided, event.date])
@@ -229,7 +252,7 @@ def check_ledger(case, result, heard):
         bill += ("margin" in names) * 0.015 * max(positions.sum() - wealth, 0)
         return (bill + ("fee" in names) * 0.006 * wealth) / 252
 
-    own = account(result, "s")
+    books = account(result, "s")
     write_downs = {
         pd.Timestamp(e.date): dict.fromkeys(e.assets, -0.3)
         for e in heard
@@ -237,10 +260,10 @@ def check_ledger(case, result, heard):
     }
     trades = trades_in(heard, "s")
     bills = trade_bill, holding_bill, write_downs
-    expected = replayed(case.returns, own["rf"], trades, own.index, CAPITAL, *bills)
-    assert np.abs(own["net"] - expected).max() < 1e-10
+    expected = replayed(case.returns, books["rf"], trades, books.index, CAPITAL, *bills)
+    assert np.abs(books["net"] - expected).max() < 1e-10
     assert np.allclose(
-        own["cost"], own["trading_cost"] + own["holding_cost"] + own["impact"], 0, 1e-15
+        books["cost"], books["trading_cost"] + books["holding_cost"] + books["impact"], 0, 1e-15
     )
 
 
@@ -253,7 +276,7 @@ def check_the_future_never_moves_the_past(case, result, seed):
 
     others = tables_for(case.returns, seed + 1000)
     frames = {n: with_another_future(f, others[n], LAGS.get(n, 0)) for n, f in case.frames.items()}
-    returns = with_another_future(case.returns, ragged(seed + 1000, PERIODS, ASSETS))
+    returns = with_another_future(case.returns, ragged(seed + 1000, *case.returns.shape))
     other = backtest(returns, case.strategy, **case.keywords(frames))
     pd.testing.assert_frame_equal(
         account(result, "s")[:cut], account(other, "s")[:cut], check_exact=True
@@ -273,17 +296,37 @@ def check_todays_weights(case, heard):
         assert list(target[case.returns.columns[last.columns]]) == list(expected[last.columns])
 
 
-# Seed 75 has a delisting between a decision and its delayed trade.
-@pytest.mark.parametrize("seed", sorted({*SEEDS, 75}))
-def test_any_combination_of_settings(seed, tmp_path, no_pages):
-    case, heard = draw(seed), []
+def check_everything(case, seed, folder):
+    heard = []
     result = backtest(case.returns, case.strategy, listeners=[heard.append], **case.keywords())
     heard = [event for event in heard if getattr(event, "strategy", None) == "s"]
     assert result.summary["status"][0] == "ok", result.summary["reason"][0]
     check_limits(case, result, heard)
     check_ledger(case, result, heard)
     check_the_future_never_moves_the_past(case, result, seed)
-    stored = backtest(case.returns, case.strategy, out=tmp_path / "run", **case.keywords())
+    stored = backtest(case.returns, case.strategy, out=folder / "run", **case.keywords())
     assert_same_results(stored, result)
     assert list(stored.notices["message"]) == list(result.notices["message"])
     check_todays_weights(case, heard)
+
+
+# Seed 75 has a delisting between a decision and its delayed trade.
+@pytest.mark.parametrize("seed", sorted({*SEEDS, 75}))
+def test_any_combination_of_settings(seed, tmp_path, no_pages):
+    check_everything(draw(seed), seed, tmp_path)
+
+
+@pytest.mark.parametrize("assets", [WITH_IMPACT, WIDE])
+@pytest.mark.parametrize("seed", seeds(3))
+def test_any_combination_that_reaches_the_dual_method(
+    seed, assets, tmp_path, no_pages, monkeypatch
+):
+    answers = []
+
+    def recorded(*arguments):
+        answers.append(minimise_by_dual(*arguments))
+        return answers[-1]
+
+    monkeypatch.setattr("rollfolio.strategies.optimiser.solver.minimise_by_dual", recorded)
+    check_everything(draw(seed, assets), seed, tmp_path)
+    assert any(answer is not None for answer in answers)

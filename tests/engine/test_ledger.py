@@ -5,7 +5,7 @@ import threading
 import numpy as np
 import pandas as pd
 import pytest
-from helpers import Fixed, account, heard, market, panel, ragged, targets
+from helpers import Fixed, account, heard, market, panel, ragged, seeds, targets
 from shares import in_shares, states
 from sklearn.covariance import OAS
 
@@ -41,7 +41,7 @@ def random_terms(rng):
     return {key: values[rng.integers(len(values))] for key, values in choices.items()}
 
 
-@pytest.mark.parametrize("seed", range(60))
+@pytest.mark.parametrize("seed", seeds(60))
 def test_the_ledger_agrees_with_one_in_shares_and_cash(seed):
     returns = ragged(seed) if seed % 10 else panel(130, 9, seed)
     terms = random_terms(np.random.default_rng(seed))
@@ -86,7 +86,7 @@ def test_changing_later_returns_never_changes_earlier_weights():
     assert not np.allclose(one[~early]["target"], other[~early]["target"])
 
 
-@pytest.mark.parametrize("seed", range(12))
+@pytest.mark.parametrize("seed", seeds(12))
 def test_cutting_off_the_future_never_moves_the_past(seed):
     rng, returns = np.random.default_rng(seed), ragged(seed)
     terms = random_terms(rng) | {"window": 30, "min_coverage": 0.7}
@@ -165,7 +165,7 @@ def test_the_estimator_sees_filled_excess_returns_once_per_date(expanding):
         assert window == pytest.approx(filled.to_numpy()[0 if expanding else stop - 40 : stop])
 
 
-@pytest.mark.parametrize("seed", range(12))
+@pytest.mark.parametrize("seed", seeds(12))
 def test_eligibility_follows_its_definition(seed):
     returns = ragged(seed, 600 if seed < 3 else 130)
     returns.iloc[10:75, 5] *= 0.0

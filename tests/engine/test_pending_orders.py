@@ -5,6 +5,7 @@ from datetime import date
 import cvxpy as cp
 import numpy as np
 import pytest
+from helpers import seeds
 
 from rollfolio.engine.simulation.trading import Order, fill_within_cap, within_cap
 
@@ -43,7 +44,7 @@ def test_a_trade_list_makes_its_changes_to_the_drifted_weights(held, target, dri
     assert trade_list(held, target).applied_to(np.array(drifted)) == pytest.approx(expected)
 
 
-@pytest.mark.parametrize("seed", range(25))
+@pytest.mark.parametrize("seed", seeds(25))
 def test_a_cut_order_stays_invested_and_is_as_near_its_target_as_the_cap_allows(seed):
     weights, wanted, forced, cap = random_trade(seed)
     cut = within_cap(weights, wanted, forced, cap)
@@ -65,7 +66,7 @@ def test_an_exit_is_the_last_sale_to_be_cut(cap, expected):
     assert within_cap(weights, wanted, np.zeros(3, bool), cap) == pytest.approx(expected)
 
 
-@pytest.mark.parametrize("seed", range(25))
+@pytest.mark.parametrize("seed", seeds(25))
 def test_a_fill_makes_the_forced_trades_and_the_same_share_of_every_other(seed):
     weights, wanted, forced, cap = random_trade(seed)
     filled = fill_within_cap(weights, wanted, forced, cap)

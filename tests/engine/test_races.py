@@ -6,7 +6,7 @@ import subprocess
 import numpy as np
 import pandas as pd
 import pytest
-from helpers import cli, ragged, real, stocks
+from helpers import DATA, cli, ragged, real, seeds, stocks
 from scipy.sparse import random_array
 
 from rollfolio.datasets import DataError, read_returns
@@ -146,7 +146,7 @@ def test_a_market_that_cannot_be_read_is_refused_before_any_fit(tmp_path):
     assert not heard
 
 
-@pytest.mark.parametrize("seed", range(4))
+@pytest.mark.parametrize("seed", seeds(4))
 def test_the_confidence_set_agrees_with_arch(seed):
     from arch.bootstrap import MCS
 
@@ -313,3 +313,25 @@ def test_a_failed_baseline_is_named_as_the_cause():
     strategies = [Strategy(Fragile(), GMV(), "fragile"), PAIR[0]]
     result = race({"a": stocks(60, 5)}, strategies, window=30, rebalance=10, baseline="fragile")
     assert "the baseline fragile failed" in result.verdict
+
+
+def test_a_races_paired_tests_are_in_the_units_of_its_table():
+    result = race({"a": stocks(400, 8)}, PAIR, window=60, rebalance=20)
+    volatility, sharpe = result.table().iloc[:, 0], result.table("annual_net_sharpe").iloc[:, 0]
+    tested = result.tests.set_index("strategy").loc["lw"]
+    assert tested["volatility_ratio"] == pytest.approx(
+        volatility["lw"] / volatility["equal-weight"]
+    )
+    gap = sharpe["lw"] - sharpe["equal-weight"]
+    assert tested["sharpe_difference"] == pytest.approx(gap, rel=0.01)
+
+
+def test_a_format_1_race_opens_whole(tmp_path):
+    stored = load_race(DATA / "race-format-1")
+    assert (len(stored.cells), len(stored.tests), len(stored.assets("a", 1))) == (8, 2, 4)
+    assert list(stored.ranking.index) == list(
+        pd.read_csv(DATA / "race-format-1/summary.csv")["strategy"]
+    )
+    assert stored.warnings and all(notice.severity == "serious" for notice in stored.warnings)
+    stored.save(tmp_path / "a.tex")
+    assert (tmp_path / "a.tex").read_text() == (DATA / "race-format-1/race.tex").read_text()

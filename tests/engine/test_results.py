@@ -11,6 +11,7 @@ import pytest
 from helpers import assert_same_results, cli, config, market, panel, rollfolio
 
 from rollfolio.engine import ConfigError, backtest, compare, load_run
+from rollfolio.engine.results.result import TABLES, declared
 from rollfolio.estimators import (
     LedoitWolf,
     Space,
@@ -109,3 +110,16 @@ def test_latex_compiles_with_greek_signs_and_accents(tmp_path):
     command = ["pdflatex", "-interaction=nonstopmode", "-halt-on-error", "b.tex"]
     done = subprocess.run(command, cwd=tmp_path, capture_output=True, check=False)
     assert done.returncode == 0, done.stdout[-600:]
+
+
+def test_a_table_that_is_declared_once_is_made_stored_and_opened(tmp_path, monkeypatch, no_pages):
+    monkeypatch.setitem(TABLES, "worst_days", None)  # so that it is taken out again
+
+    @declared("strategy net")
+    def worst_days(result):
+        return result.returns.groupby("strategy", as_index=False)["net"].min()
+
+    backtest(panel(), [], window=1, out=tmp_path / "run")
+    assert (tmp_path / "run/worst_days.parquet").exists()
+    stored = load_run(tmp_path / "run").table("worst_days")
+    assert stored["net"].item() == pytest.approx(panel()[1:].mean(axis=1).min())

@@ -1,14 +1,18 @@
 import numpy as np
+import pandas as pd
 import pytest
 from scipy import signal, stats
 
+from rollfolio.engine import backtest, compare
 from rollfolio.engine.analysis.statistics import (
+    BaselineTests,
     deflated_sharpe,
     holm,
     log_variance,
     paired_test,
     sharpe_ratio,
 )
+from rollfolio.strategies import Given, Strategy
 
 
 def rejections(measure, trials, shift=0.0, scale=1.0):
@@ -58,3 +62,31 @@ def test_the_deflated_sharpe_ratio_discounts_the_best_of_many_noises():
     alone = deflated_sharpe(best, ratios[:1])
     assert alone == pytest.approx(stats.norm.cdf(stats.ttest_1samp(best, 0).statistic), abs=1e-3)
     assert alone > 0.99 and 0.2 < deflated_sharpe(best, ratios) < 0.9
+
+
+def two_risks(periods=4000):
+    rng = np.random.default_rng(0)
+    return rng.normal(0, 0.01, periods), rng.normal(0, 0.02, periods)
+
+
+def test_the_ratio_and_its_interval_are_of_volatilities_not_variances():
+    calm, wild = two_risks()
+    table = BaselineTests({"calm": calm, "wild": wild}, "wild", 252).table()
+    ratio = calm.std() / wild.std()
+    margin = np.exp(1.96 / np.sqrt(len(calm)))  # the logarithm's variance is 1/T for normal data
+    found = [table[f"volatility_ratio{part}"][0] for part in ("_low", "", "_high")]
+    assert found == pytest.approx([ratio / margin, ratio, ratio * margin], rel=0.005)
+
+
+def test_the_gap_between_the_two_best_allows_for_the_number_of_rivals():
+    """Alone it is significant at about 2%, which is not enough for the best of many."""
+    rng, days = np.random.default_rng(0), pd.bdate_range("2020-01-01", periods=1001)
+    draws = rng.standard_normal((1001, 8))
+    draws /= draws[1:].std(axis=0)
+    returns = pd.DataFrame(draws * [0.01, 0.0107, *[0.05] * 6], days)
+    returns.columns = list("abcdefgh")
+    assert 0.01 < paired_test(*returns[["a", "b"]][1:].to_numpy().T, log_variance).p_value < 0.04
+
+    held = [Strategy(None, Given(weights={name: 1.0}), name) for name in returns]
+    verdict = compare(backtest(returns, held, window=1), baseline="c").verdict
+    assert "between a and the next, b, could be chance" in verdict

@@ -3,7 +3,7 @@
 import numpy as np
 import pandas as pd
 import pytest
-from helpers import account, assert_same_results, cli, panel, ragged, stocks, write_config
+from helpers import account, assert_same_results, cli, panel, ragged, seeds, stocks, write_config
 
 from rollfolio.datasets import DataError, Equity, Table, read_returns
 from rollfolio.engine import ConfigError, backtest, compare, load_run
@@ -154,7 +154,7 @@ def run_with(returns, frames, **terms):
     return backtest(returns, everything_that_reads_tables(), tables=tables, **TERMS | terms)
 
 
-@pytest.mark.parametrize("seed", range(5))
+@pytest.mark.parametrize("seed", seeds(5))
 def test_changing_the_tables_future_never_moves_the_past(seed):
     returns = ragged(seed) if seed % 2 else panel(130, 9, seed)
     frames, cut = (

@@ -15,6 +15,7 @@ from helpers import (
     panel,
     ragged,
     rollfolio,
+    seeds,
     stocks,
     targets,
     write_config,
@@ -66,7 +67,7 @@ def test_the_latest_weights_are_the_backtests_next():
     assert set(quick["forecast_rebalances"]) == {0}
 
 
-@pytest.mark.parametrize("seed", range(30))
+@pytest.mark.parametrize("seed", seeds(30))
 def test_orders_are_whole_lots_that_never_spend_more_than_the_capital(seed):
     rng, returns = np.random.default_rng(seed), panel(40, 12, seed)
     prices = pd.Series(rng.lognormal(3, 1, 12).round(2), list(returns))

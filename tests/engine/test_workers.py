@@ -65,7 +65,7 @@ def test_warm_starts_made_ahead_change_nothing_on_ragged_data():
     assert_same_results(*runs)
 
 
-def test_helpers_do_not_wait_for_a_task_that_cannot_reach_a_worker():
+def test_a_task_that_cannot_reach_a_worker_runs_here():
     lock = threading.Lock()
 
     class Locking(Allocator):
@@ -162,3 +162,15 @@ def test_a_result_with_tables_and_costs_can_be_sent_to_another_process():
     copy = pickle.loads(cloudpickle.dumps(result))
     assert_same_results(copy, result)
     assert copy.signals.equals(result.signals) and copy.positions.equals(result.positions)
+
+
+def test_fits_are_made_ahead_on_dask_too(tmp_path):
+    from distributed import Client
+
+    local = {"host": "127.0.0.1", "dashboard_address": None, "threads_per_worker": 1}
+    mine = Strategy(Smoothed(folder=str(tmp_path), processes=2), GMV(cost_horizon=20))
+    terms = {"window": 30, "cost_bps": 20, "on_error": "hold"}
+    with Client(n_workers=2, set_as_default=False, **local) as client:
+        shared = backtest(stocks(130, 5), mine, scheduler=client, **terms)
+    assert len(list(tmp_path.iterdir())) == 2
+    assert_same_results(shared, backtest(stocks(130, 5), mine, **terms))

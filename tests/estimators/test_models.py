@@ -1,7 +1,7 @@
 import numpy as np
 import pandas as pd
 import pytest
-from helpers import DATA, panel, real
+from helpers import DATA, panel, real, seeds
 from pypfopt.risk_models import CovarianceShrinkage
 from scipy import sparse
 from scipy.sparse import diags_array
@@ -104,7 +104,7 @@ def test_the_unit_of_returns_does_not_change_gmv(estimator, shape):
         assert gap(gmv(estimator.fit(returns * factor)), gmv(estimator.fit(returns))) < 1e-4
 
 
-@pytest.mark.parametrize("seed", range(3))
+@pytest.mark.parametrize("seed", seeds(3))
 def test_a_space_round_is_a_lasso_on_the_stacked_design(seed):
     returns = window(40, 9, seed)
     n, p = returns.shape

@@ -4,7 +4,7 @@ import numpy as np
 import pandas as pd
 import pytest
 from arch import arch_model
-from helpers import panel
+from helpers import panel, seeds
 from scipy.stats import multivariate_normal
 
 from rollfolio.estimators import (
@@ -162,7 +162,7 @@ def test_dcc_averages_the_forecasts_of_the_plain_recursion():
     assert a > 0.01 and estimate.covariance == pytest.approx(total / 10, rel=1e-6)
 
 
-@pytest.mark.parametrize("seed", range(4))
+@pytest.mark.parametrize("seed", seeds(4))
 def test_tuned_takes_the_candidate_that_did_best_out_of_sample(seed):
     x, shares = panel(90, 25, seed).to_numpy(), [0.01, 0.1, 0.3, 0.6, 1.0]
 

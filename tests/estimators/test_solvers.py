@@ -6,7 +6,7 @@ from datetime import date
 import cvxpy as cp
 import numpy as np
 import pytest
-from helpers import stocks
+from helpers import seeds, stocks
 from scipy import sparse
 
 from rollfolio.estimators import Estimate, FactorSpace, LowRank, Space
@@ -35,7 +35,7 @@ def graph(seed, least_eigenvalue):
     return sparse.csr_array(unit * np.outer(units, units))
 
 
-@pytest.mark.parametrize("seed", range(4))
+@pytest.mark.parametrize("seed", seeds(4))
 def test_every_figure_equals_the_dense_inverses(seed, method):
     rng, matrix = np.random.default_rng(seed), graph(seed, 0.02)
     whole = matrix.toarray()

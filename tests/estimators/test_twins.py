@@ -2,7 +2,7 @@
 
 import numpy as np
 import pytest
-from helpers import panel, real
+from helpers import panel, real, seeds
 from scipy.sparse.csgraph import connected_components
 
 from rollfolio.datasets import read_returns
@@ -22,7 +22,7 @@ def gmv(estimate):
     return direction / direction.sum()
 
 
-@pytest.mark.parametrize("seed", range(20))
+@pytest.mark.parametrize("seed", seeds(20))
 def test_the_search_finds_what_the_whole_correlation_matrix_shows(seed):
     rng, least = np.random.default_rng(seed), [0.995, 0.98, 0.7][seed % 3]
     returns = panel(int(rng.choice([8, 60, 300])), 600 if seed < 3 else 40, seed).to_numpy().copy()

@@ -3,7 +3,7 @@ from datetime import date
 import cvxpy as cp
 import numpy as np
 import pytest
-from helpers import panel
+from helpers import panel, seeds
 from pypfopt import HRPOpt
 from scipy.cluster import hierarchy
 
@@ -48,7 +48,7 @@ def random_settings(rng, names):
     return settings
 
 
-@pytest.mark.parametrize("seed", range(120))
+@pytest.mark.parametrize("seed", seeds(120))
 def test_constrained_weights_agree_with_cvxpy(seed):
     rng = np.random.default_rng(seed)
     p = int(rng.choice([6, 30, 130]))
@@ -133,7 +133,7 @@ def test_no_trade_falls_inside_the_band():
     assert ((trades == 0) | (trades >= 0.01)).all()
 
 
-@pytest.mark.parametrize("seed", range(5))
+@pytest.mark.parametrize("seed", seeds(5))
 def test_risk_contributions_are_equal(seed):
     estimate, context = problem(80, seed)
     signs = np.where(np.arange(80) % 4, 1, -1 if seed else 1)  # hedges make it hard

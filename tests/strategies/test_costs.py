@@ -5,7 +5,7 @@ import re
 import numpy as np
 import pandas as pd
 import pytest
-from helpers import Fixed, account, assert_same_results, panel, ragged, real, targets
+from helpers import Fixed, account, assert_same_results, panel, ragged, real, seeds, targets
 from shares import in_shares, replayed, trades_in
 
 from rollfolio.datasets import Table, read_returns
@@ -39,7 +39,7 @@ def impact_terms(returns, seed):
     }
 
 
-@pytest.mark.parametrize("seed", range(6))
+@pytest.mark.parametrize("seed", seeds(6))
 def test_impact_agrees_with_the_ledger_in_shares_and_cash(seed):
     returns = ragged(seed)
     volume, terms = impact_terms(returns, seed)
@@ -105,7 +105,7 @@ class Everything(Cost):
         return Rates(impact=0.02, borrowing=0.02, fee=0.01, per_order=3, minimum=40, **by_asset)
 
 
-@pytest.mark.parametrize("seed", range(4))
+@pytest.mark.parametrize("seed", seeds(4))
 def test_every_field_of_rates_agrees_with_the_ledger_in_shares_and_cash(seed):
     returns, heard = ragged(seed), []
     ramp = dict(zip(returns, np.linspace(1, 2, 9), strict=True))

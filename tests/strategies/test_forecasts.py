@@ -6,7 +6,7 @@ import cvxpy as cp
 import numpy as np
 import pandas as pd
 import pytest
-from helpers import panel
+from helpers import panel, seeds
 from pypfopt import BlackLittermanModel
 from skfolio import RiskMeasure
 from skfolio.optimization import MeanRisk
@@ -38,7 +38,7 @@ def setting(seed=0, assets=12, held=None, estimator=None, **tables):
     return (estimator or LedoitWolf()).fit(returns.to_numpy()), context
 
 
-@pytest.mark.parametrize("seed", range(48))
+@pytest.mark.parametrize("seed", seeds(48))
 def test_random_constraints_agree_with_cvxpy(seed):
     rng = np.random.default_rng(seed)
     p = int(rng.integers(8, 70))

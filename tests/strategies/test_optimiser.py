@@ -7,7 +7,7 @@ import cvxpy as cp
 import numpy as np
 import pandas as pd
 import pytest
-from helpers import heard, panel, ragged, real, targets
+from helpers import heard, panel, ragged, real, seeds, targets
 
 from rollfolio.datasets import Table, read_returns
 from rollfolio.engine import ConfigError, backtest, events
@@ -47,11 +47,11 @@ class Green(Constraint):
 
 
 # Large problems go to the dual method, which treats each of these forms in its own way.
-LARGE_FROM_SEED = 120
+CYCLE, LARGE_FROM_SEED = 144, 120
 FORMS = [Factor(factors=3, residuals=Diagonal()), Space(penalty=0.3), Factor(factors=2)]
 
 
-def problem(seed, p, held=None, rates=None, **tables):
+def problem(seed, p, held=None, rates=None, sold=0, **tables):
     returns = panel(120, p, seed)
     context = Context(
         date(2020, 1, 1),
@@ -59,7 +59,7 @@ def problem(seed, p, held=None, rates=None, **tables):
         returns.to_numpy(),
         252,
         held,
-        0,
+        sold,
         tables,
         wealth=1e6,
         rates=rates,
@@ -68,11 +68,11 @@ def problem(seed, p, held=None, rates=None, **tables):
     return estimator.fit(returns.to_numpy()), context
 
 
-@pytest.mark.parametrize("seed", range(LARGE_FROM_SEED + 24))
+@pytest.mark.parametrize("seed", seeds(CYCLE))
 def test_costs_and_constraints_agree_with_cvxpy(seed):
     rng = np.random.default_rng(seed)
     p, budget = int(rng.choice([5, 20, 70])), float(rng.choice([0, 1, 1]))
-    p = 210 if seed >= LARGE_FROM_SEED else p
+    p = 210 if seed % CYCLE >= LARGE_FROM_SEED else p
     size, carbon, views = rng.lognormal(0, 0.5, p), rng.uniform(0, 2, p), rng.normal(0.05, 0.1, p)
     volume, index = rng.lognormal(16, 1, p) / p, size / size.sum()
     held = (budget * index + rng.normal(0, 0.5 / p, p)) * (np.arange(p) % 5 > 0)
@@ -126,12 +126,22 @@ def test_costs_and_constraints_agree_with_cvxpy(seed):
     cp.Problem(cp.Minimize(10 * loss), constraints).solve(**TIGHT)
     if w.value is not None:
         assert allocator.allocate(estimate, context) == pytest.approx(w.value, abs=2e-5)
-    elif not settings.keys() & {"max_participation", "max_tracking_error"}:  # those may give way
-        with pytest.raises(InfeasibleError, match="together with"):
-            allocator.allocate(estimate, context)
+        return
+    # No portfolio meets every limit. So that is the error, or a note names each one that gave way.
+    try:
+        w.value = allocator.allocate(estimate, context)
+    except InfeasibleError as error:
+        assert "together with" in str(error) or "tracks the index" in str(error)
+        return
+    broken = [keys for keys, rows in chosen if any(np.max(r.violation()) > 1e-6 for r in rows)]
+    names = {"Green" if key == "constraints" else key for keys in broken for key in keys}
+    names |= {"budget"} if abs(w.value.sum() - budget) > 1e-6 else set()
+    names |= {"target"} if seed % 4 == 1 and abs(views @ w.value - 0.07) > 1e-6 else set()
+    said = " ".join(note.subject for note in context.notes if note.code == "limit-relaxed")
+    assert names and all(name in said for name in names) and "max_participation" not in names
 
 
-@pytest.mark.parametrize("seed", range(len(FORMS)))
+@pytest.mark.parametrize("seed", seeds(len(FORMS)))
 def test_the_dual_method_alone_solves_a_large_sector_neutral_book(seed, monkeypatch):
     monkeypatch.setattr("rollfolio.strategies.optimiser.solver.Segments", None)  # no other method
     monkeypatch.setattr("rollfolio.estimators.on_demand.ON_DEMAND_FROM", 100)
@@ -160,13 +170,27 @@ def test_the_dual_method_alone_solves_a_large_sector_neutral_book(seed, monkeypa
     assert book.allocate(estimate, context) == pytest.approx(w.value, abs=2e-5)
 
 
+@pytest.mark.parametrize("seed", seeds(len(FORMS)))
+def test_the_dual_method_counts_forced_sales_toward_max_turnover(seed, monkeypatch):
+    monkeypatch.setattr("rollfolio.strategies.optimiser.solver.Segments", None)  # no other method
+    p, sold = 240, 0.1
+    held = np.random.default_rng(seed).dirichlet(np.full(p, 5)) * (1 - sold)
+    estimate, context = problem(seed, p, held, sold=sold)
+    w, root = cp.Variable(p), np.linalg.cholesky(1e4 * estimate.covariance).T
+    rows = [cp.sum(w) == 1, w >= 0, cp.norm1(w - held) <= 0.5 - sold]
+    cp.Problem(cp.Minimize(cp.sum_squares(root @ w)), rows).solve(**TIGHT)
+    weights = GMV(long_only=True, max_turnover=0.5).allocate(estimate, context)
+    assert np.abs(weights - held).sum() + sold == pytest.approx(0.5)
+    assert weights == pytest.approx(w.value, abs=2e-5)
+
+
 def least_variance(covariance, long_only):
     """By trying every subset, if the weights may not be negative."""
     direction = np.linalg.solve(covariance, np.ones(len(covariance)))
     return 1 / direction.sum() if not long_only or direction.min() >= 0 else np.inf
 
 
-@pytest.mark.parametrize("seed", range(40))
+@pytest.mark.parametrize("seed", seeds(40))
 def test_max_assets_is_near_the_best_of_all_subsets(seed):
     p, most, long_only = 10 + seed % 5, 2 + seed % 4, seed % 3 > 0
     estimate, context = problem(seed, p)
@@ -177,7 +201,7 @@ def test_max_assets_is_near_the_best_of_all_subsets(seed):
     assert best * (1 - 1e-6) <= estimate.variance(weights) <= 1.03 * best
 
 
-@pytest.mark.parametrize("seed", range(12))
+@pytest.mark.parametrize("seed", seeds(12))
 def test_the_count_and_the_smallest_position_hold_exactly_beside_other_limits(seed):
     estimate, context = problem(seed, 40)
     groups = {name: "abcd"[k % 4] for k, name in enumerate(context.assets)}
@@ -219,13 +243,16 @@ def test_the_released_keys_are_short_for_built_in_constraints(tmp_path):
 def test_a_users_constraint_may_name_assets_and_leave_values_unknown():
     class Named(Constraint):
         def limits(self, estimate, context):
-            yield Bounds({"S01": 0.3, "NOT ELIGIBLE": 0.9}, pd.Series({"S02": -0.1}))
+            yield Bounds({"S01": 1.3, "NOT ELIGIBLE": 0.9}, pd.Series({"S02": -0.1}))
             yield Exposure([1, np.nan, 3, 2], least=2.5)
 
     estimate, context = problem(0, 4)
     weights = GMV(constraints=[Named()]).allocate(estimate, context)
-    assert (weights[1] >= 0.3 and weights[2] <= -0.1) or weights[2] == pytest.approx(-0.1)
-    assert weights @ [1, 2, 3, 2] >= 2.5 - 1e-9 and "S01" in context.notes[0]
+    w = cp.Variable(4)  # the unknown exposure is the others' mean
+    rows = [cp.sum(w) == 1, w[1] >= 1.3, w[2] <= -0.1, w @ [1, 2, 3, 2] >= 2.5]
+    cp.Problem(cp.Minimize(cp.quad_form(w, 1e4 * estimate.covariance)), rows).solve(**TIGHT)
+    assert all(abs(row.dual_value) > 1e-3 for row in rows)  # so each limit moves the answer
+    assert weights == pytest.approx(w.value, abs=1e-6) and "S01" in context.notes[0]
 
 
 @pytest.mark.parametrize(
@@ -305,7 +332,7 @@ def test_a_tracker_of_industries_realises_its_tracking_error():
     assert (gross["s"] - gross["index"]).std() * 12**0.5 == pytest.approx(0.02, rel=0.2)
 
 
-@pytest.mark.parametrize("seed", range(10))
+@pytest.mark.parametrize("seed", seeds(10))
 def test_the_others_are_solved_around_frozen_assets(seed):
     returns = ragged(seed)
     settings = [{}, {"long_only": True, "max_weight": 0.6}][seed % 2]

@@ -5,7 +5,7 @@ from itertools import pairwise
 import cvxpy as cp
 import numpy as np
 import pytest
-from helpers import account, heard, market, panel, ragged, real, rows, targets
+from helpers import account, heard, market, panel, ragged, real, rows, seeds, targets
 
 from rollfolio.datasets import read_returns
 from rollfolio.engine import backtest, events
@@ -28,7 +28,7 @@ def trades(returns, strategy, **terms):
 
 
 @pytest.mark.parametrize("delay", [0, 1, 5, 12])
-@pytest.mark.parametrize("seed", range(8))
+@pytest.mark.parametrize("seed", seeds(8))
 def test_the_cap_holds_on_what_is_traded_unless_the_record_says_otherwise(seed, delay):
     returns = 1.5 * panel(130, 9, seed) if seed < 2 else ragged(seed)
     terms = {"window": 30, "rebalance": 1 + seed % 2 * 4, "delay": delay, "min_coverage": 0.7}

@@ -13,6 +13,7 @@ from rollfolio.estimators import (
 )
 from rollfolio.strategies import (
     GMV,
+    Allocator,
     MeanVariance,
     Momentum,
     Strategy,
@@ -118,3 +119,25 @@ def test_limits_hold_on_the_scaled_weights_which_are_the_best_at_their_size(targ
         assert reached == pytest.approx(target) or weights.sum() == pytest.approx(2)
         assert weights.sum() <= 2 + 1e-8
     assert any("the limits allow" in warning for warning in result.warnings) or target < 0.9
+
+
+def test_a_users_allocator_can_keep_the_mandate_as_the_optimisers_do():
+    class Wrapping(Allocator):
+        takes_mandate = needs_held = True
+
+        def allocate(self, estimate, context):
+            return GMV(max_weight=0.3).allocate(estimate, context)
+
+    class ScaledAfterward(Wrapping):
+        def allocate(self, estimate, context):
+            assert context.mandate is None
+            return super().allocate(estimate, context)
+
+    allocators = {"built-in": GMV(max_weight=0.3), "kept": Wrapping(), "not": ScaledAfterward()}
+    strategies = [
+        Strategy(LedoitWolf(), a, n, target_volatility=0.25) for n, a in allocators.items()
+    ]
+    result = backtest(panel(), strategies, window=60, rebalance=10)
+    built_in, kept, scaled = (targets(result, name).to_numpy() for name in allocators)
+    assert kept == pytest.approx(built_in) and kept.max() == pytest.approx(0.3)
+    assert kept.sum(axis=1).max() > 1.1 and scaled.max() > 0.33

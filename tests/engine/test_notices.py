@@ -1,0 +1,95 @@
+"""Notices keep their code and severity from where they arise to the page, whatever their words."""
+
+import logging
+
+import numpy as np
+import pytest
+from helpers import DATA, cli, panel, write_config
+
+from rollfolio import Notice
+from rollfolio.engine import backtest, load_run
+from rollfolio.estimators import LedoitWolf
+from rollfolio.strategies import GMV, Allocator, Strategy
+
+
+class Noting(Allocator):
+    notes: tuple[object, ...]
+
+    def allocate(self, estimate, context):
+        context.notes += self.notes
+        return np.full(len(context.assets), 1 / len(context.assets))
+
+
+def noting(*notes, **terms):
+    strategy = Strategy(LedoitWolf(), Noting(notes=notes), "s")
+    return backtest(panel(), strategy, window=40, rebalance=20, **terms)
+
+
+@pytest.mark.parametrize("terms", [{}, {"out": "run"}])
+def test_the_type_decides_and_the_words_do_not(terms, caplog, no_pages):
+    notes = "XOM was taken as neutral", Notice("XOM was set to neutral", "mine", "routine", ["XOM"])
+    with caplog.at_level(logging.INFO, "rollfolio"):
+        result = noting(*notes, **terms)
+    first = result.notices.head(2)
+    assert list(first["code"]) == ["", "mine"] and list(first["assets"]) == [(), ("XOM",)]
+    assert list(first["severity"]) == ["serious", "routine"]
+    assert [(w.severity, "3 more" in w) for w in result.warnings] == [
+        ("serious", True),
+        ("routine", True),
+    ]
+    assert [record.levelname for record in caplog.records] == ["WARNING", "INFO"]
+
+
+def test_a_folded_line_names_every_asset_that_it_stands_for():
+    returns = panel(120, 8)
+    for column in range(4):
+        returns.iloc[50 + 10 * column :, column] = np.nan
+    result = backtest(returns, [], window=20, max_gap_days=0, delisting_return=-0.3)
+    [line] = [notice for notice in result.warnings if notice.code == "delisted"]
+    assert line.assets == ("S00", "S01", "S02", "S03")
+    assert "3 more time(s)" in line and "4 assets: S00, S01, S02, S03" in line
+
+
+def test_a_note_that_is_worded_anew_on_each_date_takes_one_line():
+    class Dated(Allocator):
+        def allocate(self, estimate, context):
+            context.notes.append(f"it is {context.date}")
+            return np.zeros(len(context.assets))
+
+    result = backtest(panel(), Strategy(LedoitWolf(), Dated()), window=40)
+    assert len(result.notices) == 80 and len(result.warnings) == 1
+
+
+def test_the_data_check_keeps_its_types_in_a_stored_run(no_pages):
+    returns = panel()
+    returns.iloc[70, 2] = -0.95
+    made = backtest(returns, [], window=40)
+    backtest(returns, [], window=40, out="run")
+    for result in (made, load_run("run")):
+        [notice] = result.warnings
+        assert (notice.code, notice.severity, notice.assets) == (
+            "possible-splits",
+            "serious",
+            ("S02",),
+        )
+
+
+def test_a_routine_notice_is_no_warning_in_the_terminal(tmp_path):
+    returns = panel()
+    returns.iloc[:30, 0] = np.nan
+    returns.to_csv(tmp_path / "returns.csv")
+    config = write_config(tmp_path, backtest="window = 40\nrebalance = 5\nmin_history = 10")
+    said = cli(tmp_path, "run", config, "--no-report").stderr.splitlines()
+    assert [line.split(":")[0] for line in said if "filled in" in line] == ["Note"]
+
+
+def test_notices_that_were_stored_without_codes_are_judged_by_their_kind(no_pages):
+    returns = panel()
+    returns.iloc[:30, 0] = np.nan
+    strategies = [Strategy(LedoitWolf(), Noting(notes=("mine",))), Strategy(LedoitWolf(), GMV())]
+    stored = backtest(returns, strategies, window=40, rebalance=20, min_history=10, out="run")
+    old = stored.notices[["date", "strategy", "kind", "message", "traceback"]]
+    old.to_parquet("run/notices.parquet")
+    severities = load_run("run").notices.groupby("kind")["severity"].unique().map(list)
+    assert severities.to_dict() == {"note": ["serious"], "repair": ["routine"]}
+    assert {"code", "severity"} < set(load_run(DATA / "run-format-1").notices)
