@@ -3,7 +3,7 @@
 import logging
 from collections.abc import Iterable
 from dataclasses import dataclass, field
-from typing import Final, Literal, Self
+from typing import Any, Final, Literal, Self
 
 from rollfolio.errors import plain_text
 
@@ -55,15 +55,20 @@ class Notice(str):
         return str(self)
 
 
+def type_of(notice: Notice) -> dict[str, Any]:
+    """All but its words, as keywords of `Notice`."""
+    return {key: getattr(notice, key) for key in ("code", "severity", "assets", "subject")}
+
+
 def as_notice(note: object, severity: Severity = SERIOUS) -> Notice:
-    """A plugin's note. Plain text has no code, and gets this `severity`."""
-    return note if isinstance(note, Notice) else Notice(note, severity=severity)
+    """A plugin's note, without anything that it added. Plain text gets this `severity`."""
+    return prefixed("", note, severity)
 
 
 def prefixed(prefix: str, note: object, severity: Severity = SERIOUS) -> Notice:
     """The same notice, with words in front that say where it comes from."""
-    notice = as_notice(note, severity)
-    return Notice(prefix + notice, **vars(notice))
+    fields = type_of(note) if isinstance(note, Notice) else {"severity": severity}
+    return Notice(prefix + plain_text(note), **fields)
 
 
 def log(notices: Iterable[Notice]) -> None:

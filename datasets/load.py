@@ -15,7 +15,7 @@ from rollfolio.datasets.panel import LastPrices, Panel, collect
 from rollfolio.datasets.reading import vocabulary
 from rollfolio.datasets.reading.values import Values, chosen_names, read_values
 from rollfolio.datasets.returns import as_returns
-from rollfolio.datasets.risk_free import Rates, rates_for
+from rollfolio.datasets.risk_free import DatedRates, rates_for
 from rollfolio.errors import DataError
 from rollfolio.frequency import infer_periods_per_year
 from rollfolio.notices import Notes
@@ -66,7 +66,7 @@ def inspect_source(
     panel.rf = rates_for(
         panel,
         options,
-        Rates(
+        DatedRates(
             np.concatenate(all_dates), np.concatenate(rates), values.period_months, options.dated_by
         ),
     )

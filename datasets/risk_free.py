@@ -23,8 +23,8 @@ LOW_CONSTANT = 0.001
 
 
 @dataclass(frozen=True)
-class Rates:
-    """Rates as they were written. With `period_months`, each date is the end of its period."""
+class DatedRates:
+    """DatedRates as they were written. With `period_months`, each date is the end of its period."""
 
     dates: Dates
     values: Array
@@ -32,7 +32,7 @@ class Rates:
     dated_by: str | None = None
 
 
-def rates_for(panel: Panel, options: ReadOptions, column: Rates | None = None) -> Array:
+def rates_for(panel: Panel, options: ReadOptions, column: DatedRates | None = None) -> Array:
     """`column` is the data's own risk-free column, on all of its dates."""
     spec = options.risk_free
     if spec is None:
@@ -41,7 +41,7 @@ def rates_for(panel: Panel, options: ReadOptions, column: Rates | None = None) -
         raise DataError("the dates have no regular frequency: set `periods_per_year`")
     if spec.rate is not None:
         unit = spec.unit or "annual_decimal"
-        rates = Rates(panel.dates, np.full(len(panel.dates), spec.rate))
+        rates = DatedRates(panel.dates, np.full(len(panel.dates), spec.rate))
     elif column is not None and options.rate_column:
         unit, rates = spec.unit or options.unit, column
     else:
@@ -54,7 +54,7 @@ def rates_for(panel: Panel, options: ReadOptions, column: Rates | None = None) -
     return per_bar
 
 
-def _per_bar(rates: Rates, unit: str, panel: Panel, bars_a_year: float) -> Array:
+def _per_bar(rates: DatedRates, unit: str, panel: Panel, bars_a_year: float) -> Array:
     known = ~np.isnan(rates.values)
     values = rates.values[known] / (100 if unit.endswith("percent") else 1)
     if not len(values):
@@ -175,7 +175,7 @@ def _check_size(annual: Array, spec: RiskFree, unit: str, panel: Panel) -> None:
         )
 
 
-def _read(spec: RiskFree, notes: Notes) -> Rates:
+def _read(spec: RiskFree, notes: Notes) -> DatedRates:
     from rollfolio.datasets.reading.values import read_values
 
     options = ReadOptions(
@@ -191,7 +191,7 @@ def _read(spec: RiskFree, notes: Notes) -> Rates:
     except DataError as error:
         raise DataError(f"risk_free: {error}") from None
     notes.include(values.notes.warnings, "Risk-free rate: ")
-    return Rates(
+    return DatedRates(
         dates, without_codes(rates[:, 0], CODES, notes), values.period_months, spec.dated_by
     )
 

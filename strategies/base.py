@@ -4,6 +4,7 @@ import math
 from abc import abstractmethod
 from collections.abc import Mapping
 from functools import cache
+from inspect import get_annotations
 from typing import Any, ClassVar
 
 import numpy as np
@@ -101,12 +102,16 @@ def reads_holdings(allocator: Allocator) -> bool:
     return allocator._needs_held()
 
 
-@cache
-def declares_mandate(allocator: type[Allocator]) -> bool:
+def declares_mandate(allocator: Allocator) -> bool:
     """Whether its `allocate` keeps the mandate. A parent's word is not good for another method."""
-    bodies = map(vars, allocator.__mro__)
-    body = next(body for body in bodies if "takes_mandate" in body or "allocate" in body)
-    return bool(body.get("takes_mandate"))
+    return allocator.takes_mandate and not replaces_allocate(type(allocator))
+
+
+@cache
+def replaces_allocate(allocator: type[Allocator]) -> bool:
+    """Whether it replaces `allocate`, and says nothing itself of `takes_mandate`."""
+    bodies = ({*vars(cls), *get_annotations(cls)} for cls in allocator.__mro__)
+    return "takes_mandate" not in next(b for b in bodies if b & {"takes_mandate", "allocate"})
 
 
 def holds_if_infeasible(allocator: Allocator) -> bool:

@@ -45,13 +45,13 @@ class Assumption:
     def about(self, is_traded: np.ndarray, names: Sequence[str]) -> Notice | None:
         """The notice for those of its assets that are traded, if any is."""
         traded = [names[column] for column in np.flatnonzero(self.assets & is_traded).tolist()]
-        return _assumed(self.text, traded) if traded else None
+        return _about(self.text, traded) if traded else None
 
 
-def _assumed(text: str, assets: Sequence[str]) -> Notice:
-    notice = as_notice(text)
-    code = notice.code or "rate-assumed"
-    return Notice(f"{text}: {listed(assets)}", code, notice.severity, assets, subject=text)
+def _about(notice: Notice, assets: Sequence[str]) -> Notice:
+    return Notice(
+        f"{notice}: {listed(assets)}", notice.code, notice.severity, assets, notice.subject
+    )
 
 
 class CostContext(Context):
@@ -153,7 +153,7 @@ def basis_point_slips(key: str, bps: float | None, below: tuple[float, float]) -
 
 def _rates_in_table(
     table: str, default_bps: float | None, largest: float, context: CostContext
-) -> tuple[Array, np.ndarray, str]:
+) -> tuple[Array, np.ndarray, Notice]:
     """Return the table's rates, the assets that it does not know, and what those were given."""
     rates = context.table(table)
     unknown = np.isnan(rates)
@@ -175,7 +175,8 @@ def _rates_in_table(
     else:
         default, given = 0.0, "nothing"
     text = f"unknown in table {table!r}, so {given} was charged"
-    return np.where(unknown, default, rates), unknown, text
+    notice = Notice(text, "rate-assumed", subject=f"{table}: {given}")
+    return np.where(unknown, default, rates), unknown, notice
 
 
 @register_cost("proportional")
@@ -285,7 +286,8 @@ class Commission(Cost):
             is_known = prices > 0
             low = np.percentile(prices[is_known], 5) if is_known.any() else np.inf
             outcome = "the 5th percentile was taken" if is_known.any() else "none was charged"
-            context.assume(~is_known, f"no price for the commission per share, so {outcome}")
+            text = f"no price for the commission per share, so {outcome}"
+            context.assume(~is_known, Notice(text, "rate-assumed", subject=f"prices: {outcome}"))
             rate = self.per_share / np.where(is_known, prices, low)
         return Rates(buy=rate, sell=rate, per_order=self.per_order, minimum=self.minimum)
 
@@ -361,7 +363,7 @@ class Borrow(Cost):
             return Rates(short=(self.bps or 0) * BASIS_POINT)
         fees, unknown, text = _rates_in_table(self.table, self.bps, LARGEST_BORROW_FEE, context)
         for column in np.flatnonzero(unknown & (context.held < 0)):
-            context.notes.append(_assumed(text, [context.assets[column]]))
+            context.notes.append(_about(text, [context.assets[column]]))
         return Rates(short=fees)
 
 

@@ -1,6 +1,6 @@
 """The one way to a decision: any allocator, under a volatility target and around frozen assets.
 
-An allocator that takes the mandate keeps both itself. Any other's weights are scaled afterward.
+An allocator that takes the mandate may keep both itself. Any other weights are scaled afterward.
 """
 
 import math
@@ -30,7 +30,7 @@ class Mandate:
     # Gives realised over predicted variance, against the index.
     active_correction: Callable[[], float] = lambda: 1.0
     # Whoever keeps the mandate fills these in:
-    scale: float = 1.0  # what the budget was multiplied by
+    scale: float | None = None  # what the budget was multiplied by
     limits: Program | None = None  # which the account then keeps when it trades
 
     @property
@@ -39,6 +39,7 @@ class Mandate:
 
     def scaled(self, unscaled: Array, estimate: Estimate | None) -> Array:
         """Keep the mandate by multiplying weights that were chosen without it."""
+        self.scale = 1.0
         if not self.changes_weights:
             return unscaled
 
@@ -61,7 +62,7 @@ def decide(
     allocator: Allocator, estimate: Estimate | None, context: Context, mandate: Mandate
 ) -> Decision:
     """Ask an allocator for the weights to trade. It has no `estimate` only if it reads none."""
-    keeps_it, stated = declares_mandate(type(allocator)), None
+    keeps_it, stated = declares_mandate(allocator), None
     if not keeps_it and estimate is not None:
         stated = allocator._stated_program(estimate, context, mandate.outside)
     context.mandate = mandate if keeps_it else None
@@ -71,8 +72,9 @@ def decide(
         return Decision(notes=list(map(as_notice, context.notes)))
 
     weights = checked_weights(answer, context)
-    if not keeps_it:
+    if mandate.scale is None:  # it has not been kept
         weights = mandate.scaled(weights, estimate)
+    assert mandate.scale is not None
     if stated is not None:
         mandate.limits = stated.limits_at(mandate.scale)
         for name, by in mandate.limits.breaches(weights).items() if mandate.changes_weights else ():

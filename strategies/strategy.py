@@ -14,7 +14,7 @@ from rollfolio.settings import Component, Settings
 from rollfolio.strategies.base import Allocator
 from rollfolio.strategies.triggers import InnerTrigger, Trigger
 
-CALENDAR_PERIODS = ("weekly", "monthly", "quarterly", "yearly")
+CALENDAR_SCHEDULES = ("weekly", "monthly", "quarterly", "yearly")
 
 # A number of bars, a calendar period, some dates, or {"table": name}.
 Rebalance = int | str | tuple[date, ...] | dict[str, str]
@@ -23,8 +23,10 @@ Rebalance = int | str | tuple[date, ...] | dict[str, str]
 def checked_schedule(value: Any) -> Rebalance:
     """Raises a `ValueError` that says what is wrong with it."""
     if isinstance(value, str):
-        if value not in CALENDAR_PERIODS:
-            hint = "Use 1 for every bar." if value == "daily" else nearest(value, CALENDAR_PERIODS)
+        if value not in CALENDAR_SCHEDULES:
+            hint = (
+                "Use 1 for every bar." if value == "daily" else nearest(value, CALENDAR_SCHEDULES)
+            )
             raise ValueError(
                 f"must be a number of bars or a calendar period, not {value!r}. {hint}"
             )

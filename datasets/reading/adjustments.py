@@ -28,7 +28,7 @@ HOW = {
 }
 
 
-class Latest:
+class ForwardFill:
     """Forward-fills each role's positive values from one block to the next."""
 
     def __init__(self, width: int) -> None:
@@ -52,7 +52,7 @@ class Factors:
     ) -> None:
         self.split_powers, self.pays, self.restates = split_powers, pays, restates
         self.pays_before_split = pays_before_split
-        self.total, self.latest = np.ones(len(pays)), Latest(len(pays))
+        self.total, self.latest = np.ones(len(pays)), ForwardFill(len(pays))
 
     def of(self, block: dict[str, np.ndarray]) -> Array:
         steps, (before, prices) = np.ones_like(block["values"]), self.latest.of("", block["values"])
@@ -86,7 +86,7 @@ def differs(stated: Array, before: Array) -> np.ndarray:
     return np.asarray((stated > 0) & (np.abs(stated - before) > 1e-6 * before))
 
 
-def currency_changes(latest: Latest, prices: Array, columns: dict[str, Array]) -> np.ndarray:
+def currency_changes(latest: ForwardFill, prices: Array, columns: dict[str, Array]) -> np.ndarray:
     old, new = latest.of("currencies", np.where(prices > 0, columns["currencies"], np.nan))
     return np.asarray(np.abs(new - old) > 0)
 
@@ -113,7 +113,7 @@ class Evidence:
 
     def __init__(self, assets: list[str]) -> None:
         width, self.assets = len(assets), assets
-        self.latest, self.rows = Latest(width), 0
+        self.latest, self.rows = ForwardFill(width), 0
         self.splits, self.payouts, self.unround = np.zeros((3, width), int)
         self.split_sizes, self.jumps = np.zeros((2, width))
         self.agreeing_closes, self.restated_closes = np.zeros((2, width), int)

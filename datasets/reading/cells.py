@@ -18,7 +18,7 @@ from rollfolio.assets import Array, Dates
 from rollfolio.datasets import limits
 from rollfolio.datasets.options import ReadOptions, TableReading
 from rollfolio.datasets.reading import vocabulary
-from rollfolio.datasets.reading.filtering import labels_of
+from rollfolio.datasets.reading.filtering import distinct_labels
 from rollfolio.datasets.reading.layout import Layout
 from rollfolio.datasets.reading.numbers import (
     NumberReader,
@@ -195,19 +195,19 @@ def _split_ratios(column: Any) -> Any:
 
 def _numbered(column: Any, known: dict[str, int]) -> np.ndarray:
     """Each cell's number in `known`, which gains the labels that are new."""
-    labels, positions = labels_of(column)
+    labels, positions = distinct_labels(column)
     numbers = [known.setdefault(label, len(known)) if label else NO_LABEL for label in labels]
     return np.asarray(np.array(numbers, np.int32)[positions])
 
 
 def _with_issues(companies: Any, issues: Any) -> Any:
-    parts = [pa.array(labels).take(at) for labels, at in map(labels_of, (companies, issues))]
+    parts = [pa.array(labels).take(at) for labels, at in map(distinct_labels, (companies, issues))]
     return pc.if_else(pc.equal(parts[0], ""), "", pc.binary_join_element_wise(*parts, ISSUE_MARK))
 
 
 def _coded(column: Any, is_flag: bool) -> Any:
     """Turn a delisting flag into 0 or 1, and a currency into a number of its own."""
-    labels, positions = labels_of(column)
+    labels, positions = distinct_labels(column)
     if is_flag:
         codes = [float(label.upper() not in ("", "N", "0")) for label in labels]
     else:

@@ -58,7 +58,7 @@ def rows_where(table: RawTable, where: Where, found: set[str]) -> RawTable | Non
         for batch in table.read([*chosen, *columns]):
             keep = np.ones(len(batch[0]), dtype=bool)
             for cells, wanted in zip(batch[len(chosen) :], columns.values(), strict=True):
-                labels, numbers = labels_of(cells)
+                labels, numbers = distinct_labels(cells)
                 found.update(labels[:MOST_KINDS])
                 keep &= np.array([matches(label, wanted) for label in labels])[numbers]
             if keep.any():
@@ -80,7 +80,7 @@ def _row_naming(table: RawTable, name: str) -> list[str]:
     return (rows or table.headers)[-1]
 
 
-def labels_of(column: Any) -> tuple[list[str], np.ndarray]:
+def distinct_labels(column: Any) -> tuple[list[str], np.ndarray]:
     """Return a column's distinct cells as text, with "" last, and each cell's number among them."""
     encoded = column if pa.types.is_dictionary(column.type) else column.dictionary_encode()
     distinct = encoded.dictionary
@@ -101,12 +101,12 @@ def advice_on_clash(table: RawTable, cells: dict[int, Collection[str]]) -> str |
     for batch in table.read([*cells, *others]):
         is_clash = np.ones(len(batch[0]), dtype=bool)
         for in_column, wanted in zip(batch, cells.values(), strict=False):
-            labels, numbers = labels_of(in_column)
+            labels, numbers = distinct_labels(in_column)
             is_clash &= np.array([label.removesuffix(" 00:00:00") in wanted for label in labels])[
                 numbers
             ]
         for column, in_column in zip(others, batch[len(cells) :], strict=True):
-            labels, numbers = labels_of(in_column)
+            labels, numbers = distinct_labels(in_column)
             clashing[column].update(labels[number] for number in numbers[is_clash])
             if len(labels) <= MOST_KINDS:
                 counts[column].update(

@@ -7,7 +7,7 @@ import pyarrow as pa
 
 from rollfolio.datasets.options import BesideData, ReadOptions
 from rollfolio.datasets.reading import vocabulary as words
-from rollfolio.datasets.reading.filtering import labels_of
+from rollfolio.datasets.reading.filtering import distinct_labels
 from rollfolio.datasets.reading.numbers import is_missing, looks_numeric
 from rollfolio.datasets.reading.table import RawTable
 from rollfolio.errors import DataError, listed
@@ -89,7 +89,7 @@ def _matching_the_data(
     whole = table.read(candidates) if len(candidates) > 1 else ()
     for batch in ([table.sample[column] for column in candidates], *_first(whole)):
         for in_column, cells in zip(found, batch, strict=True):
-            in_column.update(assets.intersection(labels_of(cells)[0]))
+            in_column.update(assets.intersection(distinct_labels(cells)[0]))
     counts = list(map(len, found))
     return candidates[counts.index(max(counts))] if max(counts) else None
 

@@ -43,7 +43,8 @@ def by_correlation(
     """
     theirs, ours = _mean_returns(table), _mean_returns(panel)
     scores: dict[bytes, tuple[float, Spans, Spans]] = {}
-    for row_spans, bar_spans in product(rows.readings(), bars.readings()):
+    # Of readings that match the same rows to each bar, the one that covers the bars best counts.
+    for row_spans, bar_spans in sorted(product(rows.readings(), bars.readings()), key=_days_missed):
         places = first_bar_seeing(row_spans, bar_spans)
         inside = (places > 0) & (places < len(ours))
         used = np.unique(places[inside])
@@ -56,6 +57,11 @@ def by_correlation(
         scores.setdefault(places.tobytes(), (score, row_spans, bar_spans))
     best, *others = sorted(scores.values(), key=lambda entry: -entry[0])
     return best[1:] if others and best[0] - others[0][0] > CLEAR_EVIDENCE else None
+
+
+def _days_missed(reading: tuple[Spans, Spans]) -> int:
+    rows, bars = reading
+    return int(coverage(rows, first_bar_seeing(rows, bars), bars).missing.sum())
 
 
 def _mean_returns(panel: Panel) -> Array:

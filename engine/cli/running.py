@@ -8,7 +8,7 @@ from typing import TYPE_CHECKING, Any
 from rollfolio.engine.cli import terminal
 from rollfolio.engine.cli.first_look import is_data, write_first_config
 from rollfolio.engine.files import file_name
-from rollfolio.engine.results.manifest import DEFAULT_ROOT
+from rollfolio.engine.results.manifest import DEFAULT_ROOT, as_notices
 from rollfolio.engine.run.workers import open_workers
 from rollfolio.engine.spec.config import load_spec
 from rollfolio.engine.spec.sweeps import short_label
@@ -96,7 +96,7 @@ def run_config(
         result = runner.run(spec)
     if result is None:
         return INTERRUPTED
-    runner.announce(result.manifest.get("warnings", []))
+    runner.announce(as_notices(result.manifest.get("warnings", []), result.manifest))
     _say_done(result.manifest)
     return int((result.summary["status"] == "failed").any())
 
@@ -153,7 +153,8 @@ def race_config(
         race = run_race(runner, spec)
     if race is None or out is None:
         return INTERRUPTED
-    notices = sorted(race.manifest["notices"], key=lambda notice: notice.severity != SERIOUS)
+    notices = as_notices(race.manifest["notices"], race.manifest)
+    notices.sort(key=lambda notice: notice.severity != SERIOUS)
     runner.announce(notices[:MOST_NOTICES])
     if notices[MOST_NOTICES:]:
         terminal.say(f"The page and manifest.json have {len(notices) - MOST_NOTICES} more notices.")

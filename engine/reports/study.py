@@ -13,7 +13,7 @@ from rollfolio.engine.reports.pages import about_runs, number, write_page
 from rollfolio.engine.results.result import Result
 from rollfolio.engine.results.warnings import warnings_of
 
-SETTING = ["market", "n", "p"]
+STUDY_SIZE = ["market", "n", "p"]
 EDGE_COLUMNS = ["estimator", "zero_mean", "first", "second", "partial_correlation"]
 
 
@@ -77,9 +77,9 @@ def edge_pictures(result: Result) -> list[dict[str, Any]]:
         return []
     fits = result.diagnostics.dropna(subset=["edge_precision", "edge_recall"], how="all")
     pictures = []
-    for setting, same in fits[fits["p"] <= MOST_PICTURED_ASSETS].groupby(SETTING, sort=False):
-        edges = result.edges.reindex(columns=[*SETTING, *EDGE_COLUMNS])
-        edges = edges[(edges[SETTING] == setting).all(axis=1)]
+    for setting, same in fits[fits["p"] <= MOST_PICTURED_ASSETS].groupby(STUDY_SIZE, sort=False):
+        edges = result.edges.reindex(columns=[*STUDY_SIZE, *EDGE_COLUMNS])
+        edges = edges[(edges[STUDY_SIZE] == setting).all(axis=1)]
         size = int(same["p"].iloc[0])
         images = [_image("True", edges[edges["estimator"] == TRUTH], size)]
         for estimator, its_fits in same.groupby("estimator", sort=False):

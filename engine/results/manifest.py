@@ -4,6 +4,7 @@ import json
 import logging
 import platform
 import uuid
+from collections.abc import Sequence
 from contextlib import suppress
 from datetime import UTC, datetime
 from functools import cache
@@ -17,7 +18,7 @@ from rollfolio.datasets.atomic import write_text
 from rollfolio.engine.files import file_name
 from rollfolio.engine.spec.spec import BacktestOptions, Spec
 from rollfolio.errors import ConfigError
-from rollfolio.notices import Notice
+from rollfolio.notices import Notice, type_of
 from rollfolio.settings import Component, describe
 from rollfolio.strategies.strategy import Strategy, StrategySettings
 
@@ -84,27 +85,24 @@ def read_manifest(folder: Path) -> dict[str, Any] | None:
     """The manifest, if the folder holds a Rollfolio run."""
     try:
         manifest: dict[str, Any] = json.loads((folder / MANIFEST).read_text("utf-8"))
-        if not (manifest["format"] and manifest["versions"]["rollfolio"]):
-            return None
-        types = manifest.get("notice_types", {})
-        for texts in _notices_in(manifest):
-            texts[:] = [Notice(text, **types.get(text, {})) for text in texts]
+        return manifest if manifest["format"] and manifest["versions"]["rollfolio"] else None
     except (OSError, ValueError, KeyError, TypeError):
         return None
-    return manifest
 
 
 def write_manifest(folder: Path, manifest: dict[str, Any]) -> None:
-    """Notices are written as text, and their codes and severities are listed beside them."""
-    types = {notice: vars(notice) for notices in _notices_in(manifest) for notice in notices}
-    text = json.dumps(manifest | {"notice_types": types}, indent=2, ensure_ascii=False)
-    write_text(folder / MANIFEST, text)
+    write_text(folder / MANIFEST, json.dumps(manifest, indent=2, ensure_ascii=False))
 
 
-def _notices_in(manifest: dict[str, Any]) -> list[list[Notice]]:
-    """Those about the data, about the tear-sheets, and about a race's cells."""
-    data = manifest.get("data", {})
-    return [data.get("warnings", []), manifest.get("warnings", []), manifest.get("notices", [])]
+def as_texts(notices: Sequence[Notice], manifest: dict[str, Any]) -> list[str]:
+    """A manifest is plain data. So it gets the notices' words, and lists their types apart."""
+    types = manifest.setdefault("notice_types", {})
+    types |= {n.message: type_of(n) | {"assets": list(n.assets)} for n in notices}
+    return [notice.message for notice in notices]
+
+
+def as_notices(texts: Sequence[str], manifest: dict[str, Any]) -> list[Notice]:
+    return [Notice(text, **manifest.get("notice_types", {}).get(text, {})) for text in texts]
 
 
 def check_format(folder: Path, manifest: dict[str, Any]) -> None:

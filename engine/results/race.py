@@ -18,7 +18,7 @@ from rollfolio.engine.analysis.statistics import (
     confidence_set_p_values,
 )
 from rollfolio.engine.files import export, write_table
-from rollfolio.engine.results.manifest import complete_run, current_file
+from rollfolio.engine.results.manifest import as_notices, complete_run, current_file
 from rollfolio.engine.results.verdict import race_verdict
 from rollfolio.engine.spec.sweeps import short_label
 from rollfolio.errors import ConfigError, nearest
@@ -94,7 +94,9 @@ class Race:
     @property
     def warnings(self) -> list[Notice]:
         """What is suspect in each market's data, and then the cells' notices."""
-        return [*self.manifest["data"]["warnings"], *self.manifest["notices"]]
+        return as_notices(
+            [*self.manifest["data"]["warnings"], *self.manifest["notices"]], self.manifest
+        )
 
     def save(self, path: str | os.PathLike[str]) -> None:
         """Write to `path`: the page as .html, the cells as .csv or .xlsx, or the table as .tex."""

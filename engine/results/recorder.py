@@ -36,7 +36,7 @@ from rollfolio.engine.simulation.loop import opening_books
 from rollfolio.engine.simulation.study import Study
 from rollfolio.engine.simulation.windows import FitGroup, RollingWindows, Window
 from rollfolio.errors import listed
-from rollfolio.notices import ROUTINE, Notice
+from rollfolio.notices import ROUTINE, Notice, type_of
 from rollfolio.strategies.costs import ASSUMED_LIQUIDITY, NO_LIQUIDITY
 from rollfolio.strategies.decision import Decision, Edge, Fit
 
@@ -72,6 +72,7 @@ class Recorder:
     @property
     def backtest(self) -> Backtest:
         """The data behind the run. Only a table that `reads_data` may ask for it."""
+        assert hasattr(self, "experiment"), "declare this table with reads_data=True"
         assert isinstance(self.experiment, Backtest)
         return self.experiment
 
@@ -106,7 +107,7 @@ class Recorder:
         self, where: Mapping[str, Any], who: str, kind: str, notice: Notice, trace: str = ""
     ) -> None:
         row = {"strategy": who, "kind": kind, "message": notice.message, "traceback": trace}
-        self.rows["notices"].append({**where, **row, **vars(notice)})
+        self.rows["notices"].append({**where, **row, **type_of(notice)})
 
     def _fit(self, where: Mapping[str, Any], estimator: str, fit: Fit) -> None:
         self.tables_read.update(fit.tables)

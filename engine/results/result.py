@@ -23,6 +23,7 @@ from rollfolio.engine.analysis.summary import summarise, summarise_study, with_s
 from rollfolio.engine.files import read_csv, write_table
 from rollfolio.engine.results import extras
 from rollfolio.engine.results.manifest import (
+    as_texts,
     complete_run,
     current_file,
     current_manifest,
@@ -61,6 +62,9 @@ class ResultTable:
     def __get__(self, result: "Result | None", owner: type) -> pd.DataFrame:
         return self if result is None else result.table(self.name)  # type: ignore[return-value]
 
+    def __set__(self, result: "Result", frame: object) -> None:
+        raise AttributeError(f"a result's {self.name} cannot be replaced")
+
 
 TABLES: dict[str, ResultTable] = {}
 
@@ -70,8 +74,9 @@ def declared(
 ) -> Callable[[Callable[["Result"], Made]], ResultTable]:
     """Declare a table, by its `columns` and the method that makes it from a run just finished.
 
-    The method may read other tables, the manifest and `self._recorder`. It is called when the table
-    is first used, unless it `reads_data`: a result keeps no data, so it is called as the run ends.
+    The method may read other tables, the manifest and `self._recorder`. Its frame's index is not
+    stored. It is called when the table is first used, unless it `reads_data`: a result keeps no
+    data, so it is then called as the run ends.
     """
 
     def declare(make: Callable[["Result"], Made]) -> ResultTable:
@@ -106,10 +111,10 @@ class Result:
             self._tables[name] = self._made(TABLES[name])
         if callable(made := self._tables[name]):
             made = made()
-        frame = self._tables[name] = (
-            pd.DataFrame(columns=TABLES[name].columns) if made is None else made
-        )
-        return frame
+        if made is None:
+            made = pd.DataFrame(columns=TABLES[name].columns)
+        self._tables[name] = made
+        return made
 
     def _made(self, table: ResultTable) -> Made:
         if table not in _tables_of(self):
@@ -136,8 +141,9 @@ class Result:
         if self.manifest["kind"] == "study":
             summary = summarise_study(self.errors, self.notices)
         else:
-            notes = Notes(warnings=self.manifest["data"]["warnings"])
-            summary = _summary(self, Stretch(self.returns, self.rebalances, self.notices), notes)
+            whole, notes = Stretch(self.returns, self.rebalances, self.notices), Notes()
+            summary = _summary(self, whole, notes)
+            self.manifest["data"]["warnings"] += as_texts(notes.warnings, self.manifest)
         return with_swept_settings(summary, self.manifest.get("sweeps", {}))
 
     @declared(" ".join(["date strategy", *ACCOUNT]), is_required=True)
@@ -202,13 +208,8 @@ class Result:
             kept = (trade.target != 0) | (gains != 0)
             names = np.full(len(assets), name, dtype=object)
             parts.append([column[kept] for column in (names, assets, trade.target, shares, gains)])
-        columns = dict(
-            zip(
-                TABLES["positions"].columns,
-                map(np.concatenate, zip(*parts, strict=True)),
-                strict=False,
-            )
-        )
+        joined = map(np.concatenate, zip(*parts, strict=True))
+        columns = dict(zip(TABLES["positions"].columns, joined, strict=False))
         return partial(pd.DataFrame, columns) if parts else None
 
     @declared("date strategy fees")
@@ -306,19 +307,21 @@ class Result:
 def result_of(recorder: Recorder, is_whole: bool = True) -> Result:
     """The result of a run that has just ended. Unless `is_whole`, no table reads the data."""
     experiment, spec = recorder.experiment, recorder.experiment.spec
-    manifest = manifest_of(spec) | {"status": "complete"}
+    manifest: dict[str, Any] = manifest_of(spec) | {"status": "complete"}
     result = Result(manifest, recorder, spec.metrics)
     if isinstance(experiment, Study):
-        manifest["data"] = _described_study(spec)
-        return result
-    panel, rows = experiment.panel, experiment.earning_rows
-    manifest["data"] = _described_data(panel)
-    if spec.benchmark is not None and experiment.benchmark is not None:
-        recorder.record_benchmark(
-            spec.benchmark, panel.dates[rows], experiment.benchmark, panel.rf[rows]
-        )
-    if is_whole:
-        result._tables = {name: t.make(result) for name, t in TABLES.items() if t.reads_data}
+        manifest["data"], notes = _described_study(spec)
+    else:
+        panel, rows = experiment.panel, experiment.earning_rows
+        manifest["data"], notes = _described_data(panel), panel.notes
+        if spec.benchmark is not None and experiment.benchmark is not None:
+            recorder.record_benchmark(
+                spec.benchmark, panel.dates[rows], experiment.benchmark, panel.rf[rows]
+            )
+        for table in TABLES.values():
+            if table.reads_data and is_whole:
+                result._tables[table.name] = table.make(result)
+    manifest["data"]["warnings"][:0] = as_texts(notes.warnings, manifest)
     del recorder.experiment  # a result keeps none of the data
     if spec.metrics:
         result.table("summary")  # now, so that a metric's failure is among the warnings
@@ -334,16 +337,21 @@ def _described_data(panel: Panel) -> dict[str, Any]:
         "periods_per_year": panel.periods_per_year,
         "risk_free": panel.risk_free,
         "facts": panel.notes.facts,
-        "warnings": panel.notes.warnings,
+        "warnings": [],
     }
 
 
-def _described_study(spec: Spec) -> dict[str, Any]:
+def _described_study(spec: Spec) -> tuple[dict[str, Any], Notes]:
     notes, names = Notes(), ", ".join(market.display_name for market in spec.source.markets)
     notes.warn("The data is synthetic: no asset is real.", "synthetic-data", ROUTINE)
     if "backtest" in spec.config:
         notes.warn("A study keeps no ledger, so [backtest] is not used.", "unused-setting")
-    return {"source": f"synthetic market {names}", "synthetic": True, **vars(notes)}
+    return {
+        "source": f"synthetic market {names}",
+        "synthetic": True,
+        "facts": [],
+        "warnings": [],
+    }, notes
 
 
 def summary_between(result: Result, first: np.datetime64, last: np.datetime64) -> pd.DataFrame:

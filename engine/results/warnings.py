@@ -1,14 +1,16 @@
 """A run's notices as a few lines, each of which stands for the repeats of one notice."""
 
-from collections import Counter
+from collections.abc import Container
+from string import punctuation
 from typing import TYPE_CHECKING, Any
 
 import numpy as np
 import pandas as pd
 
+from rollfolio.engine.results.manifest import as_notices
 from rollfolio.engine.spec.sweeps import short_label
 from rollfolio.errors import listed
-from rollfolio.notices import ROUTINE, SERIOUS, Notice, Severity
+from rollfolio.notices import ROUTINE, SERIOUS, Notice
 
 if TYPE_CHECKING:
     from rollfolio.engine.results.result import Result
@@ -17,10 +19,8 @@ Row = dict[Any, Any]
 ENDINGS = ("failure", "ruin")
 # A notice that was stored without a code is serious, unless it is of one of these kinds.
 ROUTINE_KINDS = ("repair", "closed", "delay", "trigger")
-# These codes say little: the text is a plugin's, or an error's. So only equal texts are repeats.
+# These codes say little: the text is a plugin's, or an error's. So its wording tells them apart.
 FREE_TEXT = ("", "held-after-error", "infeasible")
-# A plugin that words its note anew on each date would fill the page. Past this, it gets one line.
-MOST_WORDINGS = 3
 OCCASION = ("date", "market", "n", "p", "replication")
 
 
@@ -35,26 +35,31 @@ def typed_notices(stored: pd.DataFrame) -> pd.DataFrame:
 
 def warnings_of(result: "Result", short_labels: bool = False) -> list[Notice]:
     """What is suspect in the data; then failures and ruin; then the other notices."""
-    manifest, topics = result.manifest, dict[tuple[Any, ...], list[Row]]()
-    seen, places = Counter[Any](), dict[Any, int]()
+    manifest, topics = result.manifest, dict[tuple[str, ...], list[Row]]()
     rows = result.notices.to_dict("records") if len(result.notices) else []
+    names = _words_in_asset_names(result) if any(r["code"] in FREE_TEXT for r in rows) else set()
     for row in sorted(rows, key=lambda row: row["kind"] not in ENDINGS):
-        topic = row["strategy"], row["kind"], row["code"], row["subject"]
-        place = 0
-        if row["code"] in FREE_TEXT:  # a decision's first note is likely like another's first
-            occasion = topic, *map(row.get, OCCASION)
-            place = places.setdefault((topic, row["message"]), seen[occasion])
-            seen[occasion] += 1
-        topics.setdefault((*topic, place), []).append(row)
+        if row["code"] in FREE_TEXT:
+            row["subject"] += wording_of(row["message"], names)
+        topic = tuple(row[key] for key in ("strategy", "kind", "code", "severity", "subject"))
+        topics.setdefault(topic, []).append(row)
+    sweeps = manifest.get("sweeps", {}) if short_labels else {}
+    lines = [_folded(rows, short_label(rows[0]["strategy"], sweeps)) for rows in topics.values()]
+    return as_notices(manifest["data"]["warnings"] + manifest.get("warnings", []), manifest) + lines
 
-    lines, sweeps = [], manifest.get("sweeps", {}) if short_labels else {}
-    for rows in topics.values():
-        by_text: dict[str, list[Row]] = {}
-        for row in rows if rows[0]["code"] in FREE_TEXT else ():
-            by_text.setdefault(row["message"], []).append(row)
-        groups = by_text.values() if 0 < len(by_text) <= MOST_WORDINGS else [rows]
-        lines += [_folded(group, short_label(rows[0]["strategy"], sweeps)) for group in groups]
-    return [*manifest["data"]["warnings"], *manifest.get("warnings", []), *lines]
+
+def wording_of(text: str, names: Container[str] = ()) -> str:
+    """What repeats of an untyped text share: its words, without figures, dates and `names`."""
+    words = (word.strip(punctuation) for word in text.split())
+    kept = " ".join(w for w in words if w not in names and not any(map(str.isdigit, w)))
+    return kept.removesuffix(" and more")  # which is left of a list that was cut short
+
+
+def _words_in_asset_names(result: "Result") -> set[str]:
+    if result.manifest["kind"] == "study":
+        return set()
+    names = (name for entered in result.universe["entered"] for name in entered)
+    return {word.strip(punctuation) for name in names for word in name.split()}
 
 
 def _folded(rows: list[Row], who: str) -> Notice:
@@ -66,7 +71,7 @@ def _folded(rows: list[Row], who: str) -> Notice:
     if "replication" in shown:
         where = "in {market}, n = {n}, p = {p}, replication {replication}".format(**shown)
     more = f" and {times - 1} more time(s)" if times > 1 else ""
-    text, subject = f"{who}: {kind} {where}{more}: {shown['message']}", shown["subject"]
+    text = f"{who}: {kind} {where}{more}: {shown['message']}"
 
     assets = list(dict.fromkeys(asset for row in rows for asset in row["assets"]))
     wordings = len({row["message"] for row in rows})
@@ -74,7 +79,5 @@ def _folded(rows: list[Row], who: str) -> Notice:
         text += f" (over all dates, {len(assets)} assets: {listed(assets)})"
     elif code in FREE_TEXT and wordings > 1:
         text += f" (in {wordings} wordings, which the table of notices has)"
-    elif code in FREE_TEXT:
-        subject = shown["message"]
-    severity: Severity = SERIOUS if any(row["severity"] == SERIOUS for row in rows) else ROUTINE
-    return Notice(text, code, severity, assets, f"{shown['strategy']}: {kind}: {subject}")
+    subject = f"{shown['strategy']}: {kind}: {shown['subject']}"
+    return Notice(text, code, shown["severity"], assets, subject)

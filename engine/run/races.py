@@ -17,10 +17,11 @@ from rollfolio.assets import Array, Dates
 from rollfolio.datasets.panel import Panel
 from rollfolio.engine.analysis.accuracy import FORECAST_SCORES, mean_scores
 from rollfolio.engine.analysis.summary import ByStrategy
-from rollfolio.engine.results.manifest import manifest_of, new_manifest
+from rollfolio.engine.results.manifest import as_texts, manifest_of, new_manifest
 from rollfolio.engine.results.race import ALL, KEYS, TEST_COLUMNS, CellMeans, Race, write_race_files
 from rollfolio.engine.results.recorder import Recorder
 from rollfolio.engine.results.result import Result, result_of, summary_between
+from rollfolio.engine.results.warnings import wording_of
 from rollfolio.engine.run import keys
 from rollfolio.engine.run.runner import Runner
 from rollfolio.engine.simulation.backtest import Backtest, prepare_backtest
@@ -53,12 +54,13 @@ def run_race(runner: Runner, race: RaceSpec) -> Race:
         names, baseline = _shared_names(markets, notes)
         for market in markets:
             notes.include(market.panel.notes.warnings, f"{market.label}: ")
-        manifest = _manifest(race, markets, notes) | {"baseline": baseline}
+        manifest: dict[str, Any] = _manifest(race, markets) | {"baseline": baseline}
+        manifest["data"]["warnings"] = as_texts(notes.warnings, manifest)
         runner.announce(notes.warnings)
         if runner.folder is not None:
             runner.folder.begin(manifest)
 
-        rows, tests, notices = [], [], dict[tuple[str, str, str], list[Notice]]()
+        rows, tests, notices = [], [], dict[tuple[str, ...], dict[Cell, Notice]]()
         for market, cells in _results(runner, markets):
             if names.get(market.spec.baseline, market.spec.baseline) != baseline:
                 market.spec = market.spec.changed(baseline=baseline)
@@ -70,21 +72,21 @@ def run_race(runner: Runner, race: RaceSpec) -> Race:
                     rows.append(row | {"market": market.label, "strategy": name} | vars(cell))
                 losses[cell.window].add({names.get(n, n): r for n, r in _excess(result).items()})
                 for notice in result.warnings:
-                    notices.setdefault((market.label, notice.code, notice.subject), []).append(
-                        notice
-                    )
+                    topic = market.label, notice.code, notice.subject or wording_of(notice)
+                    notices.setdefault(topic, {}).setdefault(cell, notice)
             for window, means in losses.items():
                 where = {"market": market.label, "window": window}
                 tests += [where | row for row in means.tests(baseline, market.periods_per_year)]
 
+        folded = [
+            prefixed(f"{label}, in {len(by_cell)} cell(s), such as: ", next(iter(by_cell.values())))
+            for (label, *_), by_cell in notices.items()
+        ]
         manifest |= {
             "status": "complete",
             "work": runner.work,
             "timings": {"total": time.perf_counter() - started},
-            "notices": [
-                prefixed(f"{key[0]}, in {len(alike)} cell(s), such as: ", alike[0])
-                for key, alike in notices.items()
-            ],
+            "notices": as_texts(folded, manifest),
         }
         table = pd.DataFrame(rows)
         table = table[[*KEYS, *table.columns.drop(KEYS)]]
@@ -296,7 +298,7 @@ def _shared_names(markets: list[RaceMarket], notes: Notes) -> tuple[dict[str, st
     return names, BENCHMARK
 
 
-def _manifest(race: RaceSpec, markets: list[RaceMarket], notes: Notes) -> dict[str, Any]:
+def _manifest(race: RaceSpec, markets: list[RaceMarket]) -> dict[str, Any]:
     return new_manifest(race.name, "race") | {
         "race": race.options.model_dump(mode="json"),
         "markets": {market.label: market.described() for market in markets},
@@ -306,6 +308,5 @@ def _manifest(race: RaceSpec, markets: list[RaceMarket], notes: Notes) -> dict[s
         "data": {
             "source": ", ".join(market.label for market in markets),
             "synthetic": any(market.panel.market is not None for market in markets),
-            "warnings": notes.warnings,
         },
     }

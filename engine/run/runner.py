@@ -16,7 +16,7 @@ from rollfolio.datasets import limits
 from rollfolio.datasets.atomic import write_bytes
 from rollfolio.engine.events import Listener
 from rollfolio.engine.results.folder import RunFolder
-from rollfolio.engine.results.manifest import manifest_of, versions
+from rollfolio.engine.results.manifest import as_texts, manifest_of, versions
 from rollfolio.engine.results.recorder import OwnedFile, Recorder, WeightsLog
 from rollfolio.engine.results.result import Result, load_run, result_of, write_tables, write_weights
 from rollfolio.engine.run import keys
@@ -240,7 +240,8 @@ class Runner:
         result.folder = self.folder.path
         self.show_verdict(result)
         if has_sheets:
-            result.manifest["warnings"] = self._write_tearsheets(result, self.folder)
+            problems = self._write_tearsheets(result, self.folder)
+            result.manifest["warnings"] = as_texts(problems, result.manifest)
         if self.report:
             result.manifest["timings"]["report"] = time.perf_counter() - started
 

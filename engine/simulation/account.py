@@ -17,7 +17,7 @@ from rollfolio.strategies import Rates, Strategy
 from rollfolio.strategies.base import reads_holdings
 from rollfolio.strategies.decision import Decision
 
-NEVER = np.datetime64("9999-12-31")
+NO_LAST_DAY = np.datetime64("9999-12-31")
 
 
 class Account:
@@ -83,7 +83,7 @@ class Account:
             due &= np.isnan(panel.rows(bar.row - 1, bar.row)[0])
         for column in np.flatnonzero(due):  # the data may have had a delisting return of its own
             due[column] = (
-                not panel.delistings.get(panel.assets[column], NEVER) <= panel.dates[bar.row]
+                not panel.delistings.get(panel.assets[column], NO_LAST_DAY) <= panel.dates[bar.row]
             )
         if not due.any():
             return bar.returns

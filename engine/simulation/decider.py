@@ -22,7 +22,6 @@ from rollfolio.notices import ROUTINE, Notice, as_notice
 from rollfolio.settings import Component
 from rollfolio.strategies import Allocator, Context, InfeasibleError, Strategy
 from rollfolio.strategies.base import (
-    checked_weights,
     declares_mandate,
     holds_if_infeasible,
     reads_holdings,
@@ -129,7 +128,7 @@ class Decider:
     ) -> Decision:
         strategy = self.strategies[name]
         allocator = strategy.allocator
-        context = allocator_context(window, account, tables, declares_mandate(type(allocator)))
+        context = allocator_context(window, account, tables, declares_mandate(allocator))
         if estimate is None and window.repairs:  # there is no fit to record them
 
             def returns() -> Array:
@@ -158,7 +157,7 @@ class Decider:
         assert truth is not None and self.estimator is not None
         again.notes = []
         try:
-            best = allocator.allocate(self._scorer.of(truth), again)
+            best = decide(allocator, self._scorer.of(truth), again, Mandate()).target
             if best is None:
                 return decision
             sample = returns if scored_on_sample_covariance(self.estimator) else None
@@ -166,7 +165,7 @@ class Decider:
                 decision.weights / decision.scale,
                 decision.predicted_variance / decision.scale**2,
             )
-            errors = portfolio_errors(*unscaled, checked_weights(best, again), truth, sample)
+            errors = portfolio_errors(*unscaled, best, truth, sample)
             return replace(decision, errors=errors)
         except Exception as error:
             text = f"no error measures, as the true portfolio failed: {plain_text(error)}"

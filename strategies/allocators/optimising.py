@@ -24,7 +24,12 @@ from rollfolio.estimators.estimate import Estimate
 from rollfolio.estimators.on_demand import CovarianceOnDemand
 from rollfolio.notices import Notice, as_notice
 from rollfolio.settings import Slip, TableUse, as_sequence, percent_slips
-from rollfolio.strategies.base import Allocator, checked_weights, declares_mandate, symmetric
+from rollfolio.strategies.base import (
+    Allocator,
+    checked_weights,
+    replaces_allocate,
+    symmetric,
+)
 from rollfolio.strategies.constraints import (
     ActiveWeight,
     AssetBounds,
@@ -331,7 +336,7 @@ def constraint_plugins(allocator: OptimisingAllocator) -> Sequence[Constraint]:
 @cache
 def _keys_taken_over(allocator: type[OptimisingAllocator]) -> frozenset[str]:
     """Return the keys that a subclass declares for its own `allocate`, and that are so not ours."""
-    if declares_mandate(allocator):
+    if not replaces_allocate(allocator):
         return frozenset()
     subclasses = allocator.__mro__[: allocator.__mro__.index(OptimisingAllocator)]
     return frozenset(k for cls in subclasses for k in get_annotations(cls) if k in OPEN_KEYS)

@@ -88,7 +88,8 @@ def test_no_bar_sees_a_row_early_or_needlessly_late(seed):
         assert list(seen) == list(range(len(seen)))
 
 
-@pytest.mark.parametrize("seed", seeds(30, first=100))
+# Seed 253 dates the bars' weeks by their Sundays, and the benchmark's by their Mondays.
+@pytest.mark.parametrize("seed", sorted({*seeds(30, first=100), 253}))
 def test_a_replica_of_the_benchmark_has_no_tracking_error_or_the_misfit_is_named(seed):
     _, daily, periods, datings = draw(seed)
     bars = by_period(daily, periods[0], datings[0], compounded)[0]
@@ -103,7 +104,8 @@ def test_a_replica_of_the_benchmark_has_no_tracking_error_or_the_misfit_is_named
         assert any("only in part" in warning for warning in result.warnings)
     else:
         assert result.summary.set_index("strategy").loc["replica", "tracking_error"] < 1e-12
-        assert not [warning for warning in result.warnings if "'index'" in warning]
+        said = [warning for warning in result.warnings if "'index'" in warning]
+        assert all(warning.endswith("(3 of 5).") for warning in said)  # three holidays in a week
 
 
 def test_mondays_that_nothing_settles_are_a_warning():

@@ -1,15 +1,18 @@
 """Notices keep their code and severity from where they arise to the page, whatever their words."""
 
 import logging
+import marshal
+from typing import Any
 
 import numpy as np
 import pytest
 from helpers import DATA, cli, panel, write_config
 
 from rollfolio import Notice
-from rollfolio.engine import backtest, load_run
+from rollfolio.datasets import Equity
+from rollfolio.engine import Metric, backtest, load_run, race
 from rollfolio.estimators import LedoitWolf
-from rollfolio.strategies import GMV, Allocator, Strategy
+from rollfolio.strategies import GMV, Allocator, Cost, Rates, Strategy
 
 
 class Noting(Allocator):
@@ -93,3 +96,86 @@ def test_notices_that_were_stored_without_codes_are_judged_by_their_kind(no_page
     severities = load_run("run").notices.groupby("kind")["severity"].unique().map(list)
     assert severities.to_dict() == {"note": ["serious"], "repair": ["routine"]}
     assert {"code", "severity"} < set(load_run(DATA / "run-format-1").notices)
+
+
+class Saying(Allocator):
+    notes: Any  # a function of the context
+
+    def allocate(self, estimate, context):
+        context.notes += self.notes(context)
+        return np.full(len(context.assets), 1 / len(context.assets))
+
+
+def saying(notes, **terms):
+    returns = panel().set_axis(["Apple Inc.", "BRK.B", "XOM", "KO", "IBM", "GE"], axis=1)
+    return backtest(returns, Strategy(LedoitWolf(), Saying(notes=notes)), window=40, **terms)
+
+
+def test_plain_text_is_folded_by_its_words_without_figures_and_assets():
+    def notes(context):
+        usual = [f"a score of {context.date.day} was clipped: {name}" for name in context.assets]
+        return ["the feed was down"] if context.date.month == 5 else usual
+
+    clipped, down = saying(notes).warnings
+    assert "clipped" in clipped and "wordings" in clipped and down.endswith("the feed was down")
+
+
+def test_a_second_kind_of_error_is_shown_under_hold():
+    def notes(context):
+        raise KeyError("sector") if context.date.month == 5 else ValueError(f"on {context.date}")
+
+    first, second = saying(notes, on_error="hold").warnings
+    assert "ValueError" in first and "KeyError" in second
+
+
+def test_a_serious_line_quotes_a_serious_notice():
+    good, bad = Notice("all there", "scores", "routine"), Notice("half missing", "scores")
+    lines = saying(lambda context: [bad if context.date.month == 5 else good]).warnings
+    assert [(line.severity, line[-7:]) for line in lines] == [
+        ("routine", "l there"),
+        ("serious", "missing"),
+    ]
+
+
+def test_what_a_plugin_adds_to_a_notice_is_left_behind(no_pages):
+    notice = Notice("clipped", "clipped")
+    notice.score = object()
+    assert saying(lambda context: [notice], out="run").warnings[0].code == "clipped"
+
+
+def test_a_costs_assumption_with_a_figure_is_folded():
+    class Spread(Cost):
+        def rates(self, context):
+            context.assume(np.arange(6) == 0, f"no spread, so {context.date.day} bps was taken")
+            return Rates(buy=5e-4)
+
+    assert len(backtest(panel(), [], window=40, costs=Spread()).warnings) == 1
+
+
+def test_a_race_keeps_different_notices_apart_and_counts_cells():
+    class First(Metric):
+        def measure(self, record):
+            raise KeyError("x")
+
+    class Second(First):
+        pass
+
+    mine = Strategy(
+        LedoitWolf(), Saying(notes=lambda context: [f"it moved {context.returns.sum()}"])
+    )
+    terms = {"window": 40, "rebalance": 21, "offsets": 3, "metrics": [First(), Second()]}
+    lines = race({"m": panel()}, mine, **terms).warnings
+    assert all(line.startswith("m, in 3 cell(s)") for line in lines)
+    assert [sum(word in line for line in lines) for word in ("First", "Second", "moved")] == [
+        2,
+        2,
+        1,
+    ]
+
+
+def test_the_manifest_is_plain_data_and_the_tables_stay():
+    result = backtest(Equity(n_assets=5, periods=60), [], window=40)
+    assert result.warnings[0].code == "synthetic-data"
+    assert marshal.loads(marshal.dumps(result.manifest))  # which takes no subclass of str
+    with pytest.raises(AttributeError):
+        result.summary = None

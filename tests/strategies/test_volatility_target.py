@@ -7,6 +7,7 @@ import pytest
 from helpers import account, daily, panel, stocks, targets
 from sklearn.covariance import ledoit_wolf
 
+from rollfolio.datasets import Equity
 from rollfolio.engine import backtest
 from rollfolio.estimators import (
     LedoitWolf,
@@ -16,7 +17,9 @@ from rollfolio.strategies import (
     Allocator,
     MeanVariance,
     Momentum,
+    RiskParity,
     Strategy,
+    check_allocator,
 )
 
 
@@ -141,3 +144,28 @@ def test_a_users_allocator_can_keep_the_mandate_as_the_optimisers_do():
     built_in, kept, scaled = (targets(result, name).to_numpy() for name in allocators)
     assert kept == pytest.approx(built_in) and kept.max() == pytest.approx(0.3)
     assert kept.sum(axis=1).max() > 1.1 and scaled.max() > 0.33
+
+
+def test_a_mandate_that_is_taken_is_always_there_and_always_kept():
+    class Keeping(Allocator):
+        takes_mandate = True
+
+        def allocate(self, estimate, context):
+            return context.mandate.scaled(np.full(len(context.assets), 0.1), estimate)
+
+    class Passing(Allocator):
+        takes_mandate = True
+
+        def allocate(self, estimate, context):
+            return RiskParity().allocate(estimate, context)  # which takes none
+
+    check_allocator(Keeping)
+    allocators = {"keeping": Keeping(), "passing": Passing(), "plain": RiskParity()}
+    strategies = [
+        Strategy(LedoitWolf(), a, n, target_volatility=0.02) for n, a in allocators.items()
+    ]
+    result = backtest(Equity(n_assets=5, periods=120), strategies, window=60, rebalance=10)
+    assert set(result.errors["strategy"]) == set(allocators)
+    assert targets(result, "passing").to_numpy() == pytest.approx(
+        targets(result, "plain").to_numpy()
+    )
