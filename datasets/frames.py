@@ -8,7 +8,7 @@ import numpy as np
 from rollfolio.datasets.options import ReadOptions
 from rollfolio.datasets.panel import Panel
 from rollfolio.errors import DataError
-from rollfolio.notices import Notice, log
+from rollfolio.notices import Notice, log, type_of
 from rollfolio.settings import checked
 
 if TYPE_CHECKING:
@@ -61,7 +61,7 @@ def read_returns(
         "source": panel.source,
         "market": panel.market,
         "warnings": panel.notes.warnings,
-        "types": {notice: vars(notice) for notice in panel.notes.warnings},
+        "types": {notice: type_of(notice) for notice in panel.notes.warnings},
         "bad_returns": "keep" if panel.market else reading.bad_returns,
         "periods_per_year": panel.periods_per_year,
         "dating": panel.dating,

@@ -24,7 +24,7 @@ LOW_CONSTANT = 0.001
 
 @dataclass(frozen=True)
 class DatedRates:
-    """DatedRates as they were written. With `period_months`, each date is the end of its period."""
+    """Rates as they were written. With `period_months`, each date is the end of its period."""
 
     dates: Dates
     values: Array

@@ -226,8 +226,10 @@ class Proportional(Cost):
                 self.bps if side is None else side for side in (self.buy_bps, self.sell_bps)
             )
             return Rates(buy=(buy or 0) * BASIS_POINT, sell=(sell or 0) * BASIS_POINT)
-        spreads, unknown, text = _rates_in_table(self.table, self.bps, LARGEST_HALF_SPREAD, context)
-        context.assume(unknown, text)
+        spreads, unknown, notice = _rates_in_table(
+            self.table, self.bps, LARGEST_HALF_SPREAD, context
+        )
+        context.assume(unknown, notice)
         return Rates(buy=spreads, sell=spreads)
 
 
@@ -361,9 +363,9 @@ class Borrow(Cost):
     def rates(self, context: CostContext) -> Rates:
         if self.table is None:
             return Rates(short=(self.bps or 0) * BASIS_POINT)
-        fees, unknown, text = _rates_in_table(self.table, self.bps, LARGEST_BORROW_FEE, context)
+        fees, unknown, notice = _rates_in_table(self.table, self.bps, LARGEST_BORROW_FEE, context)
         for column in np.flatnonzero(unknown & (context.held < 0)):
-            context.notes.append(_about(text, [context.assets[column]]))
+            context.notes.append(_about(notice, [context.assets[column]]))
         return Rates(short=fees)
 
 

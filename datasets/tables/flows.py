@@ -43,8 +43,7 @@ def by_correlation(
     """
     theirs, ours = _mean_returns(table), _mean_returns(panel)
     scores: dict[bytes, tuple[float, Spans, Spans]] = {}
-    # Of readings that match the same rows to each bar, the one that covers the bars best counts.
-    for row_spans, bar_spans in sorted(product(rows.readings(), bars.readings()), key=_days_missed):
+    for row_spans, bar_spans in product(rows.readings(), bars.readings()):
         places = first_bar_seeing(row_spans, bar_spans)
         inside = (places > 0) & (places < len(ours))
         used = np.unique(places[inside])
@@ -57,11 +56,6 @@ def by_correlation(
         scores.setdefault(places.tobytes(), (score, row_spans, bar_spans))
     best, *others = sorted(scores.values(), key=lambda entry: -entry[0])
     return best[1:] if others and best[0] - others[0][0] > CLEAR_EVIDENCE else None
-
-
-def _days_missed(reading: tuple[Spans, Spans]) -> int:
-    rows, bars = reading
-    return int(coverage(rows, first_bar_seeing(rows, bars), bars).missing.sum())
 
 
 def _mean_returns(panel: Panel) -> Array:

@@ -1,12 +1,12 @@
 """A run's notices as a few lines, each of which stands for the repeats of one notice."""
 
 from collections.abc import Container
-from string import punctuation
 from typing import TYPE_CHECKING, Any
 
 import numpy as np
 import pandas as pd
 
+from rollfolio.datasets.synthetic.market import asset_names
 from rollfolio.engine.results.manifest import as_notices
 from rollfolio.engine.spec.sweeps import short_label
 from rollfolio.errors import listed
@@ -50,16 +50,18 @@ def warnings_of(result: "Result", short_labels: bool = False) -> list[Notice]:
 
 def wording_of(text: str, names: Container[str] = ()) -> str:
     """What repeats of an untyped text share: its words, without figures, dates and `names`."""
-    words = (word.strip(punctuation) for word in text.split())
-    kept = " ".join(w for w in words if w not in names and not any(map(str.isdigit, w)))
+    kept = " ".join(word for word in _words(text) if word not in names and not word[0].isdigit())
     return kept.removesuffix(" and more")  # which is left of a list that was cut short
+
+
+def _words(text: str) -> list[str]:
+    return "".join(mark if mark.isalnum() else " " for mark in text).split()
 
 
 def _words_in_asset_names(result: "Result") -> set[str]:
     if result.manifest["kind"] == "study":
-        return set()
-    names = (name for entered in result.universe["entered"] for name in entered)
-    return {word.strip(punctuation) for name in names for word in name.split()}
+        return set(asset_names(int(result.notices["p"].max())))
+    return {word for names in result.universe["entered"] for word in _words(" ".join(names))}
 
 
 def _folded(rows: list[Row], who: str) -> Notice:
@@ -74,10 +76,9 @@ def _folded(rows: list[Row], who: str) -> Notice:
     text = f"{who}: {kind} {where}{more}: {shown['message']}"
 
     assets = list(dict.fromkeys(asset for row in rows for asset in row["assets"]))
-    wordings = len({row["message"] for row in rows})
     if len(assets) > len(shown["assets"]):
         text += f" (over all dates, {len(assets)} assets: {listed(assets)})"
-    elif code in FREE_TEXT and wordings > 1:
-        text += f" (in {wordings} wordings, which the table of notices has)"
+    elif code in FREE_TEXT and any(row["message"] != shown["message"] for row in rows):
+        text += " (its figures or assets vary)"
     subject = f"{shown['strategy']}: {kind}: {shown['subject']}"
     return Notice(text, code, shown["severity"], assets, subject)

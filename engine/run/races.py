@@ -72,7 +72,8 @@ def run_race(runner: Runner, race: RaceSpec) -> Race:
                     rows.append(row | {"market": market.label, "strategy": name} | vars(cell))
                 losses[cell.window].add({names.get(n, n): r for n, r in _excess(result).items()})
                 for notice in result.warnings:
-                    topic = market.label, notice.code, notice.subject or wording_of(notice)
+                    subject = notice.subject or wording_of(notice)
+                    topic = market.label, notice.code, notice.severity, subject
                     notices.setdefault(topic, {}).setdefault(cell, notice)
             for window, means in losses.items():
                 where = {"market": market.label, "window": window}

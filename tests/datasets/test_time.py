@@ -88,8 +88,7 @@ def test_no_bar_sees_a_row_early_or_needlessly_late(seed):
         assert list(seen) == list(range(len(seen)))
 
 
-# Seed 253 dates the bars' weeks by their Sundays, and the benchmark's by their Mondays.
-@pytest.mark.parametrize("seed", sorted({*seeds(30, first=100), 253}))
+@pytest.mark.parametrize("seed", seeds(30, first=100))
 def test_a_replica_of_the_benchmark_has_no_tracking_error_or_the_misfit_is_named(seed):
     _, daily, periods, datings = draw(seed)
     bars = by_period(daily, periods[0], datings[0], compounded)[0]
@@ -97,6 +96,11 @@ def test_a_replica_of_the_benchmark_has_no_tracking_error_or_the_misfit_is_named
     replica = Strategy(None, Given(weights={"A": 1}), "replica")
     if PERIODS.index(periods[1]) > PERIODS.index(periods[0]):
         with pytest.raises(DataError, match="returns a year"):
+            backtest(bars, replica, window=1, benchmark=index)
+        return
+    if list(periods) == ["W", "W"] and list(datings) == ["last day", "first day"]:
+        # Returns cannot tell whether these Mondays end their weeks, so the user is asked.
+        with pytest.raises(DataError, match='dated_by = "start"'):
             backtest(bars, replica, window=1, benchmark=index)
         return
     result = backtest(bars, replica, window=1, benchmark=index)

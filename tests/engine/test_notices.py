@@ -113,11 +113,15 @@ def saying(notes, **terms):
 
 def test_plain_text_is_folded_by_its_words_without_figures_and_assets():
     def notes(context):
-        usual = [f"a score of {context.date.day} was clipped: {name}" for name in context.assets]
+        usual = [f"a score of {context.date.day} was clipped: {name}/KO" for name in context.assets]
         return ["the feed was down"] if context.date.month == 5 else usual
 
     clipped, down = saying(notes).warnings
-    assert "clipped" in clipped and "wordings" in clipped and down.endswith("the feed was down")
+    assert "clipped" in clipped and "assets vary" in clipped and down.endswith("the feed was down")
+
+
+def test_a_name_with_a_digit_is_no_figure():
+    assert len(saying(lambda context: ["'co2' is stale", "'mom12' is stale"]).warnings) == 2
 
 
 def test_a_second_kind_of_error_is_shown_under_hold():
@@ -131,6 +135,8 @@ def test_a_second_kind_of_error_is_shown_under_hold():
 def test_a_serious_line_quotes_a_serious_notice():
     good, bad = Notice("all there", "scores", "routine"), Notice("half missing", "scores")
     lines = saying(lambda context: [bad if context.date.month == 5 else good]).warnings
+    both = Strategy(LedoitWolf(), Noting(notes=(good, bad)))
+    assert len(race({"m": panel()}, both, window=40, rebalance=20).warnings) == 2
     assert [(line.severity, line[-7:]) for line in lines] == [
         ("routine", "l there"),
         ("serious", "missing"),

@@ -123,7 +123,11 @@ def test_costs_and_constraints_agree_with_cvxpy(seed):
         constraints.append(views @ w == 0.07)
     else:
         allocator, loss = MeanVariance(forecast=forecast, **settings), loss - views @ w
-    cp.Problem(cp.Minimize(10 * loss), constraints).solve(**TIGHT)
+    oracle = cp.Problem(cp.Minimize(10 * loss), constraints)
+    try:
+        oracle.solve(**TIGHT)
+    except cp.SolverError:  # it cannot always reach so tight a tolerance
+        oracle.solve(solver="SCS", eps=1e-9)
     if w.value is not None:
         assert allocator.allocate(estimate, context) == pytest.approx(w.value, abs=2e-5)
         return
@@ -141,13 +145,13 @@ def test_costs_and_constraints_agree_with_cvxpy(seed):
     assert names and all(name in said for name in names) and "max_participation" not in names
 
 
-@pytest.mark.parametrize("seed", seeds(len(FORMS)))
-def test_the_dual_method_alone_solves_a_large_sector_neutral_book(seed, monkeypatch):
+@pytest.mark.parametrize("form", range(len(FORMS)))
+def test_the_dual_method_alone_solves_a_large_sector_neutral_book(form, monkeypatch):
     monkeypatch.setattr("rollfolio.strategies.optimiser.solver.Segments", None)  # no other method
     monkeypatch.setattr("rollfolio.estimators.on_demand.ON_DEMAND_FROM", 100)
-    rng, p = np.random.default_rng(seed), 240
+    rng, p = np.random.default_rng(form), 240
     views, held = rng.normal(0, 0.05, p), rng.normal(0, 0.005, p)
-    estimate, context = problem(seed, p, held, Rates(buy=1e-3, sell=1e-3), views=views)
+    estimate, context = problem(form, p, held, Rates(buy=1e-3, sell=1e-3), views=views)
     sectors = [np.arange(p) % 4 == sector for sector in range(4)]
 
     class Neutral(Constraint):
