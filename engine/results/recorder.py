@@ -10,7 +10,7 @@ from collections import defaultdict
 from collections.abc import Iterator, Mapping, Sequence
 from contextlib import contextmanager, suppress
 from dataclasses import replace
-from functools import cached_property
+from functools import cache, cached_property
 from itertools import chain
 from pathlib import Path
 from types import NoneType
@@ -219,10 +219,7 @@ class Recorder:
     def frame(self, table: str, columns: Sequence[str]) -> pd.DataFrame:
         """A table's rows, with these `columns` and then any others that they have."""
         rows = self.rows[table]
-        names = dict.fromkeys(chain(columns, *rows))
-        return pd.DataFrame(
-            {name: _column(name, [row.get(name) for row in rows]) for name in names}
-        )
+        return _frame(rows, columns) if rows else _empty_frame(*columns).copy()
 
 
 def _notice_of(event: events.Event) -> tuple[str, str, Notice] | None:
@@ -269,6 +266,17 @@ def _scores_after_failure(
                 return windows.scores(number, earlier.columns, estimate, [name])[name]
     bars = windows.horizons[name][number] - windows.rows[number]
     return [[np.nan] * len(FORECAST_SCORES)] * int(bars)
+
+
+def _frame(rows: list[dict[str, Any]], columns: Sequence[str]) -> pd.DataFrame:
+    names = dict.fromkeys(chain(columns, *rows))
+    return pd.DataFrame({name: _column(name, [row.get(name) for row in rows]) for name in names})
+
+
+@cache  # most runs have no notice, and each cell of a race asks
+def _empty_frame(*columns: str) -> pd.DataFrame:
+    frame = _frame([], columns)
+    return frame.astype({"assets": object}) if "message" in columns else frame
 
 
 def _column(name: str, values: list[Any]) -> Any:

@@ -185,7 +185,7 @@ class Result:
     )
     def notices(self) -> Made:
         """Every failure, ruin, repair, unconverged fit, hold and delisting, with its date."""
-        return self._recorded("notices").astype({"assets": object})
+        return self._recorded("notices")
 
     @declared("date estimator first second partial_correlation", in_studies=True)
     def edges(self) -> Made:
