@@ -82,34 +82,30 @@ class Runner:
         """Run a backtest or a study. With `out`, store it; earlier results stay until the end."""
         started = time.perf_counter()
         with self.workspace(spec.name, spec.inputs):
-            result = self._result_of(spec)
+            experiment = self.prepare(spec) if spec.study is None else prepare_study(spec)
+            weights = None
+            if isinstance(experiment, Backtest):
+                self.timings["reading"] = time.perf_counter() - started
+                self.announce(experiment.panel.notes.warnings)
+                weights = WeightsLog(experiment.panel.assets, self._weights_file(spec))
+            if self.folder is not None:
+                self.folder.begin(manifest_of(experiment.spec))
+            with weights.writing() if weights else nullcontext():
+                [recorder] = self.simulate([experiment], weights)
+            result = result_of(recorder)
+            result.manifest["data"] |= self._fingerprints(experiment)
+            result.manifest["timings"] = self.timings
+            if self.cache is not None:
+                result.manifest["work"] = self.work
             if self.folder is None:
                 return result
             self.publish(result)
             self.timings["total"] = time.perf_counter() - started
             self.folder.amend(result.manifest)
-            del result  # or its tables would be in memory twice
+            del result, recorder  # or the tables would be in memory twice
             stored = load_run(self.folder.path)
             stored.metrics = spec.metrics
             return stored
-
-    def _result_of(self, spec: Spec) -> Result:
-        started, weights = time.perf_counter(), None
-        experiment = self.prepare(spec) if spec.study is None else prepare_study(spec)
-        if isinstance(experiment, Backtest):
-            self.timings["reading"] = time.perf_counter() - started
-            self.announce(experiment.panel.notes.warnings)
-            weights = WeightsLog(experiment.panel.assets, self._weights_file(spec))
-        if self.folder is not None:
-            self.folder.begin(manifest_of(experiment.spec))
-        with weights.writing() if weights else nullcontext():
-            [recorder] = self.simulate([experiment], weights)
-        result = result_of(recorder)
-        result.manifest["data"] |= self._fingerprints(experiment)
-        result.manifest["timings"] = self.timings
-        if self.cache is not None:
-            result.manifest["work"] = self.work
-        return result
 
     def prepare(self, spec: Spec, until_today: bool = False) -> Backtest:
         """Read a spec's data, and check it. Data from a file is streamed to one, and never held."""
