@@ -114,7 +114,7 @@ def expected_rows(net, rf, other, periods):
 
 def sheet(own, benchmark=None):
     page = {"title": "a", "against": "b", "source": "", "synthetic": False}
-    return tearsheets.Sheet(page, own, benchmark)()
+    return tearsheets.Sheet(page, own, benchmark)().decode()
 
 
 @pytest.mark.parametrize("rate", [0, 1, -0.3])
