@@ -2,12 +2,15 @@
 
 from collections.abc import Iterable, Mapping, Sequence
 from functools import lru_cache
-from typing import Any
+from typing import TYPE_CHECKING, Any
 
 import numpy as np
 from numpy.typing import NDArray
 
 from rollfolio.errors import listed
+
+if TYPE_CHECKING:
+    pass
 
 Array = NDArray[np.float64]
 Dates = NDArray[np.datetime64]
@@ -77,3 +80,9 @@ def along(values: Any, assets: Sequence[str] | None, what: str) -> Array:
     aligned = np.zeros((len(assets), *array.shape[1:]))
     aligned[positions(labels, assets, what, partial=True)] = array
     return aligned
+
+
+def read_only(array: Array) -> Array:
+    view = array.view()
+    view.flags.writeable = False
+    return view

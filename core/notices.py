@@ -1,7 +1,7 @@
 """Notices: every guess, repair or fallback that a user is told of, from reading to reporting."""
 
 import logging
-from collections.abc import Iterable
+from collections.abc import Iterable, Sequence
 from dataclasses import dataclass, field
 from typing import Any, Final, Literal, Self
 
@@ -69,6 +69,18 @@ def prefixed(prefix: str, note: object, severity: Severity = SERIOUS) -> Notice:
     """The same notice, with words in front that say where it comes from."""
     fields = type_of(note) if isinstance(note, Notice) else {"severity": severity}
     return Notice(prefix + plain_text(note), **fields)
+
+
+def as_texts(notices: Sequence[Notice], record: dict[str, Any]) -> list[str]:
+    """For a `record` in JSON, such as a manifest: return the words, and list their types in it."""
+    types = record.setdefault("notice_types", {})
+    types |= {n.message: type_of(n) | {"assets": list(n.assets)} for n in notices}
+    return [notice.message for notice in notices]
+
+
+def as_notices(texts: Sequence[str], record: dict[str, Any]) -> list[Notice]:
+    """Undo `as_texts`. A text whose type was not stored is serious."""
+    return [Notice(text, **record.get("notice_types", {}).get(text, {})) for text in texts]
 
 
 def log(notices: Iterable[Notice]) -> None:

@@ -20,6 +20,9 @@ from pydantic import (
 from rollfolio.errors import DataError, nearest
 from rollfolio.settings import Settings, checked
 
+# These keys apply even where there is no file to read: to a frame, or a synthetic market.
+KEYS_OF_ANY_SOURCE = ("risk_free", "periods_per_year", "bad_returns")
+
 
 def _as_names(names: Any) -> Any:
     return [str(name) for name in ([names] if isinstance(names, str | int) else names)]

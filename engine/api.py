@@ -10,8 +10,7 @@ from typing import Any, Literal
 
 import pandas as pd
 
-from rollfolio.datasets.tables.as_known import as_known
-from rollfolio.datasets.tables.matching import Use
+from rollfolio.datasets.known_tables import Use, as_known
 from rollfolio.engine.analysis.metrics import Metric
 from rollfolio.engine.analysis.signals import HORIZONS, signal_quality
 from rollfolio.engine.events import Listener

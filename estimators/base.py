@@ -47,7 +47,7 @@ class Estimator(Component):
         Its parameters are this estimator's settings, so `clone` and `GridSearchCV` work, and
         skfolio takes it as a `covariance_estimator`. It needs scikit-learn.
         """
-        from rollfolio.estimators.adapters.as_sklearn import SklearnCovariance
+        from rollfolio.estimators.as_sklearn import SklearnCovariance
 
         return SklearnCovariance(self)
 
@@ -107,7 +107,7 @@ def required_context(memory: Memory) -> FitContext:
     return memory.context.narrowed(memory.assets if memory.assets and is_named_alike else None)
 
 
-def filled_in(memory: Memory) -> np.ndarray | None:
+def filled_mask(memory: Memory) -> np.ndarray | None:
     """Return a mask of the window's returns that were filled in, or None if there are none.
 
     A hold-out may end before a young asset's real returns begin. Its filled ones then count.

@@ -7,7 +7,7 @@ from typing import TYPE_CHECKING, Any, cast
 import numpy as np
 from numpy.typing import ArrayLike
 
-from rollfolio.assets import Array, Names, along, are_positions, labels_of, positions
+from rollfolio.assets import Array, Names, along, are_positions, labels_of, positions, read_only
 from rollfolio.errors import plain_text
 from rollfolio.estimators.linalg.cholesky import Solver
 from rollfolio.estimators.linalg.definiteness import made_positive_definite
@@ -69,7 +69,7 @@ class Estimate:
             self.assets, mean, given = _aligned(mean, given)
         except ValueError as error:
             raise EstimationError(str(error)) from None
-        self.mean = _read_only(np.array(mean, dtype=np.float64))
+        self.mean = read_only(np.array(mean, dtype=np.float64))
         self.diagnostics = plain_diagnostics(diagnostics or {})
         self.repairs: list[str] = []
         self.symmetric = symmetric
@@ -98,8 +98,8 @@ class Estimate:
     def variances(self) -> Array:
         """Each asset's variance per period, which is quicker than the whole covariance."""
         if self.kind == "covariance":
-            return _read_only(np.array(self.matrix.diagonal()))
-        return _read_only(self._inverse.inverse_diagonal())
+            return read_only(np.array(self.matrix.diagonal()))
+        return read_only(self._inverse.inverse_diagonal())
 
     def solve(self, b: ArrayLike) -> Array:
         """Return precision @ b without forming an inverse. `b` has a row for each asset."""
@@ -132,7 +132,7 @@ class Estimate:
         return np.asarray(self.matrix @ operand) if kind == self.kind else self._inverse(operand)
 
     def _as_array(self, kind: str) -> Array:
-        return _read_only(dense(self.matrix) if kind == self.kind else self._inverse.inverse())
+        return read_only(dense(self.matrix) if kind == self.kind else self._inverse.inverse())
 
     def _checked(self, matrix: Any) -> Any:
         if hasattr(matrix, "tocsr"):
@@ -253,12 +253,6 @@ def _plain(value: Any) -> float | int | bool | str:
     if type(value) in (bool, int) and abs(value) < 2**63:
         return value  # type: ignore[no-any-return]
     return plain_text(value)
-
-
-def _read_only(array: Array) -> Array:
-    view = array.view()
-    view.flags.writeable = False
-    return view
 
 
 def checked_estimate(estimate: Any, size: int, assets: tuple[str, ...] = ()) -> Estimate:

@@ -22,7 +22,9 @@ SAMPLED_VARIANCES = 16
 POWER_STEPS, TRUSTED_SHARE = 8, 0.7
 
 
-class CovarianceOnDemand:
+class Covariance:
+    """What the solvers need of Σ, in whichever form the estimate has it."""
+
     def __init__(self, estimate: Estimate) -> None:
         self._estimate, self._size = estimate, len(estimate.mean)
         self._columns: dict[int, Array] = {}

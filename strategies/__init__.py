@@ -9,8 +9,10 @@ from rollfolio.strategies.checks import check_allocator, check_constraint, check
 from rollfolio.strategies.constraints import (
     ActiveWeight,
     AssetBounds,
+    Bounds,
     Cardinality,
     Constraint,
+    Exposure,
     ExposureBounds,
     GroupBounds,
     Leverage,
@@ -34,7 +36,7 @@ from rollfolio.strategies.costs import (
     Proportional,
     register_cost,
 )
-from rollfolio.strategies.errors import AllocationError, InfeasibleError
+from rollfolio.strategies.decision import AllocationError, InfeasibleError
 from rollfolio.strategies.forecasts import (
     BayesStein,
     BlackLitterman,
@@ -45,7 +47,6 @@ from rollfolio.strategies.forecasts import (
     SampleMean,
     register_forecast,
 )
-from rollfolio.strategies.limits import Bounds, Exposure
 from rollfolio.strategies.strategy import Strategy
 from rollfolio.strategies.triggers import Drift, Trigger, register_trigger
 

@@ -1,4 +1,7 @@
-"""The allocator interface."""
+"""The allocator interface, and `decide`: the one way in which any allocator is asked.
+
+An allocator that takes the mandate keeps it itself. Any other's weights are scaled afterward.
+"""
 
 import math
 from abc import abstractmethod
@@ -12,10 +15,10 @@ import numpy as np
 from rollfolio.assets import Array, along, labels_of
 from rollfolio.errors import listed
 from rollfolio.estimators.estimate import Estimate
-from rollfolio.notices import Notice
+from rollfolio.notices import Notice, as_notice
 from rollfolio.settings import Component, Registry
 from rollfolio.strategies.context import Context
-from rollfolio.strategies.errors import AllocationError
+from rollfolio.strategies.decision import AllocationError, Decision, Mandate
 from rollfolio.strategies.optimiser.program import Program
 
 
@@ -59,6 +62,47 @@ class Allocator(Component):
     ) -> Program | None:
         """Return the limits and costs that its settings state, if any."""
         return None
+
+
+def decide(
+    allocator: Allocator, estimate: Estimate | None, context: Context, mandate: Mandate
+) -> Decision:
+    """Ask an allocator for the weights to trade. It has no `estimate` only if it reads none."""
+    keeps_it, stated = declares_mandate(allocator), None
+    if not keeps_it and estimate is not None:
+        stated = allocator._stated_program(estimate, context, mandate.outside)
+    context.mandate = mandate if keeps_it else None
+    answer = allocator.allocate(estimate, context)  # type: ignore[arg-type]
+    context.mandate = None
+    if answer is None:
+        return Decision(notes=list(map(as_notice, context.notes)))
+
+    weights = checked_weights(answer, context)
+    if mandate.scale is None:  # it has not been kept
+        weights = mandate.scaled(weights, estimate)
+    assert mandate.scale is not None
+    if stated is not None:
+        mandate.limits = stated.limits_at(mandate.scale)
+        for name, by in mandate.limits.breaches(weights).items() if mandate.changes_weights else ():
+            text = (
+                f"{name} is missed by {by:.2%} of wealth: an allocator with its own `allocate` "
+                "has its weights scaled after it has solved"
+            )
+            context.notes.append(Notice(text, "limit-missed", subject=name))
+
+    limits, predicted, active = mandate.limits, math.nan, math.nan
+    if estimate is not None:
+        predicted = float(estimate.variance(weights))
+        if limits and limits.index is not None and limits.max_active_variance is not None:
+            active = float(estimate.variance(weights - limits.index))
+    return Decision(
+        weights,
+        predicted_variance=predicted,
+        notes=list(map(as_notice, context.notes)),
+        scale=mandate.scale,
+        active_variance=active,
+        limits=limits,
+    )
 
 
 def checked_weights(weights: Any, context: Context, method: str = "allocate") -> Array:

@@ -11,12 +11,11 @@ from rollfolio.estimators.base import sample_returns
 from rollfolio.estimators.checks import SAMPLE_DATE, instance_of, keeping, require, sample_tables
 from rollfolio.settings import Component
 from rollfolio.strategies.allocators.mean_variance import GMV, MeanVariance
-from rollfolio.strategies.base import Allocator, reads_holdings
+from rollfolio.strategies.base import Allocator, decide, reads_holdings
 from rollfolio.strategies.constraints import ActiveWeight, Constraint, TrackingError
 from rollfolio.strategies.costs import Cost, CostContext, checked_rates
-from rollfolio.strategies.errors import InfeasibleError
+from rollfolio.strategies.decision import InfeasibleError, Mandate
 from rollfolio.strategies.forecasts import Forecast
-from rollfolio.strategies.mandate import Mandate, decide
 from rollfolio.strategies.triggers import Trigger, checked_firing
 
 SAMPLE_WEALTH = 1e6

@@ -11,10 +11,10 @@ from rollfolio.assets import Array, along, asset_name
 from rollfolio.errors import listed
 from rollfolio.estimators.context import FitContext, Gaps, KnownTables
 from rollfolio.notices import ROUTINE, SERIOUS, Notice, Severity
-from rollfolio.strategies.errors import AllocationError, InfeasibleError, NeedsCapitalError
+from rollfolio.strategies.decision import AllocationError, InfeasibleError, NeedsCapitalError
 
 if TYPE_CHECKING:
-    from rollfolio.strategies.mandate import Mandate
+    from rollfolio.strategies.decision import Mandate
 
 BY_ASSET = ("buy", "sell", "impact", "long", "short")
 

@@ -1,8 +1,8 @@
-"""Costs of trading and holding: the interface, and the built-in ones."""
+"""Costs of trading and holding: the interface, what their rates charge, and the built-in ones."""
 
 from abc import abstractmethod
 from collections.abc import Callable, Iterator, Sequence
-from dataclasses import dataclass
+from dataclasses import dataclass, replace
 from typing import Annotated, Any, Self
 
 import numpy as np
@@ -21,7 +21,7 @@ from rollfolio.strategies.context import (
     required_wealth,
     traded_values,
 )
-from rollfolio.strategies.errors import AllocationError
+from rollfolio.strategies.decision import AllocationError
 
 NEVER_NEGATIVE = ("impact", "per_order", "minimum")
 
@@ -33,6 +33,9 @@ LARGEST_HALF_SPREAD, LARGEST_BORROW_FEE = 0.04, 0.25
 UNKNOWN_RATE_PERCENTILE = 95
 ASSUMED_LIQUIDITY = Notice("no traded value, so the 5th percentile was taken", "liquidity-assumed")
 NO_LIQUIDITY = Notice("no traded value, so no impact was charged", "no-liquidity")
+
+# A smaller change of weight is rounding, and no order.
+SMALLEST_ORDER = 1e-12
 
 
 @dataclass(frozen=True)
@@ -143,6 +146,75 @@ def checked_rates(cost: Cost, context: CostContext) -> Rates:
 def _quiet(context: Context) -> Context:
     """It is no surprise that an asset which a cost does not name pays nothing."""
     return Context(context.date, context.assets, np.empty(0), context.periods_per_year)
+
+
+class Charges:
+    """What several costs charge together, as shares of wealth. Only here do rates become costs."""
+
+    def __init__(self, rates: Sequence[Rates]) -> None:
+        fields = {name: sum((getattr(cost, name) for cost in rates), 0.0) for name in vars(Rates())}
+        self.total = total = Rates(**fields)
+        self._in_money = [cost for cost in rates if cost.per_order or cost.minimum]
+        is_flat = isinstance(total.buy + total.sell, float) and total.buy == total.sell
+        # The cost of a unit of turnover, if `trading` comes to no more than that.
+        self.flat_rate: float | None = total.buy if is_flat and not self._in_money else None
+        self.has_impact = bool(np.count_nonzero(total.impact))
+        self.has_order_fees = bool(self._in_money)
+        self._charges_longs = bool(np.count_nonzero(total.long))
+        self._charges_shorts = bool(np.count_nonzero(total.short))
+
+    def rates_of(self, columns: np.ndarray, is_free: bool) -> Rates:
+        """Return the summed rates of some assets. A free purchase pays only for its holdings."""
+        rates = self.total
+        if is_free:
+            rates = replace(rates, buy=0.0, sell=0.0, impact=0.0, per_order=0.0, minimum=0.0)
+        arrays = {name: rate for name in BY_ASSET if np.ndim(rate := getattr(rates, name))}
+        return replace(rates, **{name: rate[columns] for name, rate in arrays.items()})
+
+    def trading(self, trades: Array, wealth: float | None) -> Array:
+        """Return what each asset's change of weight costs, apart from its impact."""
+        costs = _proportional(self.total, trades)
+        return costs + self.order_fees(trades, wealth) if self._in_money else costs
+
+    def impact(self, trades: Array) -> Array:
+        return _impact(self.total, trades)
+
+    def of_trades(self, trades: Array, wealth: float | None) -> Array:
+        """Return the whole cost of each asset's change of weight."""
+        return self.trading(trades, wealth) + self.impact(trades)
+
+    def order_fees(self, trades: Array, wealth: float | None, multiple: Any = 1.0) -> Array:
+        """Return each order's fixed fee and what its minimum adds, at a `multiple` of `wealth`.
+
+        A column of multiples gives a row of fees for each.
+        """
+        fees, money = np.zeros(len(trades)), (wealth or 0.0) * multiple
+        for rates in self._in_money if (wealth or 0.0) > 0 else ():
+            fees = fees + rates.per_order / money
+            if rates.minimum:
+                charged = _proportional(rates, trades) + _impact(rates, trades) * multiple**0.5
+                fees = fees + np.maximum((rates.minimum - rates.per_order) / money - charged, 0.0)
+        return np.where(np.abs(trades) > SMALLEST_ORDER, fees, 0.0)
+
+    def holding(self, weights: Array) -> float:
+        """Return what these positions cost a year."""
+        total = self.total
+        cost = total.fee
+        if self._charges_shorts:
+            cost -= float((total.short * np.minimum(weights, 0.0)).sum())
+        if self._charges_longs:
+            cost += float((total.long * np.maximum(weights, 0.0)).sum())
+        if total.borrowing:
+            cost += total.borrowing * max(float(weights.sum()) - 1, 0.0)
+        return cost
+
+
+def _proportional(rates: Rates, trades: Array) -> Array:
+    return np.asarray(np.where(trades > 0, rates.buy, -rates.sell) * trades)
+
+
+def _impact(rates: Rates, trades: Array) -> Array:
+    return np.asarray(rates.impact * np.abs(trades) ** 1.5)
 
 
 def basis_point_slips(key: str, bps: float | None, below: tuple[float, float]) -> Iterator[Slip]:

@@ -1,16 +1,139 @@
-"""A decision: what an allocator answered, and what the account trades."""
+"""A decision: what the backtest asks of an allocator, and what that answers or why it cannot."""
 
+from collections.abc import Callable, Mapping
 from dataclasses import dataclass, field
 from typing import TYPE_CHECKING
 
+import numpy as np
+
 from rollfolio.assets import Array
-from rollfolio.estimators.estimate import Diagnostics
+from rollfolio.estimators.estimate import Diagnostics, Estimate
 from rollfolio.notices import Notice
 
 if TYPE_CHECKING:
     from rollfolio.strategies.optimiser.program import Program
 
 Edge = tuple[str, str, float]
+
+# The least and the most that a volatility target may scale by.
+Scales = tuple[float, float]
+
+SMALLEST_SCALE = 1e-6
+VOLATILITY_TOLERANCE = 1e-8
+MOST_LEAPS = 8
+
+# With less net exposure than this share of their gross, scaling by the net would add leverage.
+NEARLY_NEUTRAL = 0.25
+
+
+class AllocationError(ValueError):
+    """No weights can be made from this estimate."""
+
+
+class InfeasibleError(AllocationError):
+    """No portfolio meets the allocator's requirements on this date."""
+
+
+class NeedsCapitalError(AllocationError):
+    """A plugin works in money, and the backtest has no `capital`."""
+
+
+@dataclass(frozen=True)
+class VolatilityTarget:
+    """`volatility` is per period, and in the estimate's own terms: the correction is taken out."""
+
+    volatility: float
+    max_scale: float
+
+    @property
+    def scales(self) -> Scales:
+        return min(SMALLEST_SCALE, self.max_scale), self.max_scale
+
+    def scale_for(self, volatility_at: Callable[[float], float], scales: Scales) -> float:
+        """Return the scale within `scales` whose portfolio comes nearest to the target.
+
+        Volatility is in proportion to the scale unless a limit binds, so one step is often exact.
+        """
+        misses: dict[float, float] = {}
+
+        def miss(scale: float) -> float:
+            if scale not in misses:
+                misses[scale] = volatility_at(scale) / self.volatility - 1
+            return 0.0 if abs(misses[scale]) < VOLATILITY_TOLERANCE else misses[scale]
+
+        def allowed(scale: float) -> float:
+            return min(max(scale, scales[0]), scales[1])
+
+        scale = allowed(1.0)
+        for leap in range(MOST_LEAPS):
+            if miss(scale) in (0, -1):
+                break
+            further = allowed(scale / min(max(1 + miss(scale), 1e-6), 1e6) ** 3 ** min(leap, 3))
+            if further == scale:
+                break
+            if miss(further) * miss(scale) < 0:
+                from scipy.optimize import brentq
+
+                brentq(
+                    miss, scale, further, xtol=VOLATILITY_TOLERANCE / 100, maxiter=40, disp=False
+                )
+                break
+            scale = further
+        return min(misses, key=lambda scale: round(abs(misses[scale]), 9))
+
+
+@dataclass
+class Mandate:
+    """What the backtest asks of one decision, beyond the allocator's own settings."""
+
+    target: VolatilityTarget | None = None
+    frozen: np.ndarray | None = None  # marks the eligible assets that must keep their weight
+    held: Array | None = None  # the eligible assets' weights, if any is frozen
+    outside: Mapping[str, float] = field(default_factory=dict)  # frozen, and not eligible
+    # Gives realised over predicted variance, against the index.
+    active_correction: Callable[[], float] = lambda: 1.0
+    # Whoever keeps the mandate fills these in:
+    scale: float | None = None  # what the budget was multiplied by
+    limits: "Program | None" = None  # which the account then keeps when it trades
+
+    @property
+    def changes_weights(self) -> bool:
+        return self.target is not None or self.frozen is not None
+
+    def scaled(self, unscaled: Array, estimate: Estimate | None) -> Array:
+        """Keep the mandate by multiplying weights that were chosen without it."""
+        self.scale = 1.0
+        if not self.changes_weights:
+            return unscaled
+
+        def weights_at(scale: float) -> Array:
+            if self.frozen is None or self.held is None:
+                return scale * unscaled
+            outside = np.array(list(self.outside.values()))
+            wanted = np.append(scale * unscaled, np.zeros(len(outside)))
+            frozen = np.append(self.frozen, np.ones(len(outside), dtype=bool))
+            return scaled_around(wanted, np.append(self.held, outside), frozen)[: len(unscaled)]
+
+        if self.target is not None and estimate is not None:
+            self.scale = self.target.scale_for(
+                lambda scale: estimate.variance(weights_at(scale)) ** 0.5, self.target.scales
+            )
+        return weights_at(self.scale)
+
+
+def scaled_around(target: Array, held: Array, frozen: np.ndarray) -> Array:
+    """Keep the frozen assets' weights, and scale the other targets to what is left.
+
+    In a nearly neutral portfolio, the long and the short side are each scaled on their own.
+    """
+    kept, free = np.where(frozen, held, 0.0), np.where(frozen, 0.0, target)
+    if abs(free.sum()) > NEARLY_NEUTRAL * np.abs(free).sum() and free.sum() * target.sum() > 0:
+        return kept + free * max(float((target.sum() - kept.sum()) / free.sum()), 0.0)
+    for side in (1.0, -1.0):
+        whole, taken, rest = (np.maximum(side * part, 0.0) for part in (target, kept, free))
+        if rest.any():
+            free = np.where(rest > 0, free * max(whole.sum() - taken.sum(), 0.0) / rest.sum(), free)
+    return kept + free
 
 
 @dataclass(frozen=True)

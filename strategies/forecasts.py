@@ -23,7 +23,7 @@ from rollfolio.notices import ROUTINE, Notice
 from rollfolio.settings import Component, Registry, TableUse, describe
 from rollfolio.strategies.base import checked_weights
 from rollfolio.strategies.context import Context, index_weights, neutral_where_unknown, note_unknown
-from rollfolio.strategies.errors import AllocationError
+from rollfolio.strategies.decision import AllocationError
 
 LARGEST_SCORE = 3.0
 

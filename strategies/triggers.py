@@ -9,7 +9,7 @@ from pydantic import BeforeValidator, Field, NonNegativeFloat, PlainSerializer
 
 from rollfolio.settings import Component, Registry, Slip, describe
 from rollfolio.strategies.context import Context
-from rollfolio.strategies.errors import AllocationError
+from rollfolio.strategies.decision import AllocationError
 
 
 class Trigger(Component):

@@ -14,7 +14,7 @@ from pathlib import Path
 LIBRARIES = [
     *("forked", "duckdb", "loky", "piqp", "plotly.offline", "pyarrow.parquet", "scipy.optimize"),
     *("scipy.sparse.linalg", "rollfolio.engine.api", "rollfolio.engine.cli"),
-    *("rollfolio.engine.reports.run_report", "rollfolio.datasets.source", "numba"),
+    *("rollfolio.engine.reports.comparison", "rollfolio.datasets.load", "numba"),
     *("rollfolio.engine.cli.running", "warm_up", "scipy.stats", "pycirclize", "rich.progress"),
 ]
 COMMAND = "from rollfolio.engine.cli import main; main()"

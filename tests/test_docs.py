@@ -12,7 +12,7 @@ import pytest
 from forked import run_forked
 from helpers import ROOT, cli, copy_as_installed
 
-from rollfolio.datasets.synthetic.market import MARKETS
+from rollfolio.datasets.markets import MARKETS
 from rollfolio.engine.spec import config as schema
 from rollfolio.estimators.base import ESTIMATORS
 from rollfolio.strategies.base import ALLOCATORS

@@ -10,8 +10,8 @@ import typer
 from helpers import DATA, ROOT
 from pydantic import BaseModel
 
+from rollfolio.datasets.markets import MARKETS
 from rollfolio.datasets.named import DATASETS
-from rollfolio.datasets.synthetic.market import MARKETS
 from rollfolio.engine import Compared, Race, Result
 from rollfolio.engine.analysis.metrics import METRICS
 from rollfolio.engine.cli.app import app

@@ -1,22 +1,37 @@
-"""Which column is the date, and which hold the assets' values: wide, long, or one asset."""
+"""Which column is the date, which names the assets, and which hold their values.
+
+A table is wide, long, or of one asset. One asset's fields are never taken for several assets: they
+are known by their names, or by their shape.
+"""
 
 import re
 from dataclasses import dataclass, field
+from itertools import combinations, permutations
 from pathlib import PurePath
 from typing import Any
 
+import numpy as np
 import pyarrow as pa
 
-from rollfolio.datasets.options import QuoteReading, ReadOptions, TableReading
+from rollfolio.assets import Array
+from rollfolio.datasets.options import BesideData, QuoteReading, ReadOptions, TableReading
 from rollfolio.datasets.reading import vocabulary as words
 from rollfolio.datasets.reading.adjustments import adjusting_columns, warn_of_unapplied_payouts
-from rollfolio.datasets.reading.dates import is_bare_number, is_date
-from rollfolio.datasets.reading.fields import are_fields, refuse_price_bars
-from rollfolio.datasets.reading.identifiers import asset_column, kind_of, sampled
-from rollfolio.datasets.reading.numbers import is_missing, is_text
+from rollfolio.datasets.reading.dates import is_bare_number, is_date, parse_dates
+from rollfolio.datasets.reading.filtering import distinct_labels
+from rollfolio.datasets.reading.numbers import NumberReader, is_missing, is_text, looks_numeric
 from rollfolio.datasets.reading.table import RawTable
 from rollfolio.errors import DataError, listed
 from rollfolio.notices import Notes
+
+VALUES = {*words.RETURNS, *words.LOG_RETURNS, *words.PRICES}
+NO_TICKERS = {"close", "volume", "pxlast", *words.ADJUSTED}
+MOST_FIELDS, FEWEST_BARS = 25, 5
+# Vendors' bars have a few faults, and a bar's range is a small multiple of its usual move.
+ORDERED_SHARE, WIDEST_RANGE_IN_MOVES = 0.97, 10
+
+# A heading that is longer than this is no ticker of a wide table.
+LONGEST_TICKER = 4
 
 
 @dataclass
@@ -61,7 +76,7 @@ def find_layout(table: RawTable, options: ReadOptions, notes: Notes) -> Layout:
             )
         return layout
 
-    kinds = {column: kind_of(table.sample[column]) for column in columns}
+    kinds = {column: _kind_of(table.sample[column]) for column in columns}
     if not table.is_turned:
         layout.asset = asset_column(table, names, kinds, date, options)
     rate = words.column_named(names, options.rate_column) if options.rate_column else None
@@ -72,13 +87,13 @@ def find_layout(table: RawTable, options: ReadOptions, notes: Notes) -> Layout:
         and column not in (layout.asset, rate, *table.incidental)
         and words.key(names[column]) not in words.LOCAL_CODES
     ]
-    one_asset = options.value_column or are_fields([names[column] for column in numeric])
+    one_asset = options.value_column or _are_fields([names[column] for column in numeric])
     if layout.asset is None and not one_asset:
         if not options.date_column:
             _refuse_other_dates(table, names, kinds, layout.date_name)
         layout.series = _wide_series(table, names, kinds, notes)
         if options.assets is None and not isinstance(options, TableReading):
-            refuse_price_bars(table, layout.series, date, options)
+            _refuse_price_bars(table, layout.series, date, options)
         notes.fact("Layout: wide, a column per asset.")
         _name_assets_of_log_returns(layout, options, notes)
         return layout
@@ -131,7 +146,7 @@ def _refuse_other_dates(
             raise DataError(
                 "the date is split over a year and a month column. Join them as YYYY-MM."
             )
-        cells = sampled(table.sample[column]) if kind == "text" else []
+        cells = _sampled(table.sample[column]) if kind == "text" else []
         if cells and column not in table.incidental and all(map(is_date, cells)):
             raise _other_dates(column)
 
@@ -158,7 +173,7 @@ def _date_column(table: RawTable, options: ReadOptions) -> int:
         label = words.key(table.headers[0][number])
         typed = pa.types.is_date(column.type) or pa.types.is_timestamp(column.type)
         if typed or label in words.DATE or is_text(column) or number == 0:
-            cells = sampled(column)
+            cells = _sampled(column)
             if cells and (typed or all(is_date(cell, options.date_format) for cell in cells)):
                 rank = words.DATE.index(label) if label in words.DATE else len(words.DATE)
                 ranks[number] = (is_bare_number(cells[0]) and label != "date", rank, number)
@@ -266,8 +281,202 @@ def _wide_series(
             )
         elif name:
             series[column] = name
-        elif not all(map(is_missing, sampled(table.sample[column]))):
+        elif not all(map(is_missing, _sampled(table.sample[column]))):
             raise DataError(f"column {column + 1} has numbers but no name in the header")
     if not series:
         raise DataError("the table has no column of numbers")
     return series
+
+
+def _are_fields(names: list[str]) -> bool:
+    """Whether these columns describe one asset. LOW, OPEN and Value can also name assets."""
+    keys = {words.key(name) for name in names if name}
+    if len(keys) == 1:
+        return keys <= VALUES.union(words.NEUTRAL)
+    known = keys & words.FIELDS
+    of_a_family = {words.key(name) for name in names if name.casefold().startswith(words.PREFIXES)}
+    if known & of_a_family:
+        return True
+    if not keys & VALUES:
+        return False
+    # No ticker is written outside ASCII, or is as long as "zamkniecie".
+    is_a_word = any(not key.isascii() or len(key) > 7 for key in known)
+    are_many = len(known) >= 4 and len(known) >= len(keys) / 2
+    return keys == known or are_many or bool(keys & NO_TICKERS) or (is_a_word and len(known) > 1)
+
+
+def _refuse_price_bars(
+    table: RawTable, series: dict[int, str], date: int, options: ReadOptions
+) -> None:
+    """In any language, high ≥ open, close ≥ low gives a price bar away."""
+    if not 4 <= len(series) <= MOST_FIELDS:
+        return
+    columns = _positive_columns(table, series, options)
+    for high, low in permutations(columns, 2):
+        inside = [
+            name
+            for name in columns
+            if name not in (high, low) and _is_within(columns[low], columns[name], columns[high])
+        ]
+        for one, other in combinations(inside, 2):
+            if (columns[one] > columns[other]).any() and (columns[one] < columns[other]).any():
+                close = _close_of(one, other, columns, table, date, options)
+                raise DataError(
+                    f"these look like one asset's fields, not several assets: {high!r} ≥ {one!r}, "
+                    f"{other!r} ≥ {low!r} on every row. If {close!r} is the close, set "
+                    f'value_column = "{close}" and kind = "prices". If they are assets, list them '
+                    "in `assets`."
+                )
+
+
+def _positive_columns(
+    table: RawTable, series: dict[int, str], options: ReadOptions
+) -> dict[str, Array]:
+    columns = {}
+    for column, name in series.items():
+        reader = NumberReader(options.decimal, table.separator, 1.0, options.missing_values, True)
+        try:
+            values = reader.read(table.sample[column])
+        except DataError:
+            continue
+        if (values > 0).sum() >= FEWEST_BARS and not (values < 0).any():
+            columns[name] = np.where(values > 0, values, np.nan)
+    return columns
+
+
+def _is_within(low: Array, middle: Array, high: Array) -> bool:
+    known = ~np.isnan(low + middle + high)
+    low, middle, high = low[known], middle[known], high[known]
+    if len(low) < FEWEST_BARS or ((low <= middle) & (middle <= high)).mean() < ORDERED_SHARE:
+        return False
+    is_narrow = np.median(high - low) <= WIDEST_RANGE_IN_MOVES * np.abs(np.diff(middle)).mean()
+    moves_together = np.corrcoef(low, high)[0, 1] > 0.5 if low.std() * high.std() else False
+    return bool(is_narrow and moves_together)
+
+
+def _close_of(
+    one: str,
+    other: str,
+    columns: dict[str, Array],
+    table: RawTable,
+    date: int,
+    options: ReadOptions,
+) -> str:
+    """A close is nearer to the next open than an open is to the next close."""
+    try:
+        texts = [str(cell) for cell in table.sample[date].to_pylist()]
+        order = np.argsort(parse_dates(texts, "", options.date_format, Notes()))
+    except DataError:
+        return other
+    first, second = columns[one][order], columns[other][order]
+    if_one = np.nanmean(np.abs(second[1:] - first[:-1]))
+    return one if if_one < np.nanmean(np.abs(first[1:] - second[:-1])) else other
+
+
+def _sampled(column: Any, most: int = 40) -> list[str]:
+    return [str(cell) for cell in column.drop_null()[:most].to_pylist()]
+
+
+def _kind_of(column: Any) -> str:
+    """Say whether the sampled cells are "text", "integer" or, if that or blank, "number"."""
+    if pa.types.is_floating(column.type) or pa.types.is_decimal(column.type):
+        return "number"
+    if pa.types.is_temporal(column.type) or pa.types.is_nested(column.type):
+        return "text"
+    cells = [cell for cell in _sampled(column) if not is_missing(cell)]
+    if all(cell.strip().isdigit() for cell in cells):
+        return "integer" if cells else "number"
+    return "number" if any(map(looks_numeric, cells)) else "text"
+
+
+def asset_column(
+    table: RawTable, names: list[str], kinds: dict[int, str], date: int, options: ReadOptions
+) -> int | None:
+    """Return None for a wide table, and for a table of one asset that its file names."""
+    if options.asset_column:
+        return words.required_column(names, options.asset_column, "asset_column")
+    if isinstance(options, BesideData):
+        found = _matching_the_data(table, names, kinds, options.data_assets)
+        if found is not None:
+            return found
+    keys = {words.key(names[column]): column for column in reversed(kinds)}
+    has_values = not words.FIELDS.isdisjoint(keys) or len(kinds) == 2
+
+    def identifies(word: str) -> bool:
+        # A wide file may have a ticker called ID or NAME, so the cells must agree with the name.
+        cells = [cell.strip() for cell in _sampled(table.sample[keys[word]])]
+        whole = all(re.fullmatch(r"\d+(\.0)?", cell) for cell in cells)
+        worded = any(cell[:1].isalpha() and cell != "nan" for cell in cells)
+        few = len(set(cells)) <= len(cells) / 2
+        is_text = kinds[keys[word]] == "text" or (worded and len(word) > LONGEST_TICKER)
+        return bool(cells) and (is_text or ((whole or worded or few) and has_values))
+
+    for word in words.CODES:
+        if word in keys and identifies(word):
+            return keys[word]
+    # A code beats a name, which may change. One stock's export has both, and is named by its file.
+    local_codes = [keys[word] for word in words.LOCAL_CODES if word in keys and has_values]
+    if local_codes:
+        return next((column for column in local_codes if _varies(table, column)), None)
+    for word in words.NAMES:
+        if word in keys and identifies(word):
+            return keys[word]
+    for word in words.LOCAL_NAMES:
+        if word in keys and has_values and _varies(table, keys[word]):
+            return keys[word]
+    dates = _sampled(table.sample[date], 300)
+    is_long = has_values or len(set(dates)) < 0.75 * len(dates)
+    return _only_text(table, names, kinds, options) if is_long else None
+
+
+def _matching_the_data(
+    table: RawTable, names: list[str], kinds: dict[int, str], assets: frozenset[str]
+) -> int | None:
+    """Of several identifiers, take the one with the most of the data's assets."""
+    candidates = [
+        column
+        for column, kind in kinds.items()
+        if (kind == "text" or words.key(names[column]) in words.ASSET)
+        and names[column] not in assets
+    ]
+    if not candidates or sum(name in assets for name in names) > 1:
+        return None
+    candidates.sort(key=lambda column: words.rank(names[column], words.ASSET))
+    found: list[set[str]] = [set() for _ in candidates]
+    whole = table.read(candidates) if len(candidates) > 1 else ()
+    for batch in ([table.sample[column] for column in candidates], *_first(whole)):
+        for in_column, cells in zip(found, batch, strict=True):
+            in_column.update(assets.intersection(distinct_labels(cells)[0]))
+    counts = list(map(len, found))
+    return candidates[counts.index(max(counts))] if max(counts) else None
+
+
+def _first(batches: Any) -> list[Any]:
+    return [batch for batch, _ in zip(batches, range(1), strict=False)]
+
+
+def _only_text(
+    table: RawTable, names: list[str], kinds: dict[int, str], options: ReadOptions
+) -> int | None:
+    others = words.FIELDS.union(words.LOCAL_CODES, words.LOCAL_NAMES, words.DATE)
+    texts = [
+        column
+        for column, kind in kinds.items()
+        if kind == "text"
+        and words.key(names[column]) not in others
+        and not all(re.match(r"\d\d?:\d\d", cell) for cell in _sampled(table.sample[column]))
+        and words.column_named(list(options.where), names[column]) is None
+    ]
+    if len(texts) > 1:
+        candidates = listed([repr(names[column]) for column in texts])
+        raise DataError(f"the assets could be in {candidates}. Choose with `asset_column`.")
+    return texts[0] if texts else None
+
+
+def _varies(table: RawTable, column: int) -> bool:
+    seen = set()
+    for (cells,) in table.read([column]):
+        seen.update(cells.unique().drop_null().to_pylist())
+        if len(seen) > 1:
+            return True
+    return False

@@ -16,7 +16,7 @@ import pyarrow as pa
 import pyarrow.parquet as pq
 
 from rollfolio.datasets.options import FileOptions, refuse_unusable
-from rollfolio.datasets.reading import arrangements, binary, decoding, text
+from rollfolio.datasets.reading import binary, decoding, grid, text
 from rollfolio.datasets.reading.table import (
     RawTable,
     Session,
@@ -122,8 +122,8 @@ def _each_on_its_own_dates(table: RawTable, session: Session) -> list[RawTable]:
         return [["" if cell is None else str(cell) for cell in row] for row in cells]
 
     headers = [[row[column] for column in columns] for row in table.headers]
-    head = as_rows([table.sample[column][: arrangements.SAMPLED_ROWS] for column in columns])
-    if not arrangements.date_columns(headers + head, session.options):
+    head = as_rows([table.sample[column][: grid.SAMPLED_ROWS] for column in columns])
+    if not grid.date_columns(headers + head, session.options):
         return [table]
     body = [row for batch in table.read(columns) for row in as_rows(batch)]
     return text.from_rows(headers + body, table.name, session)

@@ -7,7 +7,7 @@ from pathlib import Path
 
 from rollfolio.datasets import limits
 from rollfolio.datasets.options import ReadOptions, TableReading
-from rollfolio.datasets.reading import arrangements, grid
+from rollfolio.datasets.reading import grid
 from rollfolio.datasets.reading.decoding import detect_encoding, scratch_file
 from rollfolio.datasets.reading.spreadsheets import sheets
 from rollfolio.datasets.reading.table import RawTable, Session, from_relation, literal_path
@@ -74,9 +74,7 @@ def open_text(path: Path, name: str, session: Session) -> list[RawTable]:
 
 
 def _is_rearranged(head: list[grid.Row], options: ReadOptions) -> bool:
-    return bool(
-        arrangements.dates_across(head, options) or arrangements.date_columns(head, options)
-    )
+    return bool(grid.dates_across(head, options) or grid.date_columns(head, options))
 
 
 def open_spreadsheet(path: Path, name: str, session: Session) -> list[RawTable]:
@@ -100,14 +98,14 @@ def from_rows(
 ) -> list[RawTable]:
     """One table; or, where each asset has its own column of dates, one for each."""
     options, head = session.options, rows[: grid.HEAD_ROWS]
-    across = arrangements.dates_across(head, options)
-    starts = [] if across else arrangements.date_columns(head, options)
+    across = grid.dates_across(head, options)
+    starts = [] if across else grid.date_columns(head, options)
     if starts:
-        parts = arrangements.side_by_side(rows, starts, options, session.notes)
+        parts = grid.side_by_side(rows, starts, options, session.notes)
         session.notes.fact(f"{len(parts)} series side by side, each read on its own dates.")
     else:
-        plain = arrangements.turned(rows, across, options, session.notes) if across else rows
-        parts = [arrangements.Series(plain, None)]
+        plain = grid.turned(rows, across, options, session.notes) if across else rows
+        parts = [grid.Series(plain, None)]
     tables = []
     for part in parts:
         start = grid.find_start(part.rows[: grid.HEAD_ROWS], options)

@@ -61,10 +61,10 @@ def read_holdings(source: Any, assets: Collection[str], notes: Notes) -> Holding
             "no-holdings",
         )
     by_kind = lines_by_kind(statement.lines, file, assets)
-    return _Account(statement, file, by_kind, notes).holdings()
+    return _Reconciliation(statement, file, by_kind, notes).holdings()
 
 
-class _Account:
+class _Reconciliation:
     def __init__(
         self, statement: Statement, file: SideFile, by_kind: dict[str, list[Line]], notes: Notes
     ) -> None:

@@ -26,13 +26,14 @@ from rollfolio.datasets.reading.numbers import is_missing, looks_numeric, refuse
 from rollfolio.datasets.side_files.finding import (
     HEADINGS,
     SideTable,
+    cell_text,
     find_sections,
     has_all,
+    is_mapping,
     names_a_column,
     side_table,
     wanted_assets,
 )
-from rollfolio.datasets.side_files.rows import cell_text, is_mapping
 from rollfolio.errors import DataError, listed
 from rollfolio.notices import Notes
 

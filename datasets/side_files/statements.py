@@ -16,13 +16,14 @@ from rollfolio.datasets.reading.vocabulary import LABELS, key
 from rollfolio.datasets.side_files.finding import (
     CURRENCY,
     SideTable,
+    cell_text,
     find_sections,
     has_all,
+    is_mapping,
     names_a_column,
     source_name,
 )
 from rollfolio.datasets.side_files.lists import refuse_lookalike_rows
-from rollfolio.datasets.side_files.rows import cell_text, is_mapping
 from rollfolio.errors import DataError, nearest
 from rollfolio.notices import Notes
 
@@ -32,7 +33,7 @@ CURRENCY_SIGNS = {"US$": "USD", "C$": "CAD", "A$": "AUD", "HK$": "HKD", "R$": "B
 CURRENCY_SIGNS |= {"$": "$", "€": "EUR", "£": "GBP", "¥": "JPY", "₹": "INR"}
 MOST_ROWS = 100_000
 # An unknown column whose numbers add up to no more than this has weights.
-MOST_GROSS_WEIGHT = 3
+MOST_SUM_OF_WEIGHTS = 3
 
 TOTAL_TOLERANCE = 0.005
 # Cash is listed at a price of 1, of 100, or at an exchange rate up to this.
@@ -190,7 +191,7 @@ def _measure_in(table: SideTable, column: int, file: SideFile, notes: Notes) -> 
         return role
     if file.unit or table.unit(column) < 1 or any("%" in cell for cell in table.cells(column)):
         return "weight"
-    is_small = np.nansum(np.abs(table.numbers(column))) <= MOST_GROSS_WEIGHT
+    is_small = np.nansum(np.abs(table.numbers(column))) <= MOST_SUM_OF_WEIGHTS
     kind = "weights" if is_small else "values"
     notes.warn(
         f"The holdings' {heading!r} was taken for {kind}. If it is not, set `kind`.",

@@ -6,8 +6,8 @@ import numpy as np
 import pandas as pd
 
 from rollfolio.assets import Array
+from rollfolio.datasets.known_tables import KnownTable
 from rollfolio.datasets.panel import BLOCK_ROWS, Panel
-from rollfolio.datasets.tables.as_known import KnownTable
 
 LOADINGS = ["strategy", "factor", "loading", "t", "r_squared", "periods"]
 ALPHA = "alpha"

@@ -126,7 +126,7 @@ def check(file: DataFile, kind: Kind = None, unit: Unit = None, overrides: Readi
     """Say how a file, or a config's data and tables, are read, and what is suspect in it."""
     from rollfolio.engine.cli.data import check_file
 
-    check_file(file, kind, unit, overrides or [])
+    check_file(file, _with_flags(kind, unit, overrides))
 
 
 @app.command("import")
@@ -141,9 +141,9 @@ def import_file(
     ] = False,
 ) -> None:
     """Convert a file to clean returns in Parquet or DuckDB."""
-    from rollfolio.engine.cli.data import convert_file, data_options
+    from rollfolio.engine.cli.data import convert_file
 
-    convert_file(file, data_options(file, kind, unit, overrides or []), out, overwrite)
+    convert_file(file, _with_flags(kind, unit, overrides), out, overwrite)
 
 
 @app.command()

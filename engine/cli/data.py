@@ -22,44 +22,39 @@ def _is_config(file: str) -> bool:
     return is_bundled or file.lower().endswith(".toml")
 
 
-def _data_settings(kind: str | None, unit: str | None, overrides: Sequence[str]) -> list[str]:
-    flags = [f"{key}={value}" for key, value in (("kind", kind), ("unit", unit)) if value]
-    return [override.removeprefix("data.") for override in (*flags, *overrides)]
+def _in_config(overrides: Sequence[str]) -> list[str]:
+    """For these two commands, a key of [data] needs no "data." in front."""
+    return [
+        o if o.startswith(("data.", "tables.", "backtest.")) else f"data.{o}" for o in overrides
+    ]
 
 
-def _in_config(settings: Sequence[str]) -> list[str]:
-    return [s if s.startswith(("tables.", "backtest.")) else f"data.{s}" for s in settings]
-
-
-def data_options(
-    file: str, kind: str | None, unit: str | None, overrides: Sequence[str]
-) -> DataOptions:
-    settings = _data_settings(kind, unit, overrides)
+def _data_options(file: str, overrides: Sequence[str]) -> DataOptions:
     if _is_config(file):
-        data = load_config(file, _in_config(settings))[0].data
+        data = load_config(file, _in_config(overrides))[0].data
         if data.market is not None:
             raise ConfigError("this config has a synthetic market, and no file")
         return data
     values: dict[str, Any] = {
         "dataset" if file in DATASETS and not Path(file).exists() else "path": file
     }
-    for setting in settings:
-        assign(values, *parse_override(setting))
+    for override in overrides:
+        assign(values, *parse_override(override.removeprefix("data.")))
     return checked(DataOptions, values, ConfigError)
 
 
-def check_file(file: str, kind: str | None, unit: str | None, overrides: Sequence[str]) -> None:
+def check_file(file: str, overrides: Sequence[str]) -> None:
     """Exit status 2 means that a run would refuse the data."""
     from rollfolio.datasets import quality
     from rollfolio.datasets.source import inspect_named_or_path
 
-    spec = _spec_with_tables(file, _data_settings(kind, unit, overrides))
+    spec = _spec_with_tables(file, _in_config(overrides))
     with tempfile.TemporaryDirectory(prefix="rollfolio-") as scratch:
         staged = Path(scratch, "returns")
         if spec is not None and spec.source.markets:
             panel, findings, options = spec.source.read(staged), quality.Findings(), ReadOptions()
         else:
-            data = data_options(file, kind, unit, overrides)
+            data = _data_options(file, overrides)
             options = data.reading()
             panel, findings = inspect_named_or_path(data.path, data.dataset, options, staged)
         bad_returns = findings.describe(panel)
@@ -86,20 +81,20 @@ def check_file(file: str, kind: str | None, unit: str | None, overrides: Sequenc
         terminal.show("Nothing is suspect.")
 
 
-def _spec_with_tables(file: str, settings: Sequence[str]) -> Spec | None:
+def _spec_with_tables(file: str, overrides: Sequence[str]) -> Spec | None:
     """A config's spec, if it may read more than its data."""
     if _is_config(file):
-        overrides = _in_config(settings)
         config = load_config(file, overrides)[0]
         if config.study is None and (config.tables or config.data.market is not None):
             return load_spec(file, overrides)
     return None
 
 
-def convert_file(file: str, data: DataOptions, out: Path, overwrite: bool) -> None:
+def convert_file(file: str, overrides: Sequence[str], out: Path, overwrite: bool) -> None:
     from rollfolio.datasets.export import check_target, write_panel
     from rollfolio.datasets.source import open_source
 
+    data = _data_options(file, overrides)
     refuse_overwriting([out], [Path(file), *paths_in(data)])
     check_target(out, overwrite)
     with tempfile.TemporaryDirectory(prefix="rollfolio-") as scratch:

@@ -9,8 +9,8 @@ from typing import Literal, get_args, get_origin
 from pydantic import BaseModel
 from pydantic.fields import FieldInfo
 
+from rollfolio.datasets.markets import MARKETS
 from rollfolio.datasets.named import DATASETS
-from rollfolio.datasets.synthetic.market import MARKETS
 from rollfolio.engine.analysis.metrics import METRICS
 from rollfolio.engine.cli import terminal
 from rollfolio.engine.files import check_export_name

@@ -8,12 +8,12 @@ from typing import TYPE_CHECKING, Any
 from rollfolio.engine.cli import terminal
 from rollfolio.engine.cli.first_look import is_data, write_first_config
 from rollfolio.engine.files import file_name
-from rollfolio.engine.results.manifest import DEFAULT_ROOT, as_notices
+from rollfolio.engine.results.manifest import DEFAULT_ROOT
 from rollfolio.engine.run.workers import open_workers
 from rollfolio.engine.spec.config import load_spec
-from rollfolio.engine.spec.sweeps import short_label
+from rollfolio.engine.spec.strategies import short_label
 from rollfolio.errors import RunError
-from rollfolio.notices import SERIOUS
+from rollfolio.notices import SERIOUS, as_notices
 
 if TYPE_CHECKING:
     from rollfolio.engine.results.race import Race

@@ -16,8 +16,7 @@ from rollfolio.engine.files import (
 from rollfolio.engine.results.manifest import DEFAULT_ROOT, current_manifest
 from rollfolio.engine.run.keys import users_modules
 from rollfolio.engine.spec.config import load_spec, parse_override
-from rollfolio.engine.spec.strategies import assign
-from rollfolio.engine.spec.sweeps import full_name, short_label
+from rollfolio.engine.spec.strategies import assign, full_name, short_label
 from rollfolio.errors import ConfigError, nearest
 from rollfolio.notices import prefixed
 

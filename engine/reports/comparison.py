@@ -20,10 +20,13 @@ from rollfolio.engine.reports.charts import (
 )
 from rollfolio.engine.reports.pages import about_runs, write_page
 from rollfolio.engine.reports.portfolios import correlation_figure, portfolio_views, returns_by_year
+from rollfolio.engine.reports.study import error_figures, write_study
 from rollfolio.engine.reports.tearsheets import cell, sheet_path
 from rollfolio.engine.results.comparison import Compared
+from rollfolio.engine.results.result import Result
 from rollfolio.engine.results.verdict import answer, details
 from rollfolio.engine.results.warnings import warnings_of
+from rollfolio.errors import ConfigError, nearest
 from rollfolio.frequency import is_daily
 from rollfolio.notices import Notice, prefixed
 
@@ -47,6 +50,31 @@ BEST_MARKED = {
     "annual_net_return": True,
     "max_drawdown": True,
 }
+
+
+def write_report(result: Result) -> None:
+    assert result.folder is not None
+    page = result.folder / "report.html"
+    if result.manifest["kind"] == "study":
+        write_study(result, page)
+    else:
+        result.manifest["answer"] = write_comparison(Compared([result]), page, sheets_follow=True)
+
+
+def figure_for_notebook(result: Result, chart: str) -> Any:
+    import plotly.graph_objects as go
+
+    if result.manifest["kind"] == "study":
+        figures = {key: f for group in error_figures(result).values() for key, f in group.items()}
+        chart = next(iter(figures), chart) if chart == "wealth" else chart
+    else:
+        figures = comparison_figures(Compared([result]))
+    if chart not in figures:
+        raise ConfigError(f"there is no chart {chart!r}. {nearest(chart, figures)}")
+    drawn = go.Figure(figures[chart]).update_layout(showlegend=True, height=450)
+    if result.manifest["data"]["synthetic"]:
+        drawn.layout.title.text += " (synthetic data)"
+    return drawn
 
 
 def write_comparison(comparison: Compared, page: Path, sheets_follow: bool = False) -> str:

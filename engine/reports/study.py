@@ -6,7 +6,7 @@ from typing import Any
 
 import pandas as pd
 
-from rollfolio.datasets.synthetic.market import asset_names
+from rollfolio.datasets.markets import asset_names
 from rollfolio.engine.analysis.accuracy import ERROR_MEASURES, MOST_PICTURED_ASSETS, TRUTH
 from rollfolio.engine.reports.charts import DASHES, Figure, chord_image, figure, styles, trace
 from rollfolio.engine.reports.pages import about_runs, number, write_page

@@ -22,7 +22,7 @@ from rollfolio.engine.analysis.performance import Performance, Series
 from rollfolio.engine.files import file_name
 from rollfolio.engine.reports.pages import TEMPLATES, number, render
 from rollfolio.engine.results.result import Result
-from rollfolio.engine.spec.sweeps import short_label
+from rollfolio.engine.spec.strategies import short_label
 from rollfolio.frequency import is_daily
 from rollfolio.notices import Notice
 from rollfolio.strategies.allocators.simple import BENCHMARK
@@ -118,21 +118,21 @@ def put_in_place(result: Result, files: Mapping[str, Path]) -> list[Notice]:
 
 
 @dataclass(frozen=True)
-class Line:
+class MetricLine:
     label: str
     cells: list[str]  # the benchmark's, if there is one, then the strategy's
 
 
-def metric_table(record: Performance, benchmark: Performance | None) -> list[list[Line]]:
+def metric_table(record: Performance, benchmark: Performance | None) -> list[list[MetricLine]]:
     """Make the table's sections. A row that has no value for either side is left out."""
 
-    def line(figure: SheetRow) -> Line:
+    def line(figure: SheetRow) -> MetricLine:
         if figure.is_relative:
             values = [None, None if benchmark is None else figure.value(record, benchmark)]
         else:
             values = [figure.value(side, None) for side in (benchmark, record) if side is not None]
         label = figure.daily_label if is_daily(record.periods_per_year) else None
-        return Line(label or figure.label, [cell(value, figure.spec) for value in values])
+        return MetricLine(label or figure.label, [cell(value, figure.spec) for value in values])
 
     sections = ([line(figure) for figure in section] for section in SHEET_SECTIONS)
     return [[line for line in lines if set(line.cells) != {"–"}] for lines in sections]

@@ -24,7 +24,7 @@ from rollfolio.engine.results.folder import result_files
 from rollfolio.engine.results.result import Result, load_run
 from rollfolio.engine.results.verdict import answer, details
 from rollfolio.engine.spec.config import day_of
-from rollfolio.engine.spec.sweeps import CASH, Sweeps, short_label
+from rollfolio.engine.spec.strategies import CASH, Sweeps, short_label
 from rollfolio.errors import ConfigError, check_strategy_name
 from rollfolio.frequency import are_alike
 from rollfolio.notices import Notes, Notice

@@ -4,7 +4,6 @@ import json
 import logging
 import platform
 import uuid
-from collections.abc import Sequence
 from contextlib import suppress
 from datetime import UTC, datetime
 from functools import cache
@@ -18,7 +17,6 @@ from rollfolio.datasets.atomic import write_text
 from rollfolio.engine.files import file_name
 from rollfolio.engine.spec.spec import BacktestOptions, Spec
 from rollfolio.errors import ConfigError
-from rollfolio.notices import Notice, type_of
 from rollfolio.settings import Component, describe
 from rollfolio.strategies.strategy import Strategy, StrategySettings
 
@@ -92,17 +90,6 @@ def read_manifest(folder: Path) -> dict[str, Any] | None:
 
 def write_manifest(folder: Path, manifest: dict[str, Any]) -> None:
     write_text(folder / MANIFEST, json.dumps(manifest, indent=2, ensure_ascii=False))
-
-
-def as_texts(notices: Sequence[Notice], manifest: dict[str, Any]) -> list[str]:
-    """A manifest is plain data. So it gets the notices' words, and lists their types apart."""
-    types = manifest.setdefault("notice_types", {})
-    types |= {n.message: type_of(n) | {"assets": list(n.assets)} for n in notices}
-    return [notice.message for notice in notices]
-
-
-def as_notices(texts: Sequence[str], manifest: dict[str, Any]) -> list[Notice]:
-    return [Notice(text, **manifest.get("notice_types", {}).get(text, {})) for text in texts]
 
 
 def check_format(folder: Path, manifest: dict[str, Any]) -> None:

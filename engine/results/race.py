@@ -18,11 +18,11 @@ from rollfolio.engine.analysis.statistics import (
     confidence_set_p_values,
 )
 from rollfolio.engine.files import export, write_table
-from rollfolio.engine.results.manifest import as_notices, complete_run, current_file
+from rollfolio.engine.results.manifest import complete_run, current_file
 from rollfolio.engine.results.verdict import race_verdict
-from rollfolio.engine.spec.sweeps import short_label
+from rollfolio.engine.spec.strategies import short_label
 from rollfolio.errors import ConfigError, nearest
-from rollfolio.notices import Notice
+from rollfolio.notices import Notice, as_notices
 
 ALL = "all"
 CONTEST = ["market", "window"]

@@ -8,8 +8,7 @@ import weakref
 from array import array
 from collections import defaultdict
 from collections.abc import Iterator, Mapping, Sequence
-from contextlib import contextmanager, suppress
-from dataclasses import replace
+from contextlib import contextmanager
 from functools import cache, cached_property
 from itertools import chain
 from pathlib import Path
@@ -27,13 +26,14 @@ from rollfolio.engine.analysis.accuracy import (
     ERROR_MEASURES,
     FORECAST_SCORES,
     MATRIX_LOSSES,
-    TRUTH,
-    strongest_edges,
 )
 from rollfolio.engine.simulation.backtest import Backtest
-from rollfolio.engine.simulation.decider import Decider, decide_without_accounts, shared_fit
+from rollfolio.engine.simulation.decider import (
+    scores_after_failure,
+    shared_fit,
+)
 from rollfolio.engine.simulation.loop import opening_books
-from rollfolio.engine.simulation.study import Study
+from rollfolio.engine.simulation.study import Replications, Study
 from rollfolio.engine.simulation.windows import FitGroup, RollingWindows, Window
 from rollfolio.errors import listed
 from rollfolio.notices import ROUTINE, Notice, type_of
@@ -118,9 +118,9 @@ class Recorder:
         if not fit.diagnostics.get("converged", True):
             notice = Notice("the fit stopped at its bound on work", "unconverged")
             self._notice(where, estimator, "unconverged", notice)
-        self._edges(where, estimator, fit.edges)
+        self.record_edges(where, estimator, fit.edges)
 
-    def _edges(self, where: Mapping[str, Any], estimator: str, edges: Sequence[Edge]) -> None:
+    def record_edges(self, where: Mapping[str, Any], estimator: str, edges: Sequence[Edge]) -> None:
         for first, second, value in edges:
             pair = {"first": first, "second": second, "partial_correlation": value}
             self.rows["edges"].append({**where, "estimator": estimator, **pair})
@@ -174,7 +174,7 @@ class Recorder:
             if scores := decision.scores:
                 self._last_scored[name] = window.number
             elif decision.failure:
-                scores = _scores_after_failure(
+                scores = scores_after_failure(
                     group, name, window.number, self._last_scored.get(name)
                 )
             if scores:
@@ -182,22 +182,16 @@ class Recorder:
                     self.scores[name] = np.full((rows, len(FORECAST_SCORES)), np.inf)
                 self.scores[name][first : first + len(scores)] = scores
 
-    def record_study(self, study: Study, deciders: Sequence[Decider]) -> None:
-        for group, decider in zip(study.groups, deciders, strict=True):
-            windows = group.windows
-            due = dict.fromkeys(range(len(windows)), tuple(decider.strategies))
-            for window, decisions in decide_without_accounts(decider, windows, due, False):
-                where = windows.where(window)
-                if fit := shared_fit(decisions):
-                    self._fit(where | {"zero_mean": windows.zero_mean}, group.label, fit)
-                for name, decision in decisions.items():
-                    self._decision(where, name, decision)
-                    if decision.errors:
-                        self._errors(where, name, decision)
-        for windows in study.pictured:
-            if truth := (window := windows[0]).contents[1]:
-                edges = strongest_edges(np.linalg.inv(truth.covariance), window.assets)
-                self._edges(windows.where(window) | {"zero_mean": False}, TRUTH, edges)
+    def record_replication(
+        self, group: FitGroup[Replications], window: Window, decisions: dict[str, Decision]
+    ) -> None:
+        where = group.windows.where(window)
+        if fit := shared_fit(decisions):
+            self._fit(where | {"zero_mean": group.windows.zero_mean}, group.label, fit)
+        for name, decision in decisions.items():
+            self._decision(where, name, decision)
+            if decision.errors:
+                self._errors(where, name, decision)
 
     def record_benchmark(self, name: str, dates: Dates, returns: Array, rf: Array) -> None:
         """The account of a series that neither trades nor pays."""
@@ -251,21 +245,6 @@ def _notice_of(event: events.Event) -> tuple[str, str, Notice] | None:
             text = f"lost everything, with a net return of {net:.1%}"
             return strategy, "ruin" if stopped else "ruin, continued", Notice(text, "ruin")
     return None
-
-
-def _scores_after_failure(
-    group: FitGroup[RollingWindows], name: str, number: int, last_scored: int | None
-) -> list[list[float]]:
-    """Score the latest estimate that did not fail, or failing could improve a score. Else NaN."""
-    windows = replace(group.windows)  # a copy, so that the loop's does not go back
-    if last_scored is not None:
-        with suppress(Exception):
-            earlier = windows[last_scored]
-            estimate, *_ = Decider(group.strategies).estimate(earlier)
-            if estimate is not None:
-                return windows.scores(number, earlier.columns, estimate, [name])[name]
-    bars = windows.horizons[name][number] - windows.rows[number]
-    return [[np.nan] * len(FORECAST_SCORES)] * int(bars)
 
 
 def _frame(rows: list[dict[str, Any]], columns: Sequence[str]) -> pd.DataFrame:

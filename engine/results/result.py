@@ -4,7 +4,7 @@ To add a table, write a method of `Result` under `@declared`. It is then an attr
 with the run, and is opened with it. Nothing else needs to know of it.
 """
 
-from collections.abc import Callable, Iterator, Sequence
+from collections.abc import Callable, Collection, Iterator, Sequence
 from dataclasses import dataclass
 from functools import partial
 from pathlib import Path
@@ -13,29 +13,39 @@ from typing import Any
 import numpy as np
 import pandas as pd
 
+from rollfolio.assets import Array, places_in
 from rollfolio.datasets.atomic import replacing
+from rollfolio.datasets.known_tables import KnownTable
 from rollfolio.datasets.panel import Panel
 from rollfolio.engine.analysis.accuracy import ERROR_MEASURES
 from rollfolio.engine.analysis.alignment import Stretch
 from rollfolio.engine.analysis.metrics import SUMMARY_COLUMNS, Metric
-from rollfolio.engine.analysis.signals import factor_loadings
+from rollfolio.engine.analysis.signals import (
+    FEWEST_ASSETS,
+    HORIZONS,
+    factor_loadings,
+    signal_quality,
+)
 from rollfolio.engine.analysis.summary import summarise, summarise_study, with_swept_settings
+from rollfolio.engine.events import Rebalanced
 from rollfolio.engine.files import read_csv, write_table
-from rollfolio.engine.results import extras
 from rollfolio.engine.results.manifest import (
-    as_texts,
     complete_run,
     current_file,
     current_manifest,
     manifest_of,
 )
-from rollfolio.engine.results.recorder import ACCOUNT, WEIGHTS, Recorder
+from rollfolio.engine.results.recorder import ACCOUNT, DATE, WEIGHTS, Recorder
 from rollfolio.engine.results.warnings import typed_notices, warnings_of
+from rollfolio.engine.simulation.backtest import Backtest
 from rollfolio.engine.simulation.study import Study
 from rollfolio.engine.spec.spec import Spec
-from rollfolio.engine.spec.sweeps import full_name
+from rollfolio.engine.spec.strategies import full_name
 from rollfolio.errors import ConfigError, check_strategy_name, nearest
-from rollfolio.notices import ROUTINE, Notes, Notice
+from rollfolio.notices import ROUTINE, Notes, Notice, as_texts
+from rollfolio.settings import is_built_in, parts_of
+from rollfolio.strategies.base import Allocator
+from rollfolio.strategies.forecasts import Forecast
 
 HEADLINE = (
     "strategy status annual_net_return annual_volatility annual_net_sharpe max_drawdown "
@@ -44,6 +54,11 @@ HEADLINE = (
 STUDY_FIGURES = ("n", "p", "replications")
 # What a maker returns: the table; None if it has no rows; or a function that makes it when asked.
 Made = pd.DataFrame | Callable[[], pd.DataFrame] | None
+
+FEWEST_RISK_BARS = 60
+RATE_NAMES = ("rf", "risk_free", "riskfree")
+# Signals up to this size stay in memory, and are judged only if someone asks.
+MOST_CELLS_KEPT = 1_000_000
 
 
 @dataclass(eq=False)
@@ -203,7 +218,7 @@ class Result:
         backtest, parts = self._recorder.backtest, []
         assets = np.array(backtest.panel.assets, dtype=object)
         for name, trade in self._recorder.last_trades.items():
-            shares = extras.risk_shares(trade, backtest.panel, backtest.spec.window)
+            shares = _risk_shares(trade, backtest.panel, backtest.spec.window)
             gains = self._recorder.books[name].ledger.gains
             kept = (trade.target != 0) | (gains != 0)
             names = np.full(len(assets), name, dtype=object)
@@ -227,12 +242,12 @@ class Result:
         """The factor returns that `loadings` is computed from."""
         backtest = self._recorder.backtest
         name = backtest.spec.factors
-        return None if name is None else extras.factor_returns(backtest, name)
+        return None if name is None else _factor_returns(backtest, name)
 
     @declared("table horizon ic t spread", reads_data=True)
     def signals(self) -> Made:
         """The figures of `signal_report`, for each table that a strategy read as a signal."""
-        return extras.signal_qualities(self._recorder.backtest, self._recorder.tables_read)
+        return _signal_qualities(self._recorder.backtest, self._recorder.tables_read)
 
     @property
     def loadings(self) -> pd.DataFrame:
@@ -277,7 +292,7 @@ class Result:
             chart: "wealth", "drawdown", "volatility", "forecast", "turnover" or "cost"; or, for a
                 run with market impact, "capacity".
         """
-        from rollfolio.engine.reports.run_report import figure_for_notebook
+        from rollfolio.engine.reports.comparison import figure_for_notebook
 
         return figure_for_notebook(self, chart)
 
@@ -352,6 +367,70 @@ def _described_study(spec: Spec) -> tuple[dict[str, Any], Notes]:
         "facts": [],
         "warnings": [],
     }, notes
+
+
+def _risk_shares(trade: Rebalanced, panel: Panel, window: int) -> Array:
+    """wᵢ cov(rᵢ, r) / var(r) over the bars up to the decision, which needs no risk model."""
+    stop = int(np.searchsorted(panel.dates, np.datetime64(trade.decided))) + 1
+    returns = panel.rows(max(stop - max(window, FEWEST_RISK_BARS), 0), stop)
+    portfolio = returns @ trade.target
+    if np.isnan(portfolio).any():
+        returns = np.nan_to_num(returns)
+        portfolio = returns @ trade.target
+    portfolio -= portfolio.mean()
+    variance = float(portfolio @ portfolio)
+    return (
+        trade.target * (portfolio @ returns) / variance
+        if variance
+        else np.full(len(trade.target), np.nan)
+    )
+
+
+def _factor_returns(backtest: Backtest, name: str) -> pd.DataFrame:
+    """Return a table of factors on the bars that the strategies earn."""
+    panel, table, where = backtest.panel, backtest.tables.known[name], f"table {name!r}"
+    dates = pd.Index(panel.dates[backtest.earning_rows].astype(DATE), name="date")
+    values = table.rows(backtest.earning_rows.start, len(panel.dates))
+    wide = pd.DataFrame(values, dates, list(table.known.assets))
+    for rate in [column for column in wide.columns if column.lower() in RATE_NAMES]:
+        panel.notes.fact(f"{rate} in {where} is a risk-free rate, and is not used as a factor.")
+        if wide.pop(rate).abs().sum() and not panel.rf.any():
+            text = (
+                f"The run has no risk-free rate, but {where} has. Alpha then includes that rate, "
+                "unless the book is dollar-neutral. Set `risk_free`."
+            )
+            panel.notes.warn(text, "no-risk-free-rate")
+    if missing := int(wide.isna().any(axis=1).sum()):
+        text = f"Loadings leave out the {missing:,} bar(s) on which {where} has a gap."
+        panel.notes.warn(text, "factor-gaps")
+    return wide.melt(var_name="factor", ignore_index=False).reset_index()
+
+
+def _signal_qualities(
+    backtest: Backtest, tables_read: Collection[str]
+) -> pd.DataFrame | Callable[[], pd.DataFrame] | None:
+    """Judge the tables that are named as signals, and others that a user's plugin read as one."""
+    panel, parts = backtest.panel, parts_of([s.allocator for s in backtest.spec.strategies])
+    has_users = any(isinstance(p, Forecast | Allocator) and not is_built_in(p) for p in parts)
+    signals = {}
+    for name, table in backtest.tables.known.items():
+        roles = backtest.tables.roles.get(name, set())
+        matched = np.count_nonzero(places_in(table.known.assets, panel.assets) >= 0)
+        is_read = has_users and name in tables_read and not roles and matched >= FEWEST_ASSETS
+        if "signal" in roles or is_read:
+            signals[name] = table
+    if not signals:
+        return None
+    if len(signals) * len(panel.dates) * len(panel.assets) > MOST_CELLS_KEPT:
+        return _judged(signals, panel)
+    return partial(
+        _judged, {n: table.in_memory() for n, table in signals.items()}, panel.in_memory()
+    )
+
+
+def _judged(signals: dict[str, KnownTable], panel: Panel) -> pd.DataFrame:
+    frames = {name: signal_quality(table, panel, HORIZONS) for name, table in signals.items()}
+    return pd.concat(frames, names=["table"]).reset_index()
 
 
 def summary_between(result: Result, first: np.datetime64, last: np.datetime64) -> pd.DataFrame:

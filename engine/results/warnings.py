@@ -6,16 +6,15 @@ from typing import TYPE_CHECKING, Any
 import numpy as np
 import pandas as pd
 
-from rollfolio.datasets.synthetic.market import asset_names
-from rollfolio.engine.results.manifest import as_notices
-from rollfolio.engine.spec.sweeps import short_label
+from rollfolio.datasets.markets import asset_names
+from rollfolio.engine.spec.strategies import short_label
 from rollfolio.errors import listed
-from rollfolio.notices import ROUTINE, SERIOUS, Notice
+from rollfolio.notices import ROUTINE, SERIOUS, Notice, as_notices
 
 if TYPE_CHECKING:
     from rollfolio.engine.results.result import Result
 
-Row = dict[Any, Any]
+NoticeRow = dict[Any, Any]
 ENDINGS = ("failure", "ruin")
 # A notice that was stored without a code is serious, unless it is of one of these kinds.
 ROUTINE_KINDS = ("repair", "closed", "delay", "trigger")
@@ -35,7 +34,7 @@ def typed_notices(stored: pd.DataFrame) -> pd.DataFrame:
 
 def warnings_of(result: "Result", short_labels: bool = False) -> list[Notice]:
     """What is suspect in the data; then failures and ruin; then the other notices."""
-    manifest, topics = result.manifest, dict[tuple[str, ...], list[Row]]()
+    manifest, topics = result.manifest, dict[tuple[str, ...], list[NoticeRow]]()
     rows = result.notices.to_dict("records") if len(result.notices) else []
     names = _words_in_asset_names(result) if any(r["code"] in FREE_TEXT for r in rows) else set()
     for row in sorted(rows, key=lambda row: row["kind"] not in ENDINGS):
@@ -64,7 +63,7 @@ def _words_in_asset_names(result: "Result") -> set[str]:
     return {word for names in result.universe["entered"] for word in _words(" ".join(names))}
 
 
-def _folded(rows: list[Row], who: str) -> Notice:
+def _folded(rows: list[NoticeRow], who: str) -> Notice:
     kind, code = rows[0]["kind"], rows[0]["code"]
     shown = rows[-1 if kind == "concentration" else 0]  # the last has the largest weight
     # Several parts of a blend may make the same repair on one date.

@@ -15,13 +15,12 @@ from typing import Any
 import numpy as np
 
 from rollfolio.datasets.atomic import replacing
-from rollfolio.datasets.tables.as_known import KnownTable
+from rollfolio.datasets.known_tables import KnownTable
 from rollfolio.engine.results.folder import PROVISIONAL
 from rollfolio.engine.run import keys
-from rollfolio.engine.simulation.backtest import Backtest
+from rollfolio.engine.simulation.backtest import Backtest, history_of
 from rollfolio.engine.simulation.contexts import COSTS_READ
 from rollfolio.engine.simulation.decider import is_path_dependent
-from rollfolio.engine.simulation.groups import history_of
 from rollfolio.engine.simulation.schedule import schedule_kind
 from rollfolio.engine.simulation.study import Replications
 from rollfolio.engine.simulation.windows import FitGroup, RollingWindows, Windows

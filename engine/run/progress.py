@@ -18,7 +18,7 @@ def time_left(done: int, total: int, done_at_first: int, seconds: float) -> str:
     return f"{timedelta(seconds=round(seconds * (total - done) / (done - done_at_first)))} left"
 
 
-class _Line:
+class _ProgressLine:
     def __init__(self, quiet_seconds: float) -> None:
         self.is_shown = False
         self._next_update = time.monotonic() + quiet_seconds
@@ -44,7 +44,7 @@ def progress_line(wanted: bool | None) -> Iterator[Progress]:
     if not (is_watched if wanted is None else wanted):
         yield lambda stage, done, total: None
         return
-    line = _Line(0.0 if wanted else QUIET_SECONDS)
+    line = _ProgressLine(0.0 if wanted else QUIET_SECONDS)
     try:
         yield line
     finally:

@@ -17,7 +17,7 @@ from rollfolio.assets import Array, Dates
 from rollfolio.datasets.panel import Panel
 from rollfolio.engine.analysis.accuracy import FORECAST_SCORES, mean_scores
 from rollfolio.engine.analysis.summary import ByStrategy
-from rollfolio.engine.results.manifest import as_texts, manifest_of, new_manifest
+from rollfolio.engine.results.manifest import manifest_of, new_manifest
 from rollfolio.engine.results.race import ALL, KEYS, TEST_COLUMNS, CellMeans, Race, write_race_files
 from rollfolio.engine.results.recorder import Recorder
 from rollfolio.engine.results.result import Result, result_of, summary_between
@@ -28,10 +28,10 @@ from rollfolio.engine.simulation.backtest import Backtest, prepare_backtest
 from rollfolio.engine.simulation.schedule import bars_apart, rebalance_rows
 from rollfolio.engine.simulation.windows import FitGroup, RollingWindows
 from rollfolio.engine.spec.races import MarketSpec, RaceOptions, RaceSpec
-from rollfolio.engine.spec.sweeps import CASH
+from rollfolio.engine.spec.strategies import CASH
 from rollfolio.errors import ConfigError, DataError
 from rollfolio.frequency import usual_schedule
-from rollfolio.notices import Notes, Notice, prefixed
+from rollfolio.notices import Notes, Notice, as_texts, prefixed
 from rollfolio.strategies.allocators.simple import BENCHMARK, Given
 
 # So many cells are in memory at once: enough to keep the workers busy.

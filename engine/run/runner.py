@@ -16,24 +16,30 @@ from rollfolio.datasets import limits
 from rollfolio.datasets.atomic import write_bytes
 from rollfolio.engine.events import Listener
 from rollfolio.engine.results.folder import RunFolder
-from rollfolio.engine.results.manifest import as_texts, manifest_of, versions
+from rollfolio.engine.results.manifest import manifest_of, versions
 from rollfolio.engine.results.recorder import OwnedFile, Recorder, WeightsLog
 from rollfolio.engine.results.result import Result, load_run, result_of, write_tables, write_weights
 from rollfolio.engine.run import keys
 from rollfolio.engine.run.cache import WorkCache, backtest_slots, study_slots
 from rollfolio.engine.run.progress import Progress
-from rollfolio.engine.run.shipping import one_blas_thread
 from rollfolio.engine.run.tasks import Chunks, queue_of, replaying, run_queues
-from rollfolio.engine.run.workers import Died, Job, Workers, open_workers, without_collecting
+from rollfolio.engine.run.workers import (
+    Died,
+    Job,
+    Workers,
+    one_blas_thread,
+    open_workers,
+    without_collecting,
+)
 from rollfolio.engine.simulation.backtest import Backtest, prepare_backtest
 from rollfolio.engine.simulation.decider import Decider
 from rollfolio.engine.simulation.loop import Simulation
-from rollfolio.engine.simulation.study import Study, prepare_study
+from rollfolio.engine.simulation.study import Study, prepare_study, run_study
 from rollfolio.engine.simulation.tables import warn_of_look_ahead_in
 from rollfolio.engine.simulation.windows import FitGroup
 from rollfolio.engine.spec.spec import Spec
 from rollfolio.errors import RunError
-from rollfolio.notices import ROUTINE, Notes, Notice
+from rollfolio.notices import ROUTINE, Notes, Notice, as_texts
 
 Experiment = Backtest | Study
 
@@ -170,7 +176,7 @@ class Runner:
                 ]
                 recorder = Recorder(experiment, weights)
                 if isinstance(experiment, Study):
-                    recorder.record_study(experiment, deciders)
+                    run_study(experiment, deciders, recorder)
                 else:
                     rows = range(experiment.first_row, len(experiment.panel.dates))
                     loop = Simulation(
@@ -229,7 +235,7 @@ class Runner:
         write_tables(result, self.folder.incoming)
         started, result.folder = time.perf_counter(), self.folder.incoming
         if self.report:
-            from rollfolio.engine.reports.run_report import write_report
+            from rollfolio.engine.reports.comparison import write_report
 
             write_report(result)
         self.folder.publish(result.manifest)

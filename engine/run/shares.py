@@ -10,10 +10,9 @@ from rollfolio.datasets.panel import LastPrices, Panel
 from rollfolio.datasets.side_files.holdings import Amounts, Holdings, read_holdings
 from rollfolio.datasets.side_files.lists import read_prices
 from rollfolio.errors import ConfigError, DataError, listed
-from rollfolio.strategies.charges import Charges
+from rollfolio.strategies.allocators.simple import MOST_GROSS_WEIGHT
+from rollfolio.strategies.costs import Charges
 
-# Weights that sum to more than this in absolute value are percentages, or shares.
-MOST_GROSS_HOLDINGS = 20
 STALE_PRICE_DAYS = 7
 FUND_FROM = 2  # times the capital
 OTHER_CAPITAL, OTHER_PRICE = 0.1, 0.2
@@ -138,7 +137,7 @@ def _along(amounts: Amounts, panel: Panel, absent: float = 0.0) -> Array:
 
 def _checked(weights: Array) -> Array:
     gross = np.abs(weights).sum()
-    if gross > MOST_GROSS_HOLDINGS:
+    if gross > MOST_GROSS_WEIGHT:
         raise DataError(
             f"the holdings sum to {gross:g} times the capital. If they are in percent, set "
             'unit = "percent", as with --set holdings.unit=percent. If they are no weights, set '

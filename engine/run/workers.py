@@ -1,9 +1,15 @@
-"""Where tasks run: in this process, on a local pool, or on Dask. The last two differ in `_send`."""
+"""Where tasks run: in this process, on a local pool, or on Dask. The last two differ in `_send`.
+
+A task travels as bytes, with the source of the user's own modules, so that workers need no copy.
+"""
 
 import gc
+import io
 import logging
 import os
+import pickle
 import signal
+import sys
 import threading
 import time
 import warnings
@@ -11,14 +17,19 @@ from abc import ABC, abstractmethod
 from collections import deque
 from collections.abc import Callable, Iterator
 from concurrent.futures import BrokenExecutor, CancelledError
-from contextlib import contextmanager, suppress
+from contextlib import AbstractContextManager, contextmanager, suppress
 from dataclasses import dataclass
-from functools import cache, partial
+from functools import cache, lru_cache, partial
 from importlib import import_module
+from importlib.abc import MetaPathFinder, SourceLoader
+from importlib.machinery import ModuleSpec
+from importlib.util import spec_from_file_location
+from pathlib import Path
 from queue import Empty, SimpleQueue
 from typing import Any
 
-from rollfolio.engine.run.shipping import CannotUnpack, call, packer
+from rollfolio.datasets.panel import Panel
+from rollfolio.engine.run.keys import source_version, users_modules
 from rollfolio.errors import ConfigError, RunError
 
 ONE_THREAD = dict.fromkeys(
@@ -36,6 +47,8 @@ RETRYING = "A worker process died. Its task is tried again, with no other beside
 CONNECT_SECONDS, POLL_SECONDS = 15, 1
 WAIT_VARIABLE, WAIT_SECONDS = "ROLLFOLIO_WAIT_FOR_WORKERS", 120
 LOST = "the connection to the Dask scheduler was lost."
+
+Sources = dict[str, tuple[str, bytes]]  # by module: its file's name and contents
 
 
 class Died:
@@ -107,7 +120,7 @@ class Workers(ABC):
 
     def run(self, next_job: JobSource) -> None:
         """Run jobs until none is ready and none is running. One that cannot be sent is run here."""
-        pack = packer(with_data=not self._sees_our_files)
+        pack = _packer(with_data=not self._sees_our_files)
         waiting, running, ended = deque[Job](), dict[Any, Job](), SimpleQueue[Any]()
 
         def send_waiting() -> None:
@@ -333,3 +346,97 @@ def _start_worker(parent: int) -> None:
     for module in PRELOADED:
         _load(module)
     gc.freeze()
+
+
+@dataclass(frozen=True)
+class CannotUnpack:
+    cause: str
+
+
+def _packer(with_data: bool) -> Callable[[Callable[[], Any]], bytes]:
+    """Return a function that packs a task. `with_data` is for a worker that sees none of our files.
+
+    Classes from a notebook or a script have no module to import, and travel by value.
+    """
+    import cloudpickle
+
+    sources = {name: (file, Path(file).read_bytes()) for name, file in users_modules().items()}
+
+    class Packer(cloudpickle.Pickler):  # type: ignore[misc]
+        def reducer_override(self, value: Any) -> Any:
+            if with_data and isinstance(value, Panel) and isinstance(value.values, Path):
+                return value.in_memory().__reduce_ex__(pickle.HIGHEST_PROTOCOL)
+            return super().reducer_override(value)
+
+    def pack(task: Callable[[], Any]) -> bytes:
+        pickle.dump((source_version(), sources), packed := io.BytesIO())
+        Packer(packed).dump(task)
+        return packed.getvalue()
+
+    return pack
+
+
+def call(packed: bytes) -> Any:
+    """Run a task in a worker, or say why it cannot be unpacked."""
+    try:
+        task = _unpack(packed)
+    except Exception as error:
+        return CannotUnpack(repr(error))
+    one_blas_thread()  # never lifted: on Dask, another thread may be in a task
+    return task()
+
+
+def _unpack(packed: bytes) -> Callable[[], Any]:
+    version, sources = pickle.load(stream := io.BytesIO(packed))
+    if version != source_version():
+        raise ImportError("the worker has another version of Rollfolio's source")
+    with _SHIPPED.lock:
+        if _SHIPPED not in sys.meta_path:
+            sys.meta_path.insert(0, _SHIPPED)
+        # A cluster's worker outlives a run, and may hold an earlier version of a plugin.
+        if any(_SHIPPED.sources.get(name, new) != new for name, new in sources.items()):
+            for name in _SHIPPED.sources:
+                sys.modules.pop(name, None)
+        _SHIPPED.sources |= sources
+        task: Callable[[], Any] = pickle.load(stream)
+    return task
+
+
+class _ShippedModules(MetaPathFinder, SourceLoader):  # type: ignore[misc]
+    def __init__(self) -> None:
+        self.sources: Sources = {}
+        self.lock = threading.Lock()
+
+    def find_spec(self, name: str, path: Any = None, target: Any = None) -> ModuleSpec | None:
+        if name not in self.sources:
+            return None
+        return spec_from_file_location(name, self.get_filename(name), loader=self)
+
+    def get_filename(self, fullname: str) -> str:
+        return self.sources[fullname][0]
+
+    def get_data(self, path: str) -> bytes:
+        shipped = (source for file, source in self.sources.values() if file == path)
+        return next(shipped, None) or (Path(path).read_bytes() if Path(path).exists() else b"")
+
+
+_SHIPPED = _ShippedModules()
+
+
+def one_blas_thread() -> AbstractContextManager[Any]:
+    """Processes are the unit of parallelism. One thread also fixes the order of sums."""
+    if sys.platform == "darwin":
+        # Accelerate has no switch that threadpoolctl knows. It reads this when it is first used.
+        os.environ.setdefault("VECLIB_MAXIMUM_THREADS", "1")
+    import scipy.linalg  # noqa: F401  Its BLAS must be loaded to be limited.
+
+    limits: AbstractContextManager[Any] = _thread_pools(len(sys.modules)).limit(limits=1)
+    return limits
+
+
+@lru_cache(maxsize=1)
+def _thread_pools(modules: int) -> Any:
+    """Finding the libraries is slow, so it is done again only when more `modules` are loaded."""
+    from threadpoolctl import ThreadpoolController
+
+    return ThreadpoolController()

@@ -7,7 +7,7 @@ from typing import Any
 
 import numpy as np
 
-from rollfolio.assets import Array
+from rollfolio.assets import Array, read_only
 from rollfolio.engine.simulation.bars import Bar
 from rollfolio.engine.simulation.windows import RollingWindows, TablesOnBar, Window
 from rollfolio.errors import plain_text
@@ -15,17 +15,17 @@ from rollfolio.estimators import EstimationError, TableError
 from rollfolio.estimators.context import Gaps
 from rollfolio.notices import Notice, as_notice
 from rollfolio.settings import Component, is_built_in
-from rollfolio.strategies.charges import Charges
 from rollfolio.strategies.context import Context, Rates
 from rollfolio.strategies.costs import (
     Assumption,
+    Charges,
     Cost,
     CostContext,
     charges_holdings,
     checked_rates,
     is_constant,
 )
-from rollfolio.strategies.errors import AllocationError
+from rollfolio.strategies.decision import AllocationError
 
 # Among the tables that a decision read, this stands for the run's costs and the wealth.
 COSTS_READ = "(costs)"
@@ -72,7 +72,7 @@ class MarketOnBar:
             panel.assets,
             self._window,
             panel.periods_per_year or 1.0,
-            _read_only(account.held.view()),
+            read_only(account.held),
             tables=tables,
             closed=self.bar.closed,
             last_target=None if account.last_target is None else account.last_target.copy(),
@@ -93,7 +93,7 @@ class MarketOnBar:
     def _window(self) -> Array:
         stop = self.bar.row + 1
         total = self._total_returns(stop - self.windows.start_of(self.bar.row))
-        return _read_only(total - self.windows.panel.rf[stop - len(total) : stop, None])
+        return read_only(total - self.windows.panel.rf[stop - len(total) : stop, None])
 
 
 @dataclass(frozen=True)
@@ -127,7 +127,7 @@ def allocator_context(
         leaving[account.frozen] = 0
     return Context(
         *basics,
-        _read_only(account.held[columns] / scale),
+        read_only(account.held[columns] / scale),
         float(leaving.sum()) / scale,
         tables,
         closed=closed,
@@ -149,11 +149,6 @@ def _money(account: AccountState, columns: np.ndarray, tables: TablesOnBar) -> d
         return account.rates(columns)
 
     return {"wealth": wealth, "rates": rates}
-
-
-def _read_only(array: Array) -> Array:
-    array.flags.writeable = False
-    return array
 
 
 @dataclass(frozen=True)

@@ -20,8 +20,8 @@ from rollfolio.estimators import Estimate, Estimator, Memory
 from rollfolio.estimators.twins import fit_distinct
 from rollfolio.notices import Notice
 from rollfolio.strategies import Allocator, Context
-from rollfolio.strategies.base import declares_mandate
-from rollfolio.strategies.mandate import Mandate, decide
+from rollfolio.strategies.base import decide, declares_mandate
+from rollfolio.strategies.decision import Mandate
 
 HALFLIFE_REBALANCES = 12
 DECAY = 0.5 ** (1 / HALFLIFE_REBALANCES)

@@ -3,15 +3,27 @@
 import copy
 import time
 from collections.abc import Collection, Iterator, Mapping, Sequence
+from contextlib import suppress
 from dataclasses import replace
 
 import numpy as np
 
 from rollfolio.assets import Array
-from rollfolio.engine.analysis.accuracy import Scorer, portfolio_errors, strongest_edges
+from rollfolio.engine.analysis.accuracy import (
+    FORECAST_SCORES,
+    Scorer,
+    portfolio_errors,
+    strongest_edges,
+)
 from rollfolio.engine.simulation.contexts import AccountState, PluginFailure, allocator_context
 from rollfolio.engine.simulation.corrections import HoldOut
-from rollfolio.engine.simulation.windows import TablesOnBar, Window, Windows
+from rollfolio.engine.simulation.windows import (
+    FitGroup,
+    RollingWindows,
+    TablesOnBar,
+    Window,
+    Windows,
+)
 from rollfolio.errors import plain_text
 from rollfolio.estimators import Estimate, Estimator, FitContext, Memory
 from rollfolio.estimators.base import scored_on_sample_covariance
@@ -21,14 +33,8 @@ from rollfolio.estimators.twins import fit_distinct
 from rollfolio.notices import ROUTINE, Notice, as_notice
 from rollfolio.settings import Component
 from rollfolio.strategies import Allocator, Context, InfeasibleError, Strategy
-from rollfolio.strategies.base import (
-    declares_mandate,
-    holds_if_infeasible,
-    reads_holdings,
-)
-from rollfolio.strategies.decision import Decision, Fit
-from rollfolio.strategies.mandate import Mandate, decide
-from rollfolio.strategies.optimiser.solving import VolatilityTarget
+from rollfolio.strategies.base import decide, declares_mandate, holds_if_infeasible, reads_holdings
+from rollfolio.strategies.decision import Decision, Fit, Mandate, VolatilityTarget
 from rollfolio.strategies.triggers import checked_firing
 
 # By strategy. One that is not path-dependent has None.
@@ -267,3 +273,18 @@ def decide_without_accounts(
         if not holds_on_error:
             live = [name for name in live if name not in accounts or not decisions[name].failure]
     windows.unload()
+
+
+def scores_after_failure(
+    group: FitGroup[RollingWindows], name: str, number: int, last_scored: int | None
+) -> list[list[float]]:
+    """Score the latest estimate that did not fail, or failing could improve a score. Else NaN."""
+    windows = replace(group.windows)  # a copy, so that the loop's does not go back
+    if last_scored is not None:
+        with suppress(Exception):
+            earlier = windows[last_scored]
+            estimate, *_ = Decider(group.strategies).estimate(earlier)
+            if estimate is not None:
+                return windows.scores(number, earlier.columns, estimate, [name])[name]
+    bars = windows.horizons[name][number] - windows.rows[number]
+    return [[np.nan] * len(FORECAST_SCORES)] * int(bars)

@@ -7,7 +7,7 @@ import numpy as np
 
 from rollfolio.assets import Array
 from rollfolio.engine.analysis.capacity import WEALTH_MULTIPLES
-from rollfolio.strategies.charges import Charges
+from rollfolio.strategies.costs import Charges
 
 
 class Bill(NamedTuple):

@@ -7,11 +7,10 @@ from typing import TYPE_CHECKING
 
 from rollfolio.engine import events
 from rollfolio.engine.simulation.account import Account
-from rollfolio.engine.simulation.backtest import Backtest
+from rollfolio.engine.simulation.backtest import Backtest, history_of
 from rollfolio.engine.simulation.bars import Bar, bars
 from rollfolio.engine.simulation.contexts import PluginFailure
 from rollfolio.engine.simulation.decider import Decider, shared_fit
-from rollfolio.engine.simulation.groups import history_of
 from rollfolio.engine.simulation.ledger import Ledger
 from rollfolio.engine.simulation.trading import Books
 from rollfolio.engine.simulation.windows import FitGroup, RollingWindows, Window

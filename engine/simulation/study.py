@@ -7,14 +7,13 @@ from dataclasses import dataclass
 from datetime import date
 from functools import cached_property
 from itertools import product
-from typing import Self
+from typing import TYPE_CHECKING, Self
 
 import numpy as np
 
 from rollfolio.assets import Array
 from rollfolio.datasets import limits
-from rollfolio.datasets.panel import Truth
-from rollfolio.datasets.synthetic.market import (
+from rollfolio.datasets.markets import (
     DAYS_A_YEAR,
     Market,
     asset_names,
@@ -22,14 +21,23 @@ from rollfolio.datasets.synthetic.market import (
     history,
     trading_days,
 )
-from rollfolio.engine.analysis.accuracy import MOST_PICTURED_ASSETS, matrix_losses
-from rollfolio.engine.simulation.backtest import with_groups
-from rollfolio.engine.simulation.groups import by_estimator
+from rollfolio.datasets.panel import Truth
+from rollfolio.engine.analysis.accuracy import (
+    MOST_PICTURED_ASSETS,
+    TRUTH,
+    matrix_losses,
+    strongest_edges,
+)
+from rollfolio.engine.simulation.backtest import by_estimator, with_groups
+from rollfolio.engine.simulation.decider import Decider, decide_without_accounts
 from rollfolio.engine.simulation.windows import CHUNK, FitGroup, Window
 from rollfolio.engine.spec.spec import Spec, StudyOptions
 from rollfolio.errors import ConfigError
 from rollfolio.estimators.estimate import Estimate
 from rollfolio.notices import Notes
+
+if TYPE_CHECKING:
+    from rollfolio.engine.results.recorder import Recorder
 
 
 @dataclass(frozen=True)
@@ -113,6 +121,18 @@ def prepare_study(spec: Spec) -> Study:
                 groups.append(FitGroup(members, windows, members[0].estimator.display_name))
         pictured += [windows] if is_small else []
     return Study(spec, groups, pictured)
+
+
+def run_study(study: Study, deciders: Sequence[Decider], recorder: "Recorder") -> None:
+    """Decide on every replication, with a decider for each group. Then record the true edges."""
+    for group, decider in zip(study.groups, deciders, strict=True):
+        due = dict.fromkeys(range(len(group.windows)), tuple(decider.strategies))
+        for window, decisions in decide_without_accounts(decider, group.windows, due, False):
+            recorder.record_replication(group, window, decisions)
+    for windows in study.pictured:
+        if truth := (window := windows[0]).contents[1]:
+            edges = strongest_edges(np.linalg.inv(truth.covariance), window.assets)
+            recorder.record_edges(windows.where(window) | {"zero_mean": False}, TRUTH, edges)
 
 
 def _check(options: StudyOptions, markets: Sequence[Market]) -> None:

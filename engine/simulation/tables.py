@@ -7,10 +7,9 @@ from pathlib import Path
 import numpy as np
 
 from rollfolio.assets import Array, places_in
+from rollfolio.datasets.known_tables import KnownTable, RowsSeen, Use, as_known
 from rollfolio.datasets.panel import Panel
-from rollfolio.datasets.tables.as_known import KnownTable, as_known
-from rollfolio.datasets.tables.matching import RowsSeen, Use
-from rollfolio.datasets.tables.table import Table, holds_returns
+from rollfolio.datasets.table import Table, holds_returns
 from rollfolio.engine.spec.spec import Spec
 from rollfolio.errors import ConfigError, DataError, listed, nearest
 from rollfolio.estimators import Estimator

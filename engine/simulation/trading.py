@@ -18,8 +18,8 @@ from rollfolio.engine.simulation.windows import RollingWindows
 from rollfolio.errors import listed
 from rollfolio.notices import ROUTINE, Notice
 from rollfolio.strategies.costs import ASSUMED_LIQUIDITY, NO_LIQUIDITY
-from rollfolio.strategies.decision import Decision
-from rollfolio.strategies.optimiser.solving import nearest_within, scaled_around
+from rollfolio.strategies.decision import Decision, scaled_around
+from rollfolio.strategies.optimiser.solving import nearest_within
 
 # The solver keeps a turnover cap to this precision.
 CAP_TOLERANCE = 1e-8

@@ -9,8 +9,8 @@ from typing import TYPE_CHECKING, Any, Generic, Protocol, Self, TypeVar
 import numpy as np
 
 from rollfolio.assets import Array, Dates, Names
+from rollfolio.datasets.known_tables import KnownTable
 from rollfolio.datasets.panel import BLOCK_ROWS, Panel, Truth
-from rollfolio.datasets.tables.as_known import KnownTable
 from rollfolio.engine.analysis.accuracy import forecast_scores
 from rollfolio.engine.simulation.bars import Eligibility, Membership, closed_cells
 from rollfolio.engine.simulation.young_assets import bars_to_skip, filled_in

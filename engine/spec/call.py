@@ -5,17 +5,16 @@ from collections.abc import Mapping
 from pathlib import Path
 from typing import Any
 
+from rollfolio.datasets.markets import MARKETS, Market, market_from
 from rollfolio.datasets.named import DATASETS
-from rollfolio.datasets.synthetic.market import MARKETS, Market, market_from
-from rollfolio.datasets.tables.table import Table
+from rollfolio.datasets.options import KEYS_OF_ANY_SOURCE
+from rollfolio.datasets.table import Table
 from rollfolio.engine.files import paths_in
 from rollfolio.engine.spec.spec import BacktestOptions, DataOptions, ReportOptions, Source, Spec
 from rollfolio.errors import ConfigError
 from rollfolio.settings import checked
 from rollfolio.strategies import Strategy
 from rollfolio.strategies.allocators.simple import BENCHMARK
-
-READING = ("risk_free", "periods_per_year", "bad_returns")
 
 
 def spec_from_call(arguments: Mapping[str, Any]) -> Spec:
@@ -40,7 +39,7 @@ def spec_from_call(arguments: Mapping[str, Any]) -> Spec:
         "factors": factors,
         "metrics": arguments["metrics"],
     }
-    reading = {key: arguments[key] for key in READING if arguments[key] is not None}
+    reading = {key: arguments[key] for key in KEYS_OF_ANY_SOURCE if arguments[key] is not None}
     named = [
         _data_keys(returns),
         reading,

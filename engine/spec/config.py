@@ -18,10 +18,10 @@ from typing import Any, Self
 
 from pydantic import BaseModel, Field, model_validator
 
+from rollfolio.datasets.markets import Market, market_from
 from rollfolio.datasets.named import dataset_named
 from rollfolio.datasets.reading.decoding import encoding_of
-from rollfolio.datasets.synthetic.market import Market, market_from
-from rollfolio.datasets.tables.table import Table
+from rollfolio.datasets.table import Table
 from rollfolio.engine.files import paths_in
 from rollfolio.engine.spec.spec import (
     BacktestOptions,

@@ -12,9 +12,10 @@ from typing import Any, Self
 
 from pydantic import Field, NonNegativeInt, PositiveInt, field_validator, model_validator
 
+from rollfolio.datasets.markets import MARKETS
 from rollfolio.datasets.named import DATASETS
-from rollfolio.datasets.synthetic.market import MARKETS
-from rollfolio.engine.spec.call import READING, spec_from_call
+from rollfolio.datasets.options import KEYS_OF_ANY_SOURCE
+from rollfolio.engine.spec.call import spec_from_call
 from rollfolio.engine.spec.config import (
     checked_config,
     day_of,
@@ -34,9 +35,8 @@ from rollfolio.settings import Settings, checked
 from rollfolio.strategies import Strategy
 
 SOURCES = ("path", "dataset", "market")
-# The keys of a shared [data] table that can apply where there is no file to read.
-FOR_SYNTHETIC = ("risk_free", "periods_per_year", "bad_returns")
-FOR_DATASETS = (*FOR_SYNTHETIC, "start", "end", "assets", "exclude")
+# The keys of a shared [data] table that can apply to a named dataset.
+FOR_DATASETS = (*KEYS_OF_ANY_SOURCE, "start", "end", "assets", "exclude")
 # A market whose window is still to be chosen has this one meanwhile.
 ANY_WINDOW = 2
 
@@ -177,7 +177,7 @@ def _split_config(
         for key in (key for key in keys if key not in known):
             raise ConfigError(f"market {label!r}: unknown key {key!r}. {nearest(key, known)}")
         inherited = (
-            shared if "path" in keys else FOR_DATASETS if "dataset" in keys else FOR_SYNTHETIC
+            shared if "path" in keys else FOR_DATASETS if "dataset" in keys else KEYS_OF_ANY_SOURCE
         )
         for key in shared:
             if key not in inherited and (key in FOR_DATASETS or not has_files):
@@ -287,7 +287,7 @@ def race_from_call(
         if isinstance(market, Mapping) and market.keys() & SOURCES:
             changes = {k: v for k, v in market.items() if k in BacktestOptions.model_fields}
             changes["tables"] = {**(arguments["tables"] or {}), **market.get("tables", {})}
-            changes |= {key: market[key] for key in READING if key in market}
+            changes |= {key: market[key] for key in KEYS_OF_ANY_SOURCE if key in market}
             market = {k: v for k, v in market.items() if k not in (*changes, "label")}
             if hasattr(market.get("path"), "shape"):
                 market = _read(market, changes, arguments)
@@ -304,7 +304,7 @@ def race_from_call(
 
 def _read(market: dict[str, Any], changes: dict[str, Any], arguments: Mapping[str, Any]) -> Any:
     """Apply any reading options to a frame that stands as a market's `path`."""
-    from rollfolio.datasets.frames import read_returns
+    from rollfolio.datasets.source import read_returns
 
     frame = market.pop("path")
     checked(DataOptions, {"path": ".", **market}, ConfigError)

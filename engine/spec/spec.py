@@ -22,12 +22,12 @@ from pydantic import (
 )
 
 from rollfolio.assets import asset_name
+from rollfolio.datasets.markets import Market
 from rollfolio.datasets.options import ReadOptions, SideFile, has_side_file_keys
 from rollfolio.datasets.panel import Panel
-from rollfolio.datasets.synthetic.market import Market
-from rollfolio.datasets.tables.table import Table
+from rollfolio.datasets.table import Table
 from rollfolio.engine.analysis.metrics import Metric, Metrics
-from rollfolio.engine.spec.sweeps import CASH, Sweeps, full_name
+from rollfolio.engine.spec.strategies import CASH, Sweeps, full_name
 from rollfolio.errors import ConfigError, check_strategy_name
 from rollfolio.notices import Notes
 from rollfolio.settings import Settings, as_sequence, checked
@@ -152,8 +152,7 @@ class Source:
 
     def read(self, file: Path | None) -> Panel:
         """Read and check the returns, and keep them in a `file` if one is given."""
-        from rollfolio.datasets.frames import panel_of
-        from rollfolio.datasets.source import open_source
+        from rollfolio.datasets.source import open_source, panel_of
 
         if self.data is None:
             panel = panel_of(self.frame, **self.frame_options)

@@ -5,7 +5,7 @@ from pydantic import Field, PositiveFloat, PositiveInt
 
 from rollfolio.assets import Array
 from rollfolio.errors import listed
-from rollfolio.estimators.base import InnerEstimator, TwinAware, filled_in, inner_fit, register
+from rollfolio.estimators.base import InnerEstimator, TwinAware, filled_mask, inner_fit, register
 from rollfolio.estimators.context import Memory, latest_part
 from rollfolio.estimators.estimate import Estimate, derived
 from rollfolio.estimators.linalg.matrices import rescaled
@@ -116,7 +116,7 @@ class Stabilised(TwinAware):
         decays = 0.5 ** (np.arange(len(centred))[::-1] / (span * halflives[:, None]))
         decays /= decays.sum(axis=1, keepdims=True)
         sizes, real_shares = np.abs(centred, out=centred), 1.0
-        if (filled := filled_in(memory)) is not None:
+        if (filled := filled_mask(memory)) is not None:
             sizes[filled], moves[filled], real_shares = 0.0, False, decays @ ~filled
 
         def mixed(values: Array) -> Array:

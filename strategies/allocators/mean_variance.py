@@ -9,7 +9,7 @@ from pydantic import Field, model_validator
 
 from rollfolio.assets import Array
 from rollfolio.estimators.estimate import Estimate
-from rollfolio.estimators.on_demand import CovarianceOnDemand
+from rollfolio.estimators.on_demand import Covariance
 from rollfolio.settings import Slip
 from rollfolio.strategies.allocators.optimising import (
     InfeasibleAware,
@@ -18,7 +18,7 @@ from rollfolio.strategies.allocators.optimising import (
 )
 from rollfolio.strategies.base import register, symmetric
 from rollfolio.strategies.context import Context
-from rollfolio.strategies.errors import InfeasibleError
+from rollfolio.strategies.decision import InfeasibleError
 from rollfolio.strategies.forecasts import InnerForecast, SampleMean, checked_forecast
 from rollfolio.strategies.optimiser.program import Program, Row, Variance
 from rollfolio.strategies.optimiser.solver import minimise
@@ -148,7 +148,7 @@ class MaxSharpe(InfeasibleAware):
         elif mean.max() > 0:
             # The tangency portfolio is, up to scale, the least risky one with a given mean.
             row = Row("a positive mean return", mean / mean.max(), 1.0, 1.0)
-            program = Program.with_budget(row, Variance(CovarianceOnDemand(symmetric(estimate))))
+            program = Program.with_budget(row, Variance(Covariance(symmetric(estimate))))
             direction = minimise(replace(program, lower=np.zeros(len(mean))))
         else:
             raise InfeasibleError("long_only max-sharpe needs an asset with a positive mean return")

@@ -21,7 +21,7 @@ from pydantic import (
 from rollfolio.assets import Array
 from rollfolio.errors import explain, listed
 from rollfolio.estimators.estimate import Estimate
-from rollfolio.estimators.on_demand import CovarianceOnDemand
+from rollfolio.estimators.on_demand import Covariance
 from rollfolio.notices import Notice, as_notice
 from rollfolio.settings import Slip, TableUse, as_sequence, percent_slips
 from rollfolio.strategies.base import (
@@ -40,21 +40,22 @@ from rollfolio.strategies.constraints import (
     GroupsOfAssets,
     InnerConstraint,
     Leverage,
+    Limit,
     MinPosition,
     NoTradeBand,
     Participation,
     Ranges,
+    Scope,
     ShareOfVolume,
     TrackingError,
     Turnover,
     WeightBounds,
+    with_limit,
 )
 from rollfolio.strategies.context import Context, index_weights, is_first_purchase
-from rollfolio.strategies.errors import AllocationError
-from rollfolio.strategies.limits import Limit, Scope, with_limit
-from rollfolio.strategies.mandate import Mandate
+from rollfolio.strategies.decision import AllocationError, Mandate, VolatilityTarget
 from rollfolio.strategies.optimiser.program import Objective, Program, Row, Variance
-from rollfolio.strategies.optimiser.solving import Optimiser, VolatilityTarget, relaxed
+from rollfolio.strategies.optimiser.solving import Optimiser, relaxed
 
 # A volatility target that limits keep further away than this is recorded.
 NOTED_MISS = 0.05
@@ -283,7 +284,7 @@ class OptimisingAllocator(InfeasibleAware):
     def _unlimited_program(self, estimate: Estimate, context: Context, costs: Objective) -> Program:
         name = "full investment" if self.budget == 1 else f"budget = {self.budget:g}"
         budget = Row(name, np.ones(len(context.assets)), self.budget, self.budget, self.budget)
-        risk = Variance(CovarianceOnDemand(estimate))
+        risk = Variance(Covariance(estimate))
         program, reward = Program.with_budget(budget, risk), self._reward(estimate, context)
         if self.relative_to is not None:
             index = index_weights(self.relative_to, context)

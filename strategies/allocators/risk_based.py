@@ -9,7 +9,7 @@ from rollfolio.estimators.estimate import Estimate
 from rollfolio.estimators.linalg.solvers import factorise
 from rollfolio.strategies.base import Allocator, dense_covariance, register, symmetric
 from rollfolio.strategies.context import Context
-from rollfolio.strategies.errors import AllocationError
+from rollfolio.strategies.decision import AllocationError
 
 MAX_NEWTON_STEPS = 300
 

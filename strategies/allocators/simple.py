@@ -13,7 +13,7 @@ from rollfolio.notices import ROUTINE, Notice
 from rollfolio.settings import TableUse
 from rollfolio.strategies.base import Allocator, register
 from rollfolio.strategies.context import Context, note_unknown
-from rollfolio.strategies.errors import AllocationError
+from rollfolio.strategies.decision import AllocationError
 from rollfolio.strategies.forecasts import InnerForecast, SampleMean, for_ranking
 
 BENCHMARK = "equal-weight"

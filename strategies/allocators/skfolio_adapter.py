@@ -14,7 +14,7 @@ from rollfolio.notices import Notice
 from rollfolio.strategies.allocators.optimising import InfeasibleAware
 from rollfolio.strategies.base import dense_covariance, register
 from rollfolio.strategies.context import Context
-from rollfolio.strategies.errors import InfeasibleError
+from rollfolio.strategies.decision import InfeasibleError
 
 
 @register("skfolio")

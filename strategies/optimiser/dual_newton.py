@@ -11,7 +11,8 @@ from dataclasses import dataclass
 import numpy as np
 
 from rollfolio.assets import Array
-from rollfolio.strategies.optimiser.program import DUST, Covariance, Program
+from rollfolio.estimators.on_demand import Covariance
+from rollfolio.strategies.optimiser.program import DUST, Program
 
 MOST_STEPS, MOST_HALVINGS = 40, 30
 TOLERANCE = DUST / 20

@@ -7,12 +7,10 @@ from typing import Any
 import numpy as np
 
 from rollfolio.assets import Array
-from rollfolio.strategies.errors import InfeasibleError
+from rollfolio.strategies.decision import InfeasibleError, Scales
 from rollfolio.strategies.optimiser.program import DUST, Program
 from rollfolio.strategies.optimiser.segments import Segments
 
-# The least and the most that a volatility target may scale by.
-Scales = tuple[float, float]
 # Missing the budget counts this many times as much as missing another limit.
 BUDGET_PRIORITY = 4.0
 

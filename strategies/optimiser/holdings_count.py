@@ -7,8 +7,9 @@ from dataclasses import dataclass, replace
 import numpy as np
 
 from rollfolio.assets import Array
-from rollfolio.strategies.errors import InfeasibleError
-from rollfolio.strategies.optimiser.program import DUST, Covariance, Program
+from rollfolio.estimators.on_demand import Covariance
+from rollfolio.strategies.decision import InfeasibleError
+from rollfolio.strategies.optimiser.program import DUST, Program
 
 # The search for better swaps ends after so many solves.
 MOST_SOLVES = 250

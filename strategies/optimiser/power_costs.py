@@ -10,9 +10,10 @@ from collections.abc import Callable
 import numpy as np
 
 from rollfolio.assets import Array
-from rollfolio.strategies.errors import AllocationError, InfeasibleError
+from rollfolio.estimators.on_demand import Covariance
+from rollfolio.strategies.decision import AllocationError, InfeasibleError
 from rollfolio.strategies.optimiser.feasibility import feasible_point
-from rollfolio.strategies.optimiser.program import DUST, Covariance
+from rollfolio.strategies.optimiser.program import DUST
 from rollfolio.strategies.optimiser.segments import Segments
 
 MOST_STEPS = 150

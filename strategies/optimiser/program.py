@@ -3,35 +3,15 @@
 from collections.abc import Iterator
 from dataclasses import dataclass, replace
 from functools import cached_property
-from typing import Any, Protocol
+from typing import Any
 
 import numpy as np
 
 from rollfolio.assets import Array
+from rollfolio.estimators.on_demand import Covariance
 
 # The solvers keep every limit to this precision. A smaller weight or trade is no weight or trade.
 DUST = 1e-9
-
-
-class Covariance(Protocol):
-    """What the solvers need of Σ."""
-
-    def __matmul__(self, weights: Array) -> Array: ...
-
-    def typical_variance(self) -> float: ...
-
-    def among(self, assets: np.ndarray) -> Array: ...
-
-    def has_costly_blocks(self) -> bool:
-        """Whether `among` would need a factorisation that products and solves can do without."""
-
-    def solve(self, operand: Array) -> Array: ...
-
-    def diagonal_floor(self) -> Array:
-        """Return a positive diagonal that can be taken from Σ, and leave it semidefinite."""
-
-    def solve_among(self, assets: np.ndarray, extra: Array | None, operand: Array) -> Array:
-        """Divide by these assets' covariance, with any `extra` added to its diagonal."""
 
 
 @dataclass(frozen=True)

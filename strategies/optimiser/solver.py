@@ -12,11 +12,12 @@ from typing import Any
 import numpy as np
 
 from rollfolio.assets import Array
-from rollfolio.strategies.errors import AllocationError, InfeasibleError
+from rollfolio.estimators.on_demand import Covariance
+from rollfolio.strategies.decision import AllocationError, InfeasibleError
 from rollfolio.strategies.optimiser.dual_newton import minimise_by_dual
 from rollfolio.strategies.optimiser.feasibility import feasible_point
 from rollfolio.strategies.optimiser.power_costs import minimise_with_impact
-from rollfolio.strategies.optimiser.program import DUST, Covariance, Program
+from rollfolio.strategies.optimiser.program import DUST, Program
 from rollfolio.strategies.optimiser.segments import Segments
 
 BATCH = 80

@@ -1,6 +1,5 @@
 """From a program to the weights that are traded, with every limit holding on those weights."""
 
-from collections.abc import Callable
 from contextlib import suppress
 from dataclasses import dataclass, replace
 from functools import cache
@@ -8,67 +7,25 @@ from functools import cache
 import numpy as np
 
 from rollfolio.assets import Array
+from rollfolio.estimators.estimate import definite
+from rollfolio.estimators.linalg.matrices import LowRank
+from rollfolio.estimators.on_demand import Covariance
 from rollfolio.notices import Notice
-from rollfolio.strategies.decision import Decision
-from rollfolio.strategies.errors import AllocationError, InfeasibleError
+from rollfolio.strategies.decision import (
+    AllocationError,
+    Decision,
+    InfeasibleError,
+    Scales,
+    VolatilityTarget,
+)
 from rollfolio.strategies.optimiser import feasibility
-from rollfolio.strategies.optimiser.feasibility import Scales
 from rollfolio.strategies.optimiser.holdings_count import with_assets_chosen
-from rollfolio.strategies.optimiser.program import DUST, Covariance, Objective, Program, Variance
+from rollfolio.strategies.optimiser.program import DUST, Objective, Program, Variance
 from rollfolio.strategies.optimiser.solver import minimise
-
-SMALLEST_SCALE = 1e-6
-TOLERANCE = 1e-8
-MOST_LEAPS = 8
 
 MOST_IDLE_CASH = 0.01
 BISECTIONS = 20
 OTHER_SCALES = (1 / 2, 2, 1 / 4, 4, 1 / 16)
-
-# With less net exposure than this share of their gross, scaling by the net would add leverage.
-NEARLY_NEUTRAL = 0.25
-
-
-@dataclass(frozen=True)
-class VolatilityTarget:
-    """`volatility` is per period, and in the estimate's own terms: the correction is taken out."""
-
-    volatility: float
-    max_scale: float
-
-    @property
-    def scales(self) -> Scales:
-        return min(SMALLEST_SCALE, self.max_scale), self.max_scale
-
-    def scale_for(self, volatility_at: Callable[[float], float], scales: Scales) -> float:
-        """Return the scale within `scales` whose portfolio comes nearest to the target.
-
-        Volatility is in proportion to the scale unless a limit binds, so one step is often exact.
-        """
-        misses: dict[float, float] = {}
-
-        def miss(scale: float) -> float:
-            if scale not in misses:
-                misses[scale] = volatility_at(scale) / self.volatility - 1
-            return 0.0 if abs(misses[scale]) < TOLERANCE else misses[scale]
-
-        def allowed(scale: float) -> float:
-            return min(max(scale, scales[0]), scales[1])
-
-        scale = allowed(1.0)
-        for leap in range(MOST_LEAPS):
-            if miss(scale) in (0, -1):
-                break
-            further = allowed(scale / min(max(1 + miss(scale), 1e-6), 1e6) ** 3 ** min(leap, 3))
-            if further == scale:
-                break
-            if miss(further) * miss(scale) < 0:
-                from scipy.optimize import brentq
-
-                brentq(miss, scale, further, xtol=TOLERANCE / 100, maxiter=40, disp=False)
-                break
-            scale = further
-        return min(misses, key=lambda scale: round(abs(misses[scale]), 9))
 
 
 @dataclass(frozen=True)
@@ -111,7 +68,7 @@ class Optimiser:
         return decision
 
     @property
-    def _scales(self) -> feasibility.Scales | None:
+    def _scales(self) -> Scales | None:
         return None if self.target is None else self.target.scales
 
     def _volatility(self, weights: Array) -> float:
@@ -292,21 +249,6 @@ def _tradable(program: Program) -> Program:
     )
 
 
-def scaled_around(target: Array, held: Array, frozen: np.ndarray) -> Array:
-    """Keep the frozen assets' weights, and scale the other targets to what is left.
-
-    In a nearly neutral portfolio, the long and the short side are each scaled on their own.
-    """
-    kept, free = np.where(frozen, held, 0.0), np.where(frozen, 0.0, target)
-    if abs(free.sum()) > NEARLY_NEUTRAL * np.abs(free).sum() and free.sum() * target.sum() > 0:
-        return kept + free * max(float((target.sum() - kept.sum()) / free.sum()), 0.0)
-    for side in (1.0, -1.0):
-        whole, taken, rest = (np.maximum(side * part, 0.0) for part in (target, kept, free))
-        if rest.any():
-            free = np.where(rest > 0, free * max(whole.sum() - taken.sum(), 0.0) / rest.sum(), free)
-    return kept + free
-
-
 def nearest_within(limits: Program, target: Array, frozen: np.ndarray) -> Array | None:
     """Return the weights nearest to `target` that keep the limits, as far as any can.
 
@@ -314,37 +256,11 @@ def nearest_within(limits: Program, target: Array, frozen: np.ndarray) -> Array 
     """
     if limits.max_assets is not None or limits.min_position is not None:
         limits = limits.pinning((target == 0) & ~frozen, 0.0)
-    distance = Variance(_Identity(len(target)))
+    # Under the identity, the variance is the squared distance.
+    identity = LowRank(np.zeros((len(target), 1)), np.ones(len(target)))
+    distance = Variance(Covariance(definite(np.zeros(len(target)), covariance=identity)))
     program = replace(limits, risk=distance, objective=Objective(reward=2 * target), frozen=frozen)
     try:
         return Optimiser(distance.covariance, notes=[]).solve(program).weights
     except AllocationError:
         return None
-
-
-@dataclass(frozen=True)
-class _Identity:
-    """The covariance under which variance is the squared distance."""
-
-    size: int
-
-    def __matmul__(self, weights: Array) -> Array:
-        return weights
-
-    def solve(self, operand: Array) -> Array:
-        return operand
-
-    def has_costly_blocks(self) -> bool:
-        return False
-
-    def typical_variance(self) -> float:
-        return 1.0
-
-    def among(self, assets: np.ndarray) -> Array:
-        return np.asarray(np.equal.outer(assets, assets), np.float64)
-
-    def diagonal_floor(self) -> Array:
-        return np.ones(self.size)
-
-    def solve_among(self, assets: np.ndarray, extra: Array | None, operand: Array) -> Array:
-        return operand if extra is None else operand / (1 + extra[:, None])

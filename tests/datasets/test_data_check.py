@@ -6,7 +6,7 @@ import pytest
 from helpers import DATA, cli, market, on_weekdays, panel, real, targets, with_dates, write_config
 
 from rollfolio.datasets import DataError, export, read_returns
-from rollfolio.datasets.frames import panel_of
+from rollfolio.datasets.source import panel_of
 from rollfolio.engine import backtest, load_run
 from rollfolio.engine.spec.config import bundled
 

@@ -312,7 +312,7 @@ def stored(folder, returns=None, strategy=None, **terms):
     """A run into a folder, in this process and without pages."""
     strategy = strategy or Strategy(LedoitWolf(), GMV(max_turnover=0.05))
     with (
-        mock.patch("rollfolio.engine.reports.run_report.write_report"),
+        mock.patch("rollfolio.engine.reports.comparison.write_report"),
         mock.patch("rollfolio.engine.reports.tearsheets.sheets_of", return_value={}),
     ):
         return backtest(

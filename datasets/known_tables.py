@@ -1,24 +1,40 @@
-"""A table's dated rows, matched to the bars that may see them."""
+"""A table as it was known on each of the data's bars. It is streamed to a file, as returns are.
+
+Levels and weights are carried forward to the bars that may see them. Returns and traded values are
+gathered into the bars whose spans hold them.
+"""
 
 from collections.abc import Iterator
 from dataclasses import dataclass, field, replace
+from itertools import product
 from pathlib import Path
 
 import numpy as np
 
-from rollfolio.assets import Array, Dates
-from rollfolio.datasets import quality
+from rollfolio.assets import Array, Dates, Names, places_in
+from rollfolio.datasets import limits, quality
+from rollfolio.datasets.load import open_values
 from rollfolio.datasets.options import ReadOptions
 from rollfolio.datasets.panel import BLOCK_ROWS, Panel, collect
+from rollfolio.datasets.reading import vocabulary
 from rollfolio.datasets.reading.values import Values
 from rollfolio.datasets.returns import CODES, as_returns, without_codes
-from rollfolio.datasets.spans import Spans, first_bar_seeing, spans_of
-from rollfolio.datasets.tables import flows
-from rollfolio.datasets.tables.table import Table, holds_returns
+from rollfolio.datasets.side_files.lists import read_undated
+from rollfolio.datasets.spans import Spans, coverage, first_bar_seeing, spans_of
+from rollfolio.datasets.table import Table, holds_returns, reading_of
 from rollfolio.errors import DataError, listed
+from rollfolio.notices import Notes
+
+NEED_DATES = ("lag_days", "max_age_days", "start", "end", "dated_by", "timezone")
 
 Blocks = Iterator[tuple[Dates, Array]]
 LONG_AGO = -(2**30)
+
+# A hole of so many trading days is more than a usual holiday, and of so many more than any.
+NOTED_HOLE, REFUSED_HOLE = 4, 8
+NOTED_SHARE = 0.3
+# One way of reading the dates must fit better than the others by so many standard errors.
+CLEAR_EVIDENCE, FEWEST_BARS = 3.0, 8
 
 
 @dataclass(frozen=True)
@@ -44,7 +60,69 @@ class RowsSeen:
     carried: set[str] = field(default_factory=set)  # assets with a blank that kept an older value
 
 
-class Matcher:
+@dataclass(frozen=True)
+class KnownTable:
+    """`known` has a row for each bar, or just one if the table has no dates."""
+
+    kind: str
+    known: Panel
+    is_dated: bool = True
+
+    def rows(self, start: int, stop: int) -> Array:
+        if self.is_dated:
+            return self.known.rows(start, stop)
+        return self.known.rows(0, 1).repeat(stop - start, axis=0)
+
+    def along(self, assets: Names, start: int, stop: int) -> Array:
+        """Some bars' rows, with a column for each of `assets`."""
+        rows = self.rows(start, stop)
+        absent = np.full(len(rows), np.nan)
+        if self.kind == "weights":
+            absent[~np.isnan(rows[:, 0])] = 0.0
+        return np.column_stack([rows, absent])[:, places_in(self.known.assets, assets)]
+
+    def between(self, start: int, stop: int) -> "KnownTable":
+        return replace(self, known=self.known.between(start, stop)) if self.is_dated else self
+
+    def in_memory(self) -> "KnownTable":
+        return replace(self, known=self.known.in_memory())
+
+
+def as_known(table: Table, bars: Panel, file: Path, use: Use) -> tuple[KnownTable, RowsSeen]:
+    """Read a table, and give each bar what it may see of it."""
+    source, options = table.path or table.frame, reading_of(table, bars.assets)
+    kind, seen, notes = "returns" if holds_returns(table) else table.kind, RowsSeen(), Notes()
+    undated = read_undated(source, options, notes)
+    if undated is not None:
+        if unusable := [key for key in NEED_DATES if getattr(table, key)]:
+            raise DataError(f"it has no dates, so `{unusable[0]}` cannot apply")
+        _refuse_two_spellings(list(undated), bars.assets)
+        row = np.array([list(undated.values())]).reshape(1, -1)
+        row = np.nan_to_num(row) if kind == "weights" else row
+        known = Panel(bars.dates[:1], tuple(undated), row, np.zeros(1), None, notes)
+        return KnownTable(kind, known, is_dated=False), seen
+    with open_values(source, options) as values:
+        limits.check_shape(len(bars.dates), len(values.names))
+        _refuse_two_spellings(values.names, bars.assets)
+        matcher = _Matcher(table, values, bars, use, seen)
+        stored = collect(matcher.rows(file.with_suffix(".own")), len(values.names), file)
+    if not len(seen.dates):
+        raise DataError("it has no values")
+    known = Panel(bars.dates, tuple(values.names), stored, bars.rf, None, values.notes)
+    return KnownTable(kind, known), seen
+
+
+def _refuse_two_spellings(names: list[str], assets: tuple[str, ...]) -> None:
+    known = set(assets)
+    for alike in vocabulary.look_alikes(names):
+        if not known.isdisjoint(alike) and not known.issuperset(alike):
+            raise DataError(
+                f"{alike[0]!r} and {alike[1]!r} look like one asset spelled two ways. "
+                "Mend the table or, if they are different, leave one out with `exclude`."
+            )
+
+
+class _Matcher:
     """Turns one table's dated rows into a row for each bar."""
 
     def __init__(
@@ -207,15 +285,13 @@ class Matcher:
         is_alike = np.isin(spans.dates, bars.dates).all() and spans.a_year is None
         must_cover = spans.is_finer_than(bars) or use.is_benchmark or use.is_factors
         if must_cover and not (is_by_day or is_alike):
-            flows.check_coverage(spans, bars, use.first_row, self.notes)
-        return flows.gathered(
-            table_rows, places, belongs, len(bars.dates), holds_returns(self.table)
-        )
+            _check_coverage(spans, bars, use.first_row, self.notes)
+        return _into_bars(table_rows, places, belongs, len(bars.dates), holds_returns(self.table))
 
     def _settled(self, table_rows: Panel, spans: Spans) -> Spans:
         """Let the returns say whether doubtful dates begin or end their periods."""
         is_open = holds_returns(self.table) and (spans.if_by_start or self.bars.if_by_start)
-        found = flows.by_correlation(table_rows, spans, self.panel, self.bars) if is_open else None
+        found = _read_by_correlation(table_rows, spans, self.panel, self.bars) if is_open else None
         if found is None or spans.doubt == self.bars.doubt != "":
             self._warn_of_doubt(spans)
             return spans
@@ -247,3 +323,86 @@ def _in_small_blocks(blocks: Blocks) -> Blocks:
     for dates, block in blocks:
         for first in range(0, len(dates), BLOCK_ROWS):
             yield dates[first : first + BLOCK_ROWS], block[first : first + BLOCK_ROWS]
+
+
+def _into_bars(
+    table: Panel, places: np.ndarray, belongs: np.ndarray, bars: int, compounds: bool
+) -> Iterator[Array]:
+    """Compound or add up the rows that belong to each bar."""
+    for first in range(0, bars, BLOCK_ROWS):
+        stop = min(first + BLOCK_ROWS, bars)
+        rows = np.full((stop - first, len(table.assets)), np.nan)
+        for start, block in table.blocks(*map(int, np.searchsorted(places, [first, stop]))):
+            for row, new in enumerate(block, start):
+                if belongs[row]:
+                    old = rows[places[row] - first]
+                    growth = np.nan_to_num(new) * (1 + old if compounds else 1)
+                    old[:] = np.where(np.isnan(old), new, old + growth)
+        yield rows
+
+
+def _read_by_correlation(
+    table: Panel, rows: Spans, panel: Panel, bars: Spans
+) -> tuple[Spans, Spans] | None:
+    """Return the way of reading both sets of dates under which the returns move together.
+
+    None means that the returns do not tell.
+    """
+    theirs, ours = _mean_returns(table), _mean_returns(panel)
+    scores: dict[bytes, tuple[float, Spans, Spans]] = {}
+    for row_spans, bar_spans in product(rows.readings(), bars.readings()):
+        places = first_bar_seeing(row_spans, bar_spans)
+        inside = (places > 0) & (places < len(ours))
+        used = np.unique(places[inside])
+        if len(used) < FEWEST_BARS:
+            return None
+        summed = np.bincount(places[inside], theirs[inside])[used]
+        with np.errstate(invalid="ignore", divide="ignore"):
+            correlation = np.nan_to_num(np.corrcoef(summed, ours[used])[0, 1])
+        score = float(np.arctanh(min(abs(correlation), 1 - 1e-9)) * ((len(used) - 3) / 2) ** 0.5)
+        scores.setdefault(places.tobytes(), (score, row_spans, bar_spans))
+    best, *others = sorted(scores.values(), key=lambda entry: -entry[0])
+    return best[1:] if others and best[0] - others[0][0] > CLEAR_EVIDENCE else None
+
+
+def _mean_returns(panel: Panel) -> Array:
+    blocks = (block for _, block in panel.blocks())
+    return np.concatenate([np.nansum(b, 1) / np.maximum((b == b).sum(1), 1) for b in blocks])
+
+
+def _check_coverage(rows: Spans, bars: Spans, first_row: int, notes: Notes) -> None:
+    """Warn of the bars that the rows cover only in part, and refuse any that is mostly missing."""
+    places = first_bar_seeing(rows, bars)
+    readings = product(rows.readings(), bars.readings())
+    alike = (pair for pair in readings if np.array_equal(first_bar_seeing(*pair), places))
+    covered = min((coverage(r, places, b) for r, b in alike), key=lambda found: found.missing.sum())
+    numbers, missing = np.arange(len(bars.dates)), covered.missing
+    matters = (numbers >= first_row) & np.isin(numbers, places)
+    if rows.is_daily or rows.a_year is None:
+        is_partial = (covered.longest_hole >= NOTED_HOLE) & (missing > 0)
+        is_partial |= missing > np.maximum(2, NOTED_SHARE * covered.days)
+        is_refused = np.maximum(missing, covered.longest_hole) >= REFUSED_HOLE
+    else:
+        is_partial = is_refused = missing > 0
+    # The data's last bar may itself be cut short, and a table may begin or end within a bar.
+    is_refused = is_refused & (places[0] < numbers) & (numbers < min(places[-1], numbers[-1]))
+    is_refused &= 2 * missing > covered.days
+
+    def days_left_out(chosen: np.ndarray) -> str:
+        days = bars.dates.astype("datetime64[D]")
+        counts = (f"{days[k]} ({missing[k]} of {covered.days[k]})" for k in np.flatnonzero(chosen))
+        return listed(counts, 4)
+
+    if (is_refused & matters).any():
+        raise DataError(
+            "its rows leave out most of the days in these bars: "
+            f"{days_left_out(is_refused & matters)}. "
+            "Supply them, or set `start` or `end` under [data]. If the dates begin their periods, "
+            'set dated_by = "start".'
+        )
+    if (is_partial & matters).any():
+        notes.warn(
+            "Its rows cover some bars only in part. The days that are left out: "
+            f"{days_left_out(is_partial & matters)}.",
+            "partial-bars",
+        )

@@ -13,10 +13,10 @@ from pydantic import Field, NonNegativeFloat
 
 from rollfolio.assets import Array, Dates
 from rollfolio.datasets import limits
-from rollfolio.datasets.options import ReadOptions
+from rollfolio.datasets.options import KEYS_OF_ANY_SOURCE, ReadOptions
 from rollfolio.datasets.panel import Panel, Truth, collect
 from rollfolio.datasets.risk_free import rates_for
-from rollfolio.datasets.tables.table import Table
+from rollfolio.datasets.table import Table
 from rollfolio.errors import DataError, explain
 from rollfolio.notices import ROUTINE
 from rollfolio.settings import Registry, Settings
@@ -108,7 +108,7 @@ def trading_days(count: int) -> Dates:
 
 
 def simulate(market: Market, options: ReadOptions, file: Path | None) -> Panel:
-    if unused := options.model_fields_set - {"risk_free", "periods_per_year", "bad_returns"}:
+    if unused := options.model_fields_set - set(KEYS_OF_ANY_SOURCE):
         raise DataError(
             f"`{min(unused)}` does not apply to a market. Its settings go beside its name: "
             'market = { name = "equity", n_assets = 50, periods = 1000 }'

@@ -1,1 +1,0 @@
-"""Markets that are drawn at random from a known mean and covariance."""

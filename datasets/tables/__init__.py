@@ -1,1 +1,0 @@
-"""Dated data beside the returns, and what was known of it on each bar."""

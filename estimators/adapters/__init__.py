@@ -1,1 +1,0 @@
-"""Our estimators in other libraries' interfaces."""
