@@ -2,15 +2,12 @@
 
 from collections.abc import Iterable, Mapping, Sequence
 from functools import lru_cache
-from typing import TYPE_CHECKING, Any
+from typing import Any
 
 import numpy as np
 from numpy.typing import NDArray
 
 from rollfolio.errors import listed
-
-if TYPE_CHECKING:
-    pass
 
 Array = NDArray[np.float64]
 Dates = NDArray[np.datetime64]

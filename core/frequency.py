@@ -31,17 +31,22 @@ class UsualSchedule(NamedTuple):
     in_bars: int
 
 
+# By the least number of bars a year.
+USUAL_SCHEDULES = {
+    200: UsualSchedule(252, "monthly", 21),
+    40: UsualSchedule(104, "monthly", 4),
+    10: UsualSchedule(60, "quarterly", 3),
+    0: UsualSchedule(20, 1, 1),
+}
+
+
 def is_daily(periods_per_year: float) -> bool:
     """Whether bars come more often than weekly, so that each is one day."""
     return periods_per_year > 60
 
 
 def usual_schedule(periods_per_year: float) -> UsualSchedule:
-    if is_daily(periods_per_year):
-        return UsualSchedule(252, "monthly", 21)
-    if periods_per_year >= 40:
-        return UsualSchedule(104, "monthly", 4)
-    return UsualSchedule(60, "quarterly", 3) if periods_per_year >= 10 else UsualSchedule(20, 1, 1)
+    return next(usual for least, usual in USUAL_SCHEDULES.items() if periods_per_year >= least)
 
 
 def infer_periods_per_year(dates: Dates) -> float | None:

@@ -55,8 +55,8 @@ class Notice(str):
         return str(self)
 
 
-def type_of(notice: Notice) -> dict[str, Any]:
-    """All but its words, as keywords of `Notice`."""
+def fields_of(notice: Notice) -> dict[str, Any]:
+    """Its code, severity, assets and subject, as keywords of `Notice`."""
     return {key: getattr(notice, key) for key in ("code", "severity", "assets", "subject")}
 
 
@@ -67,14 +67,14 @@ def as_notice(note: object, severity: Severity = SERIOUS) -> Notice:
 
 def prefixed(prefix: str, note: object, severity: Severity = SERIOUS) -> Notice:
     """The same notice, with words in front that say where it comes from."""
-    fields = type_of(note) if isinstance(note, Notice) else {"severity": severity}
+    fields = fields_of(note) if isinstance(note, Notice) else {"severity": severity}
     return Notice(prefix + plain_text(note), **fields)
 
 
 def as_texts(notices: Sequence[Notice], record: dict[str, Any]) -> list[str]:
     """For a `record` in JSON, such as a manifest: return the words, and list their types in it."""
     types = record.setdefault("notice_types", {})
-    types |= {n.message: type_of(n) | {"assets": list(n.assets)} for n in notices}
+    types |= {n.message: fields_of(n) | {"assets": list(n.assets)} for n in notices}
     return [notice.message for notice in notices]
 
 

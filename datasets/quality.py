@@ -15,7 +15,7 @@ from rollfolio.frequency import frequency_name, infer_periods_per_year, is_daily
 from rollfolio.notices import ROUTINE, SERIOUS, Severity
 from rollfolio.twins import TWIN_CORRELATION, possible_twins
 
-Cell = tuple[int, int]
+Position = tuple[int, int]
 
 CRASH, REBOUND, SPIKE = -0.8, 3.0, 8.0
 UNDONE_WITHIN = 5
@@ -40,7 +40,7 @@ Suspects = Mapping[str, Sequence[int]]
 class Findings:
     """Cells that fall under `bad_returns`, with the reason; and why the unit looks wrong."""
 
-    bad: dict[Cell, tuple[float, str]] = field(default_factory=dict)
+    bad: dict[Position, tuple[float, str]] = field(default_factory=dict)
     wrong_unit: str | None = None
 
     def describe(self, panel: Panel) -> list[str]:

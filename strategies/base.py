@@ -1,12 +1,12 @@
 """The allocator interface, and `decide`: the one way in which any allocator is asked.
 
-An allocator that takes the mandate keeps it itself. Any other's weights are scaled afterward.
+An allocator that takes the mandate meets it itself. Any other's weights are scaled afterward.
 """
 
 import math
 from abc import abstractmethod
 from collections.abc import Mapping
-from functools import cache
+from functools import cache, partial
 from inspect import get_annotations
 from typing import Any, ClassVar
 
@@ -30,7 +30,7 @@ class Allocator(Component):
     used. Every allocator also takes a `label`, which is its name in the results.
 
     Its weights are scaled to a strategy's volatility target, and around frozen assets. Set
-    `takes_mandate = True` to see to both yourself, from `context.mandate`, as the optimisers do.
+    `takes_mandate = True` to apply both yourself, from `context.mandate`, as the optimisers do.
     """
 
     # Set to True to receive `context.held`. The strategy's dates then run in order, on one core.
@@ -68,29 +68,33 @@ def decide(
     allocator: Allocator, estimate: Estimate | None, context: Context, mandate: Mandate
 ) -> Decision:
     """Ask an allocator for the weights to trade. It has no `estimate` only if it reads none."""
-    keeps_it, stated = declares_mandate(allocator), None
-    if not keeps_it and estimate is not None:
+    is_taken, stated = takes_mandate(allocator), None
+    if not is_taken and estimate is not None:
         stated = allocator._stated_program(estimate, context, mandate.outside)
-    context.mandate = mandate if keeps_it else None
+    mandate.as_array = partial(checked_weights, context=context)
+    context.mandate = mandate if is_taken else None
     answer = allocator.allocate(estimate, context)  # type: ignore[arg-type]
     context.mandate = None
     if answer is None:
         return Decision(notes=list(map(as_notice, context.notes)))
 
     weights = checked_weights(answer, context)
-    if mandate.scale is None:  # it has not been kept
+    if mandate.changes_weights and weights.tobytes() not in mandate.answers:
+        if mandate.answers:
+            text = "the weights were changed after they had met the mandate, so were scaled again"
+            context.notes.append(Notice(text, "scaled-again"))
         weights = mandate.scaled(weights, estimate)
-    assert mandate.scale is not None
+    scale, limits = mandate.answers.get(weights.tobytes(), (1.0, None))
     if stated is not None:
-        mandate.limits = stated.limits_at(mandate.scale)
-        for name, by in mandate.limits.breaches(weights).items() if mandate.changes_weights else ():
+        limits = stated.limits_at(scale)
+        for name, by in limits.breaches(weights).items() if mandate.changes_weights else ():
             text = (
                 f"{name} is missed by {by:.2%} of wealth: an allocator with its own `allocate` "
                 "has its weights scaled after it has solved"
             )
             context.notes.append(Notice(text, "limit-missed", subject=name))
 
-    limits, predicted, active = mandate.limits, math.nan, math.nan
+    predicted = active = math.nan
     if estimate is not None:
         predicted = float(estimate.variance(weights))
         if limits and limits.index is not None and limits.max_active_variance is not None:
@@ -99,7 +103,7 @@ def decide(
         weights,
         predicted_variance=predicted,
         notes=list(map(as_notice, context.notes)),
-        scale=mandate.scale,
+        scale=scale,
         active_variance=active,
         limits=limits,
     )
@@ -146,8 +150,8 @@ def reads_holdings(allocator: Allocator) -> bool:
     return allocator._needs_held()
 
 
-def declares_mandate(allocator: Allocator) -> bool:
-    """Whether its `allocate` keeps the mandate. A parent's word is not good for another method."""
+def takes_mandate(allocator: Allocator) -> bool:
+    """The flag, which a subclass that replaces `allocate` does not inherit."""
     return allocator.takes_mandate and not replaces_allocate(type(allocator))
 
 

@@ -2,7 +2,7 @@
 
 from collections.abc import Callable, Mapping
 from dataclasses import dataclass, field
-from typing import TYPE_CHECKING
+from typing import TYPE_CHECKING, Any
 
 import numpy as np
 
@@ -92,18 +92,31 @@ class Mandate:
     outside: Mapping[str, float] = field(default_factory=dict)  # frozen, and not eligible
     # Gives realised over predicted variance, against the index.
     active_correction: Callable[[], float] = lambda: 1.0
-    # Whoever keeps the mandate fills these in:
-    scale: float | None = None  # what the budget was multiplied by
-    limits: "Program | None" = None  # which the account then keeps when it trades
+    # Checks weights that come in order or by name, and puts them in the assets' order.
+    as_array: Callable[[Any], Array] = np.asarray
+    # The scale and limits of the weights that meet it, by their bytes. An allocator may ask
+    # several optimisers, and only the answer that it returns counts.
+    answers: dict[bytes, tuple[float, "Program | None"]] = field(default_factory=dict)
 
     @property
     def changes_weights(self) -> bool:
         return self.target is not None or self.frozen is not None
 
-    def scaled(self, unscaled: Array, estimate: Estimate | None) -> Array:
-        """Keep the mandate by multiplying weights that were chosen without it."""
-        self.scale = 1.0
-        if not self.changes_weights:
+    def met_by(self, weights: Any, scale: float = 1.0, limits: "Program | None" = None) -> Array:
+        """Declare that these `weights` meet the mandate, with the budget multiplied by `scale`.
+
+        The account keeps any `limits` when it trades them.
+        """
+        if not 0 <= scale < np.inf:
+            raise AllocationError(f"the mandate's scale must be finite and not negative: {scale}")
+        array = self.as_array(weights)
+        self.answers[array.tobytes()] = float(scale) or SMALLEST_SCALE, limits
+        return array
+
+    def scaled(self, weights: Any, estimate: Estimate | None) -> Array:
+        """Meet the mandate by multiplying `weights` that were chosen without it."""
+        unscaled, scale = self.as_array(weights), 1.0
+        if not self.changes_weights or unscaled.tobytes() in self.answers:
             return unscaled
 
         def weights_at(scale: float) -> Array:
@@ -115,10 +128,10 @@ class Mandate:
             return scaled_around(wanted, np.append(self.held, outside), frozen)[: len(unscaled)]
 
         if self.target is not None and estimate is not None:
-            self.scale = self.target.scale_for(
+            scale = self.target.scale_for(
                 lambda scale: estimate.variance(weights_at(scale)) ** 0.5, self.target.scales
             )
-        return weights_at(self.scale)
+        return self.met_by(weights_at(scale), scale)
 
 
 def scaled_around(target: Array, held: Array, frozen: np.ndarray) -> Array:

@@ -17,7 +17,7 @@ from rollfolio.datasets.reading.numbers import is_missing, looks_numeric
 from rollfolio.errors import DataError, listed
 from rollfolio.notices import Notes
 
-Row = list[str]
+TextRow = list[str]
 
 HEAD_ROWS = 300
 HEADER_ROWS = 6
@@ -34,7 +34,7 @@ class Start:
 
     row: int
     date_column: int
-    headers: list[Row]
+    headers: list[TextRow]
     dated_rows: int
     data_above: list[int]  # the lines before it that look like data
 
@@ -43,7 +43,7 @@ class Start:
         return len(self.headers[0])
 
 
-def find_start(head: list[Row], options: FileOptions) -> Start | None:
+def find_start(head: list[TextRow], options: FileOptions) -> Start | None:
     """The first run of dated rows in `head`, or None if there is none."""
     column = _date_column(head, options)
     if column is None:
@@ -68,7 +68,7 @@ def find_start(head: list[Row], options: FileOptions) -> Start | None:
     return None
 
 
-def _date_column(head: list[Row], options: FileOptions) -> int | None:
+def _date_column(head: list[TextRow], options: FileOptions) -> int | None:
     counts: Counter[int] = Counter()
     spelled_out, labels = set(), {}
     wanted = [words.key(options.date_column)] if options.date_column else words.DATE
@@ -84,7 +84,7 @@ def _date_column(head: list[Row], options: FileOptions) -> int | None:
     return min(common, key=lambda c: (labels.get(c, 99), c not in spelled_out, c), default=None)
 
 
-def _headers(above: list[Row], body: list[Row], column: int) -> list[Row]:
+def _headers(above: list[TextRow], body: list[TextRow], column: int) -> list[TextRow]:
     if not above:
         raise DataError("the table has no header row. Add one that names the date and the assets.")
     under_header = any(_labels_date(row, column) for row in above[:-1])
@@ -102,13 +102,13 @@ def _headers(above: list[Row], body: list[Row], column: int) -> list[Row]:
 
 
 def body(
-    rows: Iterable[Row], start: Start, options: FileOptions, notes: Notes, name: str
-) -> Iterator[Row]:
+    rows: Iterable[TextRow], start: Start, options: FileOptions, notes: Notes, name: str
+) -> Iterator[TextRow]:
     """The table's dated rows, all of one width. `rows` begins at `start.row`."""
     column, width = start.date_column, start.width
     seen: set[str] = set()
-    between: list[tuple[int, Row]] = []
-    skipped: list[tuple[int, Row]] = []
+    between: list[tuple[int, TextRow]] = []
+    skipped: list[tuple[int, TextRow]] = []
     short = []
     for number, row in enumerate(rows, start.row + 1):
         known = column < len(row) and row[column] in seen
@@ -153,7 +153,9 @@ def body(
         )
 
 
-def _report_skipped(skipped: list[tuple[int, Row]], start: Start, notes: Notes, name: str) -> None:
+def _report_skipped(
+    skipped: list[tuple[int, TextRow]], start: Start, notes: Notes, name: str
+) -> None:
     if skipped:
         notes.fact(
             f"{name}: text on line(s) {listed([line for line, _ in skipped])} was passed over."
@@ -167,7 +169,7 @@ def _report_skipped(skipped: list[tuple[int, Row]], start: Start, notes: Notes, 
         )
 
 
-def _looks_like_data(row: Row) -> bool:
+def _looks_like_data(row: TextRow) -> bool:
     """Whether it has a date and a number, and little else, under any separator."""
     parts = [part for part in re.split(r"[,;|\s]+", " ".join(row).replace('"', "")) if part]
     dated = [
@@ -182,7 +184,7 @@ def _is_decimal(part: str) -> bool:
     return part.count(".") == 1
 
 
-def _begins_another_table(between: list[Row], date: str, seen: set[str], start: Start) -> bool:
+def _begins_another_table(between: list[TextRow], date: str, seen: set[str], start: Start) -> bool:
     """A header starts a new table, unless it is this table's own, repeated at a page break."""
     headers = [row for row in between if _names_columns(row, start)]
     if not headers:
@@ -195,11 +197,11 @@ def _begins_another_table(between: list[Row], date: str, seen: set[str], start: 
     return date in seen or other_kind or not repeated
 
 
-def _labels_date(row: Row, column: int) -> bool:
+def _labels_date(row: TextRow, column: int) -> bool:
     return column < len(row) > 1 and words.key(row[column]) in words.DATE
 
 
-def _names_columns(row: Row, start: Start) -> bool:
+def _names_columns(row: TextRow, start: Start) -> bool:
     """Whether a row below the first data is a header, and not a remark."""
     column = start.date_column
     if _labels_date(row, column) or [c.strip() for c in _fitted(row, start.width)] in start.headers:
@@ -209,31 +211,31 @@ def _names_columns(row: Row, start: Start) -> bool:
     return blank_corner and bool(words) and not any(map(looks_numeric, row))
 
 
-def _is_stray_data(row: Row, column: int) -> bool:
+def _is_stray_data(row: TextRow, column: int) -> bool:
     """Whether a row without a readable date has a mangled one, and values beside it."""
     cell = row[column] if column < len(row) else ""
     others = row[:column] + row[column + 1 :]
     return 2 * sum(map(str.isdigit, cell)) > len(cell.strip()) and any(map(looks_numeric, others))
 
 
-def _undated(row: Row, column: int, where: str) -> DataError:
+def _undated(row: TextRow, column: int, where: str) -> DataError:
     cell = row[column] if column < len(row) else ""
     return DataError(f"{cell!r} {where} is not a date. Mend that row, or set `date_format`.")
 
 
-def _is_dated(row: Row, column: int, options: FileOptions) -> bool:
+def _is_dated(row: TextRow, column: int, options: FileOptions) -> bool:
     return column < len(row) and is_date(row[column], options.date_format)
 
 
-def _is_filled(row: Row) -> bool:
+def _is_filled(row: TextRow) -> bool:
     return any(cell.strip(" \t\x1a\ufeff\u00a0") for cell in row)
 
 
-def _fitted(row: Row, width: int) -> Row:
+def _fitted(row: TextRow, width: int) -> TextRow:
     return row[:width] + [""] * (width - len(row))
 
 
-def dates_across(head: list[Row], options: ReadOptions) -> tuple[int, int] | None:
+def dates_across(head: list[TextRow], options: ReadOptions) -> tuple[int, int] | None:
     """If the dates run across the page: their row, and the number of columns before them."""
     for number, row in enumerate(head[:20]):
         is_dated = [is_date(cell, options.date_format) for cell in row[:MOST_LABEL_COLUMNS]]
@@ -263,13 +265,15 @@ def _are_calendar_numbers(cells: list[str]) -> bool:
     )
 
 
-def _has_dates_down(rows: list[Row], labels: int) -> bool:
+def _has_dates_down(rows: list[TextRow], labels: int) -> bool:
     columns = zip_longest(*(row[:labels] for row in rows[:SAMPLED_ROWS]), fillvalue="")
     first = [cell for cell in next(columns, ()) if cell.strip()]
     return bool(first) and sum(is_date(c) and len(c.strip()) != 5 for c in first) > 0.8 * len(first)
 
 
-def turned(rows: list[Row], at: tuple[int, int], options: ReadOptions, notes: Notes) -> list[Row]:
+def turned(
+    rows: list[TextRow], at: tuple[int, int], options: ReadOptions, notes: Notes
+) -> list[TextRow]:
     """With the dates down the page. Of several labels, the best identifier names each asset."""
     (top, labels), wanted = at, options.asset_column
     header, body = rows[top], [row + [""] * labels for row in rows[top + 1 :]]
@@ -310,11 +314,11 @@ def _is_blank(cell: str) -> bool:
 class Series:
     """Some columns that have their own dates, and the asset that is named above them, if one is."""
 
-    rows: list[Row]
+    rows: list[TextRow]
     title: str | None
 
 
-def date_columns(head: list[Row], options: ReadOptions) -> list[int]:
+def date_columns(head: list[TextRow], options: ReadOptions) -> list[int]:
     """Where each series starts, if there are several alike, side by side. Otherwise none."""
     first = _first_data_row(head, options)
     if not first or options.asset_column:
@@ -346,10 +350,10 @@ def date_columns(head: list[Row], options: ReadOptions) -> list[int]:
     return starts if are_alike or not has_other_fields else []
 
 
-def _first_data_row(rows: list[Row], options: ReadOptions) -> int | None:
+def _first_data_row(rows: list[TextRow], options: ReadOptions) -> int | None:
     """The first with a date and a number; or the rows of dates alone that lead up to it."""
 
-    def filled(row: Row) -> Row:
+    def filled(row: TextRow) -> TextRow:
         return [cell for cell in row[:SAMPLED_COLUMNS] if not is_missing(cell)]
 
     def is_dated(cell: str) -> bool:
@@ -378,7 +382,7 @@ def _holds_numbers(cells: tuple[str, ...]) -> bool:
 
 
 def side_by_side(
-    rows: list[Row], starts: list[int], options: ReadOptions, notes: Notes
+    rows: list[TextRow], starts: list[int], options: ReadOptions, notes: Notes
 ) -> list[Series]:
     first, width = _first_data_row(rows, options), max(map(len, rows))
     assert first
@@ -408,7 +412,7 @@ def side_by_side(
     return found
 
 
-def _spans_with_values(body: list[Row], starts: list[int]) -> list[tuple[int, int]]:
+def _spans_with_values(body: list[TextRow], starts: list[int]) -> list[tuple[int, int]]:
     """Each ends at its last value, so that the name of a series with none goes to no other."""
     spans = []
     for start, stop in pairwise([*starts, len(body[0])]):
@@ -422,10 +426,10 @@ def _is_name(cell: str) -> bool:
     return bool(cell.strip()) and words.key(cell).rstrip("0123456789") not in GENERIC
 
 
-def _titles(above: list[Row], spans: list[tuple[int, int]]) -> list[str | None]:
+def _titles(above: list[TextRow], spans: list[tuple[int, int]]) -> list[str | None]:
     """From the lowest row that names every series; else from the lowest that names each."""
 
-    def name_in(cells: Row) -> str | None:
+    def name_in(cells: TextRow) -> str | None:
         return next((cell.strip() for cell in reversed(cells) if _is_name(cell)), None)
 
     by_row = [[name_in(row[start:stop]) for start, stop in spans] for row in reversed(above)]

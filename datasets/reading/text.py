@@ -24,7 +24,7 @@ NO_TABLE = (
 )
 
 
-def text_rows(path: Path, encoding: str, separator: str) -> Iterator[grid.Row]:
+def text_rows(path: Path, encoding: str, separator: str) -> Iterator[grid.TextRow]:
     # Under the wrong separator a whole line is one field.
     csv.field_size_limit(max(csv.field_size_limit(), LONGEST_LINE))
     try:
@@ -73,7 +73,7 @@ def open_text(path: Path, name: str, session: Session) -> list[RawTable]:
     return [table]
 
 
-def _is_rearranged(head: list[grid.Row], options: ReadOptions) -> bool:
+def _is_rearranged(head: list[grid.TextRow], options: ReadOptions) -> bool:
     return bool(grid.dates_across(head, options) or grid.date_columns(head, options))
 
 
@@ -94,7 +94,7 @@ def open_spreadsheet(path: Path, name: str, session: Session) -> list[RawTable]:
 
 
 def from_rows(
-    rows: list[grid.Row], name: str, session: Session, separator: str | None = None
+    rows: list[grid.TextRow], name: str, session: Session, separator: str | None = None
 ) -> list[RawTable]:
     """One table; or, where each asset has its own column of dates, one for each."""
     options, head = session.options, rows[: grid.HEAD_ROWS]
@@ -117,7 +117,9 @@ def from_rows(
     return tables
 
 
-def _tidied(rows: Iterable[grid.Row], name: str, start: grid.Start, session: Session) -> RawTable:
+def _tidied(
+    rows: Iterable[grid.TextRow], name: str, start: grid.Start, session: Session
+) -> RawTable:
     tidy = scratch_file(session.scratch)
     with tidy.open("w", encoding="utf-8", newline="") as file:
         csv.writer(file, lineterminator="\n").writerows(

@@ -28,7 +28,7 @@ if TYPE_CHECKING:
 PERCENT, RATIO, COUNT, DAY = ".2%", ".2f", ".0f", "%Y-%m-%d"
 TAIL = 0.05
 
-OWN_COLUMNS = (
+ABSOLUTE_COLUMNS = (
     "mean variance sharpe net_mean net_variance net_sharpe turnover annual_net_return "
     "annual_volatility annual_sharpe annual_net_sharpe max_drawdown leverage "
     "realised_over_predicted"
@@ -36,7 +36,7 @@ OWN_COLUMNS = (
 RELATIVE_COLUMNS = ["tracking_error", "information_ratio", "beta", "alpha"]
 ANNUAL_COLUMNS = ["annual_turnover", "annual_gross_return", "annual_cost"]
 SUMMARY_COLUMNS = [
-    *("strategy", "status", *OWN_COLUMNS, "periods", "reason", "realised_over_forecast"),
+    *("strategy", "status", *ABSOLUTE_COLUMNS, "periods", "reason", "realised_over_forecast"),
     *RELATIVE_COLUMNS,
     *ANNUAL_COLUMNS,
 ]

@@ -10,8 +10,8 @@ from rollfolio.assets import Array
 from rollfolio.engine.analysis.accuracy import ERROR_MEASURES, MATRIX_LOSSES
 from rollfolio.engine.analysis.alignment import Stretch, paired_rows
 from rollfolio.engine.analysis.metrics import (
+    ABSOLUTE_COLUMNS,
     ANNUAL_COLUMNS,
-    OWN_COLUMNS,
     SUMMARY_COLUMNS,
     Metric,
     Record,
@@ -55,7 +55,7 @@ def summarise(
     rows, theirs, is_cash = [], accounts.of(baseline), baseline not in strategies
     for name in strategies:
         (status, reason), account = endings.get(name, ("ok", "")), accounts.of(name)
-        values, calibration, relative = [np.nan] * len(OWN_COLUMNS), np.nan, Relative()
+        values, calibration, relative = [np.nan] * len(ABSOLUTE_COLUMNS), np.nan, Relative()
         annual = [np.nan] * len(ANNUAL_COLUMNS)
         if status != "failed" and len(account["net"]):
             values = _figures(account, trades.of(name), periods_per_year)
@@ -176,7 +176,7 @@ def _figures(account: Columns, trades: Columns, periods: float) -> list[float]:
         net_sharpe * np.sqrt(periods),
         drawdown(wealth(net)).min(),
         leverage,
-        np.sqrt(variance / predicted),
+        np.sqrt(variance / predicted) if variance or predicted else np.nan,
     ]
 
 

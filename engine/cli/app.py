@@ -15,7 +15,7 @@ app = typer.Typer(
     rich_markup_mode=None,
 )
 
-Config = Annotated[
+ConfigArgument = Annotated[
     str, typer.Argument(metavar="CONFIG", help="A TOML file, or a bundled name such as demo.")
 ]
 DataFile = Annotated[
@@ -174,7 +174,7 @@ def compare(
 
 @app.command()
 def weights(
-    config: Config,
+    config: ConfigArgument,
     holdings: Annotated[
         Path | None, typer.Option(help="Weights, values or shares by asset.")
     ] = None,

@@ -25,7 +25,7 @@ RELATIVE = {"tracking_error": ".2%", "information_ratio": ".2f"}
 INTERRUPTED = 130  # the exit status
 RESUME = "Finished work is kept: run the same command again to resume."
 
-MOST_NOTICES = 10
+MOST_PRINTED = 10
 RANKING = {
     "strategy": ("strategy", ""),
     "ratio": ("ratio", ".3f"),
@@ -155,9 +155,9 @@ def race_config(
         return INTERRUPTED
     notices = as_notices(race.manifest["notices"], race.manifest)
     notices.sort(key=lambda notice: notice.severity != SERIOUS)
-    runner.announce(notices[:MOST_NOTICES])
-    if notices[MOST_NOTICES:]:
-        terminal.say(f"The page and manifest.json have {len(notices) - MOST_NOTICES} more notices.")
+    runner.announce(notices[:MOST_PRINTED])
+    if notices[MOST_PRINTED:]:
+        terminal.say(f"The page and manifest.json have {len(notices) - MOST_PRINTED} more notices.")
     _show_race(race.labelled)
     terminal.say(f"Report: {out / 'report.html'}" if report else f"Results: {out}")
     terminal.say(f"LaTeX: {out / 'race.tex'}")

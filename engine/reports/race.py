@@ -41,7 +41,7 @@ def write_race_page(race: Race, page: Path) -> None:
         page,
         "race.html",
         {"spread": _spread(race, lines), "turnover": _turnover(race, lines)},
-        warnings=[],  # which its record lists
+        warnings=race.warnings,
         title=manifest["name"],
         runs={},
         synthetic=manifest["data"]["synthetic"],

@@ -72,7 +72,7 @@ def _error_against_n(rows: pd.DataFrame, measure: str, lines: dict[str, dict[str
 
 
 def edge_pictures(result: Result) -> list[dict[str, Any]]:
-    """For each pictured size: the truth, then each estimator of a precision matrix."""
+    """For each size with edges: the truth, then each estimator of a precision matrix."""
     if "edge_recall" not in result.diagnostics:
         return []
     fits = result.diagnostics.dropna(subset=["edge_precision", "edge_recall"], how="all")

@@ -37,7 +37,7 @@ Runs = Result | str | os.PathLike[str] | Iterable[Result | str | os.PathLike[str
 
 
 @dataclass(frozen=True)
-class Entrant:
+class ComparedStrategy:
     name: str  # as it is shown
     run: Result
     strategy: str  # as its run stores it
@@ -79,7 +79,9 @@ class Compared:
         self.periods_per_year = _common_frequency(self.runs)
         self.prefixes = {name: f"{name}: " if len(runs) > 1 else "" for name in self.runs}
         entries = (
-            Entrant(self.name_of(name, strategy), run, strategy, self.prefixes[name] + strategy)
+            ComparedStrategy(
+                self.name_of(name, strategy), run, strategy, self.prefixes[name] + strategy
+            )
             for name, run in self.runs.items()
             for strategy in run.summary["strategy"]
         )

@@ -1,6 +1,7 @@
 """The listener that keeps a run's events as rows, from which a `Result` makes its tables."""
 
 import datetime
+import json
 import os
 import shutil
 import tempfile
@@ -36,7 +37,7 @@ from rollfolio.engine.simulation.loop import opening_books
 from rollfolio.engine.simulation.study import Replications, Study
 from rollfolio.engine.simulation.windows import FitGroup, RollingWindows, Window
 from rollfolio.errors import listed
-from rollfolio.notices import ROUTINE, Notice, type_of
+from rollfolio.notices import ROUTINE, Notice, fields_of
 from rollfolio.strategies.costs import ASSUMED_LIQUIDITY, NO_LIQUIDITY
 from rollfolio.strategies.decision import Decision, Edge, Fit
 
@@ -107,7 +108,10 @@ class Recorder:
         self, where: Mapping[str, Any], who: str, kind: str, notice: Notice, trace: str = ""
     ) -> None:
         row = {"strategy": who, "kind": kind, "message": notice.message, "traceback": trace}
-        self.rows["notices"].append({**where, **row, **type_of(notice)})
+        assets = json.dumps(
+            notice.assets, ensure_ascii=False
+        )  # as text, it goes to SQL and CSV too
+        self.rows["notices"].append({**where, **row, **fields_of(notice), "assets": assets})
 
     def _fit(self, where: Mapping[str, Any], estimator: str, fit: Fit) -> None:
         self.tables_read.update(fit.tables)
@@ -255,7 +259,7 @@ def _frame(rows: list[dict[str, Any]], columns: Sequence[str]) -> pd.DataFrame:
 @cache  # most runs have no notice, and each cell of a race asks
 def _empty_frame(*columns: str) -> pd.DataFrame:
     frame = _frame([], columns)
-    return frame.astype({"assets": object}) if "message" in columns else frame
+    return frame.astype({"assets": "str"}) if "message" in columns else frame
 
 
 def _column(name: str, values: list[Any]) -> Any:

@@ -140,7 +140,11 @@ class Result:
             return None
         if isinstance(self._source, Path):
             return _read_table(table, self._source, self.manifest)
-        return table.make(self)
+        made = table.make(self)
+        if isinstance(made, pd.DataFrame) and self.manifest["kind"] == "backtest":
+            missing = [column for column in table.columns if column not in made.columns]
+            assert not missing, f"{table.name} lacks the columns {missing}: an index is not stored"
+        return made
 
     @property
     def _recorder(self) -> Recorder:
@@ -319,8 +323,8 @@ class Result:
         return table + "".join(f"<p>{escape(remark)}</p>" for remark in self._remarks())
 
 
-def result_of(recorder: Recorder, is_whole: bool = True) -> Result:
-    """The result of a run that has just ended. Unless `is_whole`, no table reads the data."""
+def result_of(recorder: Recorder, with_data_tables: bool = True) -> Result:
+    """The result of a run that has just ended. The tables that read its data may be left out."""
     experiment, spec = recorder.experiment, recorder.experiment.spec
     manifest: dict[str, Any] = manifest_of(spec) | {"status": "complete"}
     result = Result(manifest, recorder, spec.metrics)
@@ -334,7 +338,7 @@ def result_of(recorder: Recorder, is_whole: bool = True) -> Result:
                 spec.benchmark, panel.dates[rows], experiment.benchmark, panel.rf[rows]
             )
         for table in TABLES.values():
-            if table.reads_data and is_whole:
+            if table.reads_data and with_data_tables:
                 result._tables[table.name] = table.make(result)
     manifest["data"]["warnings"][:0] = as_texts(notes.warnings, manifest)
     del recorder.experiment  # a result keeps none of the data

@@ -1,5 +1,6 @@
 """A run's notices as a few lines, each of which stands for the repeats of one notice."""
 
+import json
 from collections.abc import Container
 from typing import TYPE_CHECKING, Any
 
@@ -26,16 +27,15 @@ OCCASION = ("date", "market", "n", "p", "replication")
 def typed_notices(stored: pd.DataFrame) -> pd.DataFrame:
     """The table as a file has it, with the columns that one stored without codes lacks."""
     if "code" in stored:
-        return stored.assign(assets=stored["assets"].map(tuple).astype(object))
+        return stored
     severity = np.where(stored["kind"].isin(ROUTINE_KINDS), ROUTINE, SERIOUS)
-    no_assets = pd.Series([()] * len(stored), stored.index, object)
-    return stored.assign(code="", severity=severity, subject="", assets=no_assets)
+    return stored.assign(code="", severity=severity, subject="", assets="[]")
 
 
 def warnings_of(result: "Result", short_labels: bool = False) -> list[Notice]:
     """What is suspect in the data; then failures and ruin; then the other notices."""
     manifest, topics = result.manifest, dict[tuple[str, ...], list[NoticeRow]]()
-    rows = result.notices.to_dict("records") if len(result.notices) else []
+    rows = _rows_of(result.notices) if len(result.notices) else []
     names = _words_in_asset_names(result) if any(r["code"] in FREE_TEXT for r in rows) else set()
     for row in sorted(rows, key=lambda row: row["kind"] not in ENDINGS):
         if row["code"] in FREE_TEXT:
@@ -45,6 +45,16 @@ def warnings_of(result: "Result", short_labels: bool = False) -> list[Notice]:
     sweeps = manifest.get("sweeps", {}) if short_labels else {}
     lines = [_folded(rows, short_label(rows[0]["strategy"], sweeps)) for rows in topics.values()]
     return as_notices(manifest["data"]["warnings"] + manifest.get("warnings", []), manifest) + lines
+
+
+def _rows_of(notices: pd.DataFrame) -> list[NoticeRow]:
+    rows = []
+    for row in notices.to_dict("records"):
+        # A run that was stored without codes has all of a fit's repairs in one row.
+        is_joined = row["kind"] == "repair" and not row["code"]
+        for message in row["message"].split("; ") if is_joined else [row["message"]]:
+            rows.append(row | {"message": message, "assets": json.loads(row["assets"])})
+    return rows
 
 
 def wording_of(text: str, names: Container[str] = ()) -> str:
@@ -78,6 +88,6 @@ def _folded(rows: list[NoticeRow], who: str) -> Notice:
     if len(assets) > len(shown["assets"]):
         text += f" (over all dates, {len(assets)} assets: {listed(assets)})"
     elif code in FREE_TEXT and any(row["message"] != shown["message"] for row in rows):
-        text += " (its figures or assets vary)"
+        text += " (the message differs between dates)"
     subject = f"{shown['strategy']}: {kind}: {shown['subject']}"
     return Notice(text, code, shown["severity"], assets, subject)

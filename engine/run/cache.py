@@ -26,7 +26,7 @@ from rollfolio.engine.simulation.study import Replications
 from rollfolio.engine.simulation.windows import FitGroup, RollingWindows, Windows
 from rollfolio.engine.spec.spec import Affects
 from rollfolio.estimators import Estimate, LowRank
-from rollfolio.notices import Notice, type_of
+from rollfolio.notices import Notice, fields_of
 from rollfolio.strategies import Strategy
 from rollfolio.strategies.decision import Decision, Fit
 from rollfolio.strategies.optimiser.program import Program, Row
@@ -285,7 +285,7 @@ def _entry_of_decision(decision: Decision) -> Entry:
     """Store the target, if there is one, and then any limits."""
     plain = {field.name: getattr(decision, field.name) for field in fields(decision)}
     plain |= {"target": None, "fit": decision.fit and _plain_fit(decision.fit)}
-    plain["notes"] = [[note, type_of(note)] for note in decision.notes]
+    plain["notes"] = [[note, fields_of(note)] for note in decision.notes]
     arrays = [] if decision.target is None else [decision.target]
     if decision.limits is not None:
         plain["limits"], packed = _packed(decision.limits)
@@ -306,7 +306,7 @@ def _decision_from(entry: Entry) -> Decision:
 
 
 def _plain_fit(fit: Fit) -> dict[str, Any]:
-    return vars(fit) | {"repairs": [[repair, type_of(repair)] for repair in fit.repairs]}
+    return vars(fit) | {"repairs": [[repair, fields_of(repair)] for repair in fit.repairs]}
 
 
 def _fit_from(plain: dict[str, Any]) -> Fit:

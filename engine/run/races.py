@@ -66,7 +66,7 @@ def run_race(runner: Runner, race: RaceSpec) -> Race:
                 market.spec = market.spec.changed(baseline=baseline)
             losses = {window: CellMeans() for window in market.windows}
             for cell, recorder in cells:
-                result = result_of(recorder, is_whole=False)
+                result = result_of(recorder, with_data_tables=False)
                 for row in market.rows_of(result, recorder.scores):
                     name = names.get(row["strategy"], row["strategy"])
                     rows.append(row | {"market": market.label, "strategy": name} | vars(cell))

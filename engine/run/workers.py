@@ -142,7 +142,7 @@ class Workers(ABC):
                 try:
                     job.packed = pack(job.task)
                 except Exception as error:
-                    _say_it_stays_here(repr(error))
+                    _warn_runs_locally(repr(error))
                 if job.packed:
                     waiting.append(job)
                     send_waiting()
@@ -168,13 +168,13 @@ class Workers(ABC):
                 continue
             send_waiting()  # first, so that no worker waits while the result is saved
             if isinstance(result, CannotUnpack):
-                _say_it_stays_here(result.cause)
+                _warn_runs_locally(result.cause)
                 result = job.task()
             job.receive(result)
 
 
 @cache  # said once for each cause
-def _say_it_stays_here(cause: str) -> None:
+def _warn_runs_locally(cause: str) -> None:
     logging.getLogger("rollfolio").warning(
         "A plugin cannot be sent to workers (%s), so its fits run in this process.", cause
     )
@@ -222,7 +222,7 @@ class Pool(Workers):
         try:
             future = process.submit(call, packed)
         except BrokenExecutor:  # it died while it was idle
-            self._bury(process)
+            self._discard_worker(process)
             return self._send(packed)
         self._busy[future] = process
         return future
@@ -232,10 +232,10 @@ class Pool(Workers):
         try:
             return future.result()
         except BrokenExecutor:
-            self._bury(process)
+            self._discard_worker(process)
             return Died()
 
-    def _bury(self, process: Any) -> None:
+    def _discard_worker(self, process: Any) -> None:
         process.shutdown(wait=True, kill_workers=True)
         self._failed_starts += self._starts.pop(process).exception() is not None
         if self._failed_starts > MOST_FAILED_STARTS:

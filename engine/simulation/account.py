@@ -53,7 +53,7 @@ class Account:
         if self.backtest.spec.delisting_return is not None:
             returns = self._with_delistings(bar, self.backtest.spec.delisting_return)
         if self.books.sold_while_gone:
-            self.trader.report_escapes(bar)
+            self.trader.report_returned_assets(bar)
         ledger.earn(returns, bar.rf)
         self.books.risk.earned(ledger.gross - bar.rf)
         if (index := self.books.active_risk.index) is not None:
@@ -139,7 +139,7 @@ class Account:
             or not (self.books.frozen_in_target & ~bar.closed).any()
         )
 
-    def take(self, bar: Bar, columns: np.ndarray, held: Array, decision: Decision) -> bool:
+    def place_order(self, bar: Bar, columns: np.ndarray, held: Array, decision: Decision) -> bool:
         """Announce a decision, and place its order. Return False if the strategy has failed."""
         is_today = self.backtest.today is not None and self.backtest.today.row == bar.row
         if not decision.fired:
@@ -167,7 +167,7 @@ class Account:
             details = decision, held, forecast, record.periods
             self.emit(events.Decided(bar.date, self.name, columns, *details))
         if decision.failure is None and not is_today:
-            self._place(bar, columns, held, decision, forecast)
+            self._queue(bar, columns, held, decision, forecast)
         return decision.failure is None
 
     def _skip(self, bar: Bar, columns: np.ndarray, held: Array, decision: Decision) -> None:
@@ -177,7 +177,7 @@ class Account:
             text = f"{asset} is not eligible, but is held until it fires"
             self.trader.note_once(bar, "trigger", Notice(text, "held-ineligible", ROUTINE, [asset]))
 
-    def _place(
+    def _queue(
         self, bar: Bar, columns: np.ndarray, held: Array, decision: Decision, forecast: float
     ) -> None:
         order = Order(bar.date, bar.row + self.delay, columns, held, None, decision, forecast)

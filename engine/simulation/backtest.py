@@ -100,7 +100,7 @@ class Backtest:
         return np.asarray(rows[rows + self.spec.delay < len(self.panel.dates) - 1])
 
     def of_assets(self, columns: np.ndarray) -> "Backtest":
-        """The same for these assets alone. It is still to be told when to rebalance."""
+        """The same for these assets alone. Call `rebalancing_on` next."""
         panel = self.panel.of_assets(columns)
         members = self.membership
         place = np.full(len(self.panel.assets), -1)

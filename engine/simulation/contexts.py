@@ -113,14 +113,14 @@ class AccountState:
 
 
 def allocator_context(
-    window: Window, account: AccountState | None, tables: TablesOnBar, takes_mandate: bool
+    window: Window, account: AccountState | None, tables: TablesOnBar, sees_scale: bool
 ) -> Context:
-    """Make an allocator's context. Unless it `takes_mandate`, it sees the holdings unscaled."""
+    """Make an allocator's context. Unless it `sees_scale`, the holdings are unscaled."""
     basics = window.date, window.assets, lambda: window.contents[0], window.periods_per_year
     columns, closed = window.columns, window.closed
     if account is None:
         return Context(*basics, tables=tables, closed=closed, gaps=window.gaps)
-    scale = 1.0 if takes_mandate else account.scale
+    scale = 1.0 if sees_scale else account.scale
     leaving = np.abs(account.held)
     leaving[columns] = 0
     if account.frozen is not None:

@@ -20,7 +20,7 @@ from rollfolio.estimators import Estimate, Estimator, Memory
 from rollfolio.estimators.twins import fit_distinct
 from rollfolio.notices import Notice
 from rollfolio.strategies import Allocator, Context
-from rollfolio.strategies.base import decide, declares_mandate
+from rollfolio.strategies.base import decide, takes_mandate
 from rollfolio.strategies.decision import Mandate
 
 HALFLIFE_REBALANCES = 12
@@ -112,7 +112,7 @@ class HoldOut:
         if weights is None or not estimate.variance(weights) > 0:
             # An optimiser finds an estimate's errors much as the minimum-variance portfolio does.
             weights, name = np.ones(len(context.assets)), "equal weights"
-            if declares_mandate(self.allocator):
+            if takes_mandate(self.allocator):
                 weights, name = estimate.solve(weights), "the minimum-variance portfolio"
             text = f"the hold-out had no portfolio, so it corrects the risk by {name}"
             self.notes.append(Notice(text, "hold-out-replaced"))
@@ -123,7 +123,7 @@ class HoldOut:
     def _fitted(self) -> tuple[Estimate, Context] | None:
         periods, problem = len(self.window.contents[0]), "the window is too short"
         cash = self.account and AccountState(np.zeros_like(self.account.held), self.account.wealth)
-        whole = allocator_context(self.window, cash, self.tables, takes_mandate=True)
+        whole = allocator_context(self.window, cash, self.tables, sees_scale=True)
         shortest = min(FEWEST_BARS, periods // 2)
         for length in dict.fromkeys([max(int(HELD_OUT_SHARE * periods), shortest), shortest]):
             context = whole.narrowed(periods=periods - length)

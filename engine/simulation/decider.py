@@ -33,7 +33,7 @@ from rollfolio.estimators.twins import fit_distinct
 from rollfolio.notices import ROUTINE, Notice, as_notice
 from rollfolio.settings import Component
 from rollfolio.strategies import Allocator, Context, InfeasibleError, Strategy
-from rollfolio.strategies.base import decide, declares_mandate, holds_if_infeasible, reads_holdings
+from rollfolio.strategies.base import decide, holds_if_infeasible, reads_holdings, takes_mandate
 from rollfolio.strategies.decision import Decision, Fit, Mandate, VolatilityTarget
 from rollfolio.strategies.triggers import checked_firing
 
@@ -70,9 +70,9 @@ class Decider:
         decisions, acting = {}, {}
         for name, account in accounts.items():
             tables = window.tables()
-            verdict = account and _without_acting(self.strategies[name], account, tables)
-            if verdict:
-                decisions[name] = _with_tables(verdict, tables)
+            skipped = account and _ask_trigger(self.strategies[name], account, tables)
+            if skipped:
+                decisions[name] = _with_tables(skipped, tables)
             else:
                 acting[name] = account, tables
         if not acting and window.is_optional and window.score is None:
@@ -119,7 +119,7 @@ class Decider:
         if estimate.kind == "precision":
             if truth:
                 diagnostics |= self._scorer.edge_recovery(estimate, truth)
-            if window.pictured:
+            if window.records_edges:
                 edges = strongest_edges(estimate.given, window.assets)
         repairs = [*window.repairs, *(as_notice(repair, ROUTINE) for repair in estimate.repairs)]
         return estimate, Fit(diagnostics, repairs, seconds, edges, sorted(tables.asked_for))
@@ -134,7 +134,7 @@ class Decider:
     ) -> Decision:
         strategy = self.strategies[name]
         allocator = strategy.allocator
-        context = allocator_context(window, account, tables, declares_mandate(allocator))
+        context = allocator_context(window, account, tables, takes_mandate(allocator))
         if estimate is None and window.repairs:  # there is no fit to record them
 
             def returns() -> Array:
@@ -201,9 +201,7 @@ def shared_fit(decisions: dict[str, Decision]) -> Fit | None:
     return next((decision.fit for decision in decisions.values() if decision.fit), None)
 
 
-def _without_acting(
-    strategy: Strategy, account: AccountState, tables: TablesOnBar
-) -> Decision | None:
+def _ask_trigger(strategy: Strategy, account: AccountState, tables: TablesOnBar) -> Decision | None:
     """Ask the trigger. Return a decision if it does not fire, or fails."""
     if strategy.trigger is None or not account.asks_trigger or account.market is None:
         return None

@@ -158,7 +158,7 @@ class Simulation:
             shown = replace(fit, edges=[]) if is_early else fit
             self._emit(events.Fitted(bar.date, group.label, shown))
         for name, decision in decisions.items():
-            if not live[name].take(bar, window.columns, held[name], decision):
+            if not live[name].place_order(bar, window.columns, held[name], decision):
                 if self._is_earning:
                     self._pay(live[name], bar)
                 self.accounts.pop(name, None)

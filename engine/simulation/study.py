@@ -46,7 +46,7 @@ class Replications:
     count: int
     seed: int
     zero_mean: bool
-    pictured: bool
+    records_edges: bool
     chunk: int = CHUNK
 
     def __len__(self) -> int:
@@ -69,8 +69,8 @@ class Replications:
             return returns, truth
 
         (day, assets), columns = self._date_and_assets, np.arange(market.n_assets)
-        pictured = self.pictured and number == 0
-        window = Window(number, day, assets, columns, DAYS_A_YEAR, load, pictured=pictured)
+        is_first = self.records_edges and number == 0
+        window = Window(number, day, assets, columns, DAYS_A_YEAR, load, records_edges=is_first)
 
         def score(estimate: Estimate, names: list[str]) -> dict[str, list[list[float]]]:
             truth = window.contents[1]
@@ -97,7 +97,7 @@ class Replications:
 class Study:
     spec: Spec
     groups: Sequence[FitGroup[Replications]]
-    pictured: Sequence[Replications]  # the sizes whose true edges are recorded
+    with_edges: Sequence[Replications]  # the sizes whose true edges are recorded
 
 
 def prepare_study(spec: Spec) -> Study:
@@ -105,7 +105,7 @@ def prepare_study(spec: Spec) -> Study:
     assert options is not None
     _check(options, spec.source.markets)
     spec = spec.changed(strategies=[with_groups(s, (), Notes()) for s in spec.strategies])
-    groups, pictured = [], []
+    groups, with_edges = [], []
     for template, (n, p) in product(spec.source.markets, options.sizes):
         market = template.model_copy(update={"periods": n, "n_assets": p})
         is_small = p <= MOST_PICTURED_ASSETS
@@ -119,8 +119,8 @@ def prepare_study(spec: Spec) -> Study:
             for members in by_estimator(chosen):
                 assert members[0].estimator is not None
                 groups.append(FitGroup(members, windows, members[0].estimator.display_name))
-        pictured += [windows] if is_small else []
-    return Study(spec, groups, pictured)
+        with_edges += [windows] if is_small else []
+    return Study(spec, groups, with_edges)
 
 
 def run_study(study: Study, deciders: Sequence[Decider], recorder: "Recorder") -> None:
@@ -129,7 +129,7 @@ def run_study(study: Study, deciders: Sequence[Decider], recorder: "Recorder") -
         due = dict.fromkeys(range(len(group.windows)), tuple(decider.strategies))
         for window, decisions in decide_without_accounts(decider, group.windows, due, False):
             recorder.record_replication(group, window, decisions)
-    for windows in study.pictured:
+    for windows in study.with_edges:
         if truth := (window := windows[0]).contents[1]:
             edges = strongest_edges(np.linalg.inv(truth.covariance), window.assets)
             recorder.record_edges(windows.where(window) | {"zero_mean": False}, TRUTH, edges)

@@ -333,7 +333,7 @@ class Trader:
         names = self.names(columns)
         self.emit(events.Filled(bar.date, self.name, order.decided, names, turnover, wanted))
 
-    def report_escapes(self, bar: Bar) -> None:
+    def report_returned_assets(self, bar: Bar) -> None:
         """Say which assets are back that were sold at their last price."""
         sold = np.fromiter(self.books.sold_while_gone, int)
         for column in sold[bar.has_return[sold]].tolist():

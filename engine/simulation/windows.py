@@ -95,7 +95,7 @@ class Window:
     periods_per_year: float
     load: Callable[[], tuple[Array, Truth | None]]
     warm: bool = False  # it may start from the previous window's fit
-    pictured: bool = False  # its strongest edges are recorded
+    records_edges: bool = False  # its strongest edges are recorded
     is_last: bool = True
     is_optional: bool = False  # no later fit depends on this one
     closed: np.ndarray | None = None  # marks the eligible assets that are closed on its last bar
@@ -273,7 +273,7 @@ class RollingWindows:
             load,
             warm=place > 0 and self.warm_starts,
             # Stored work must not depend on whether more dates follow.
-            pictured=is_last or place == self.chunk - 1,
+            records_edges=is_last or place == self.chunk - 1,
             is_last=is_last,
             is_optional=not self.warm_starts,
             closed=None if loaded.closed is None else loaded.closed[last, columns],

@@ -214,7 +214,9 @@ def race_from_config(
         users_estimators, base = _estimators_in(file), Path.cwd()
         values |= {"name": f"race-{file.stem}", "plugins": [str(file)]}
         values["estimators"] = [*users_estimators, *values["estimators"]]
-        values["race"]["markets"] = [] if files else _at_hand(values["race"]["markets"], notes)
+        values["race"]["markets"] = (
+            [] if files else _available_datasets(values["race"]["markets"], notes)
+        )
     if files:
         markets = values.setdefault("race", {}).setdefault("markets", [])
         markets += [{"path": str(file.resolve())} for file in files]
@@ -247,7 +249,7 @@ def _estimators_in(file: Path) -> list[str]:
     return names
 
 
-def _at_hand(markets: list[Any], notes: Notes) -> list[Any]:
+def _available_datasets(markets: list[Any], notes: Notes) -> list[Any]:
     """Keep the named datasets that are here, or that can be downloaded."""
     kept, skipped, cause = [], [], ""
     for market in markets:

@@ -16,7 +16,6 @@ from rollfolio.estimators.wrappers.blend import Blend
 from rollfolio.estimators.wrappers.calibrated import Calibrated
 from rollfolio.estimators.wrappers.stabilised import Stabilised
 from rollfolio.estimators.wrappers.vol_scaled import VolScaled
-from rollfolio.frequency import is_daily
 
 FIRST = tuple(VolScaled(estimator=part) for part in (Space(), Poet(), QIS()))
 ROUGHLY: dict[str, Any] = {"iterations": 2, "tolerance": 1e-4}
@@ -45,6 +44,8 @@ def _third(span: int) -> Estimator:
     return Calibrated(estimator=Blend(estimators=parts, combine="portfolios"), halflife=10)
 
 
+# Part of the recipe: with fewer bars a year than this, a span of 252 would reach back too far.
+FEWEST_BARS_FOR_LONG_SPAN = 100
 THIRD_FOR_SLOWER_BARS = _third(span=120)
 RECIPES = {
     1: Blend(estimators=FIRST, combine="portfolios"),
@@ -72,6 +73,7 @@ class Auto(RollingEstimator):
         self.fit(sample_returns(200, 12))
 
     def _estimate(self, returns: Array, memory: Memory) -> Estimate:
-        if self.recipe == 3 and memory.context and not is_daily(memory.context.periods_per_year):
+        bars_a_year = memory.context.periods_per_year if memory.context else 252
+        if self.recipe == 3 and bars_a_year < FEWEST_BARS_FOR_LONG_SPAN:
             return THIRD_FOR_SLOWER_BARS.refit(returns, memory)
         return RECIPES[self.recipe].refit(returns, memory)

@@ -2,6 +2,7 @@
 
 import logging
 import marshal
+import sqlite3
 from typing import Any
 
 import numpy as np
@@ -12,7 +13,7 @@ from rollfolio import Notice
 from rollfolio.datasets import Equity
 from rollfolio.engine import Metric, backtest, load_run, race
 from rollfolio.estimators import LedoitWolf
-from rollfolio.strategies import GMV, Allocator, Cost, Rates, Strategy
+from rollfolio.strategies import GMV, Allocator, Bounds, Constraint, Cost, Rates, Strategy
 
 
 class Noting(Allocator):
@@ -34,7 +35,7 @@ def test_the_type_decides_and_the_words_do_not(terms, caplog, no_pages):
     with caplog.at_level(logging.INFO, "rollfolio"):
         result = noting(*notes, **terms)
     first = result.notices.head(2)
-    assert list(first["code"]) == ["", "mine"] and list(first["assets"]) == [(), ("XOM",)]
+    assert list(first["code"]) == ["", "mine"] and list(first["assets"]) == ["[]", '["XOM"]']
     assert list(first["severity"]) == ["serious", "routine"]
     assert [(w.severity, "3 more" in w) for w in result.warnings] == [
         ("serious", True),
@@ -117,7 +118,7 @@ def test_plain_text_is_folded_by_its_words_without_figures_and_assets():
         return ["the feed was down"] if context.date.month == 5 else usual
 
     clipped, down = saying(notes).warnings
-    assert "clipped" in clipped and "assets vary" in clipped and down.endswith("the feed was down")
+    assert "clipped" in clipped and "differs" in clipped and down.endswith("the feed was down")
 
 
 def test_a_name_with_a_digit_is_no_figure():
@@ -185,3 +186,37 @@ def test_the_manifest_is_plain_data_and_the_tables_stay():
     assert marshal.loads(marshal.dumps(result.manifest))  # which takes no subclass of str
     with pytest.raises(AttributeError):
         result.summary = None
+
+
+def test_the_table_goes_to_sql():
+    notices = noting(Notice("no score", "no-score", assets=["A, Inc.", "Ö"])).notices
+    notices.to_sql("notices", database := sqlite3.connect(":memory:"))
+    query = "select distinct value from notices, json_each(notices.assets)"
+    assert database.execute(query).fetchall() == [("A, Inc.",), ("Ö",)]
+
+
+def test_repairs_that_were_stored_in_one_row_are_counted_apart(no_pages):
+    stored = noting("mine", out="run").notices[["date", "strategy", "traceback"]]
+    messages = ["twins merged", "twins merged; gaps filled", "gaps filled", "twins merged"]
+    stored.assign(kind="repair", message=messages).to_parquet("run/notices.parquet")
+    lines = [line.split(" and ")[1] for line in load_run("run").warnings]
+    assert lines == ["2 more time(s): twins merged", "1 more time(s): gaps filled"]
+
+
+def test_a_constraint_may_replace_the_list_of_notes():
+    class Capped(Constraint):
+        def limits(self, estimate, context):
+            context.notes = [*context.notes, "capped"]
+            yield Bounds(upper=0.2)
+
+    result = backtest(panel(), Strategy(LedoitWolf(), GMV(constraints=[Capped()])), window=100)
+    assert set(result.notices["message"]) == {"capped"}
+
+
+def test_a_races_page_folds_away_only_routine_notices(tmp_path):
+    notes = Notice("may mislead", "first"), Notice("as usual", "second", "routine")
+    strategy = Strategy(LedoitWolf(), Noting(notes=notes))
+    race({"m": panel()}, strategy, window=40, rebalance=20).save(tmp_path / "race.html")
+    page = (tmp_path / "race.html").read_text("utf-8")
+    before = [page[: page.index(note)] for note in notes]
+    assert [text.count("<details") - text.count("</details") for text in before] == [0, 1]

@@ -14,7 +14,7 @@ from rollfolio.engine import ConfigError, backtest, compare, events, load_race, 
 from rollfolio.engine.analysis.statistics import confidence_set_p_values
 from rollfolio.engine.results.race import CellMeans
 from rollfolio.engine.run.races import RaceMarket
-from rollfolio.estimators import Estimate, Estimator, LedoitWolf, LowRank, Sample, Space
+from rollfolio.estimators import Auto, Estimate, Estimator, LedoitWolf, LowRank, Sample, Space
 from rollfolio.estimators.estimate import log_determinant
 from rollfolio.strategies import GMV, Drift, Given, Strategy
 
@@ -171,7 +171,7 @@ def test_equally_good_strategies_are_kept_at_the_stated_rate_for_any_number_of_c
 
 
 MINE = """import numpy as np
-from rollfolio.estimators import Estimate, Estimator
+from rollfolio.estimators import Auto, Estimate, Estimator
 
 class Variances(Estimator):
     def fit(self, returns):
@@ -335,3 +335,21 @@ def test_a_format_1_race_opens_whole(tmp_path):
     assert stored.warnings and all(notice.severity == "serious" for notice in stored.warnings)
     stored.save(tmp_path / "a.tex")
     assert (tmp_path / "a.tex").read_text() == (DATA / "race-format-1/race.tex").read_text()
+
+
+def test_three_bars_a_week_get_the_schedule_of_weekly_ones(tmp_path):
+    days = pd.bdate_range("2015-01-01", periods=500)
+    stocks(300, 5).set_axis(days[days.day_of_week % 2 == 0]).to_csv(tmp_path / "m.csv")
+    config = 'estimators = ["sample"]\nallocators = ["gmv"]\n[race]\nmarkets = ["m.csv"]'
+    (tmp_path / "race.toml").write_text(config)
+    cli(tmp_path, "race", "race.toml", "--no-report", "--jobs", "1", "--out", "race")
+    assert set(load_race(tmp_path / "race").cells["window"]) == {104}
+
+
+def test_recipe_3_keeps_its_short_span_below_100_bars_a_year():
+    def weights(bars_a_year):
+        strategy = Strategy(Auto(recipe=3), GMV(), "s")
+        terms = {"window": 260, "rebalance": 50, "periods_per_year": bars_a_year}
+        return backtest(stocks(270, 8), strategy, **terms).weights_wide("s").to_numpy()
+
+    assert weights(99) == pytest.approx(weights(52)) and weights(100) != pytest.approx(weights(52))

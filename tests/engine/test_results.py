@@ -123,3 +123,14 @@ def test_a_table_that_is_declared_once_is_made_stored_and_opened(tmp_path, monke
     assert (tmp_path / "run/worst_days.parquet").exists()
     stored = load_run(tmp_path / "run").table("worst_days")
     assert stored["net"].item() == pytest.approx(panel()[1:].mean(axis=1).min())
+
+
+def test_a_table_must_have_the_columns_that_it_declares(monkeypatch):
+    monkeypatch.setitem(TABLES, "worst_days", None)
+
+    @declared("strategy net")
+    def worst_days(result):
+        return result.returns.groupby("strategy")[["net"]].min()
+
+    with pytest.raises(AssertionError, match=r"lacks the columns \['strategy'\]"):
+        backtest(panel(), [], window=1).table("worst_days")

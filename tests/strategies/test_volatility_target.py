@@ -1,5 +1,7 @@
 """Scaling a portfolio to a volatility, and the corrected forecast behind that."""
 
+from typing import Any
+
 import cvxpy as cp
 import numpy as np
 import pandas as pd
@@ -169,3 +171,75 @@ def test_a_mandate_that_is_taken_is_always_there_and_always_kept():
     assert targets(result, "passing").to_numpy() == pytest.approx(
         targets(result, "plain").to_numpy()
     )
+
+
+class Answering(Allocator):
+    takes_mandate = True
+    answer: Any  # a function of the estimate and the context
+
+    def allocate(self, estimate, context):
+        return self.answer(estimate, context)
+
+
+def answering(answers, target=None, **terms):
+    """Row 79 is a rebalance, on which S03 is closed; and so is S01 on the next bar."""
+    returns = panel()
+    returns.iloc[79, 3] = returns.iloc[80, 1] = np.nan
+    strategies = [
+        Strategy(LedoitWolf(), Answering(answer=answer), name, target_volatility=target)
+        for name, answer in answers.items()
+    ]
+    return backtest(returns, strategies, window=60, rebalance=20, on_closed="freeze", **terms)
+
+
+@pytest.mark.parametrize("form", [pd.Series.sort_values, pd.Series.to_dict, pd.Series.to_list])
+def test_a_mandate_takes_weights_by_name_too(form):
+    def answer(estimate, context):
+        weights = pd.Series([0.3, 0.1, 0.2, 0.15, 0.05, 0.2], context.assets)
+        return context.mandate.scaled(form(weights), estimate)
+
+    weights = targets(answering({"s": answer}), "s").iloc[1]
+    free = np.array([0.3, 0.1, 0.2, 0.05, 0.2]) / 0.85 * (1 - weights["S03"])
+    assert weights.drop("S03").to_numpy() == pytest.approx(free) and weights["S03"] != 0.15
+
+
+@pytest.mark.parametrize("target", [None, 0.02])
+def test_only_the_answer_that_is_returned_counts(target):
+    def equal(estimate, context):
+        return np.full(6, 1 / 6)
+
+    def bounded(estimate, context):
+        return GMV(max_weight=0.25).allocate(estimate, context)
+
+    def few(estimate, context):
+        return GMV(long_only=True, max_assets=2).allocate(estimate, context)
+
+    answers = {
+        "equal": equal,
+        "equal after asking": lambda *given: [few(*given), equal(*given)][1],
+        "bounded": bounded,
+        "bounded before asking": lambda *given: [bounded(*given), few(*given)][0],
+        "bounded and scaled": lambda e, context: context.mandate.scaled(bounded(e, context), e),
+    }
+    result = answering(answers, target, delay=1)
+    net = result.returns_wide()
+    for name in answers:
+        assert np.array_equal(net[name], net[name.split()[0]]), name
+    again = result.notices.query("code == 'scaled-again'")
+    assert set(again["strategy"]) == {"equal after asking"}
+
+
+@pytest.mark.filterwarnings("error::RuntimeWarning")
+def test_the_scale_that_an_allocator_declares_is_checked(no_pages):
+    def at(scale):
+        return lambda estimate, context: context.mandate.met_by(np.full(6, scale / 6), scale)
+
+    result = answering({"one": at(np.int64(1)), "none": at(0), "less": at(-1)}, 0.02, out="run")
+    assert list(result.summary["status"][:3]) == ["ok", "ok", "failed"]
+    assert "scale must be" in result.summary["reason"][2]
+    assert targets(result, "one").sum(axis=1).to_numpy() == pytest.approx(1)  # not scaled down
+
+
+def test_the_closed_form_needs_no_context():
+    solved = np.linalg.solve(ledoit_wolf(panel())[0], np.ones(6))
+    assert GMV().allocate(LedoitWolf().fit(panel()), None) == pytest.approx(solved / solved.sum())
