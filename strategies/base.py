@@ -71,20 +71,24 @@ def decide(
     is_taken, stated = takes_mandate(allocator), None
     if not is_taken and estimate is not None:
         stated = allocator._stated_program(estimate, context, mandate.outside)
-    mandate.as_array = partial(checked_weights, context=context)
+    mandate._as_array = partial(checked_weights, context=context)
     context.mandate = mandate if is_taken else None
     answer = allocator.allocate(estimate, context)  # type: ignore[arg-type]
     context.mandate = None
     if answer is None:
         return Decision(notes=list(map(as_notice, context.notes)))
 
-    weights = checked_weights(answer, context)
-    if mandate.changes_weights and weights.tobytes() not in mandate.answers:
-        if mandate.answers:
-            text = "the weights were changed after they had met the mandate, so were scaled again"
-            context.notes.append(Notice(text, "scaled-again"))
-        weights = mandate.scaled(weights, estimate)
-    scale, limits = mandate.answers.get(weights.tobytes(), (1.0, None))
+    if mandate._answers:
+        weights = checked_weights(answer, context)
+    else:
+        weights = mandate.scaled(answer, estimate)
+    if (declared := mandate._answers.get(weights.tobytes())) is None:
+        # They may or may not be scaled already, and a guess could double the leverage.
+        raise AllocationError(
+            "allocate returned other weights than those that met the mandate. To blend or adjust "
+            "those, leave `takes_mandate` unset; for weights of your own, use `mandate.scaled`"
+        )
+    scale, limits = declared
     if stated is not None:
         limits = stated.limits_at(scale)
         for name, by in limits.breaches(weights).items() if mandate.changes_weights else ():

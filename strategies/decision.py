@@ -93,31 +93,28 @@ class Mandate:
     # Gives realised over predicted variance, against the index.
     active_correction: Callable[[], float] = lambda: 1.0
     # Checks weights that come in order or by name, and puts them in the assets' order.
-    as_array: Callable[[Any], Array] = np.asarray
+    _as_array: Callable[[Any], Array] = np.asarray
     # The scale and limits of the weights that meet it, by their bytes. An allocator may ask
     # several optimisers, and only the answer that it returns counts.
-    answers: dict[bytes, tuple[float, "Program | None"]] = field(default_factory=dict)
+    _answers: dict[bytes, tuple[float, "Program | None"]] = field(default_factory=dict)
 
     @property
     def changes_weights(self) -> bool:
         return self.target is not None or self.frozen is not None
 
-    def met_by(self, weights: Any, scale: float = 1.0, limits: "Program | None" = None) -> Array:
-        """Declare that these `weights` meet the mandate, with the budget multiplied by `scale`.
-
-        The account keeps any `limits` when it trades them.
-        """
+    def met_by(self, weights: Any, scale: float, _limits: "Program | None" = None) -> Array:
+        """Declare that these `weights` meet the mandate, with the budget multiplied by `scale`."""
         if not 0 <= scale < np.inf:
             raise AllocationError(f"the mandate's scale must be finite and not negative: {scale}")
-        array = self.as_array(weights)
-        self.answers[array.tobytes()] = float(scale) or SMALLEST_SCALE, limits
+        array = self._as_array(weights)
+        self._answers.setdefault(array.tobytes(), (float(scale) or SMALLEST_SCALE, _limits))
         return array
 
     def scaled(self, weights: Any, estimate: Estimate | None) -> Array:
         """Meet the mandate by multiplying `weights` that were chosen without it."""
-        unscaled, scale = self.as_array(weights), 1.0
-        if not self.changes_weights or unscaled.tobytes() in self.answers:
-            return unscaled
+        if not self.changes_weights:
+            return self.met_by(weights, 1.0)
+        unscaled, scale = self._as_array(weights), 1.0
 
         def weights_at(scale: float) -> Array:
             if self.frozen is None or self.held is None:

@@ -108,9 +108,8 @@ class Recorder:
         self, where: Mapping[str, Any], who: str, kind: str, notice: Notice, trace: str = ""
     ) -> None:
         row = {"strategy": who, "kind": kind, "message": notice.message, "traceback": trace}
-        assets = json.dumps(
-            notice.assets, ensure_ascii=False
-        )  # as text, it goes to SQL and CSV too
+        # As text, the list goes to SQL and CSV too.
+        assets = json.dumps(notice.assets, ensure_ascii=False)
         self.rows["notices"].append({**where, **row, **fields_of(notice), "assets": assets})
 
     def _fit(self, where: Mapping[str, Any], estimator: str, fit: Fit) -> None:

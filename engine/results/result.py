@@ -143,7 +143,7 @@ class Result:
         made = table.make(self)
         if isinstance(made, pd.DataFrame) and self.manifest["kind"] == "backtest":
             missing = [column for column in table.columns if column not in made.columns]
-            assert not missing, f"{table.name} lacks the columns {missing}: an index is not stored"
+            assert not missing, f"{table.name} lacks the columns {missing}. Are they in its index?"
         return made
 
     @property

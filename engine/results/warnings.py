@@ -35,7 +35,7 @@ def typed_notices(stored: pd.DataFrame) -> pd.DataFrame:
 def warnings_of(result: "Result", short_labels: bool = False) -> list[Notice]:
     """What is suspect in the data; then failures and ruin; then the other notices."""
     manifest, topics = result.manifest, dict[tuple[str, ...], list[NoticeRow]]()
-    rows = _rows_of(result.notices) if len(result.notices) else []
+    rows = _rows_of(result) if len(result.notices) else []
     names = _words_in_asset_names(result) if any(r["code"] in FREE_TEXT for r in rows) else set()
     for row in sorted(rows, key=lambda row: row["kind"] not in ENDINGS):
         if row["code"] in FREE_TEXT:
@@ -47,11 +47,11 @@ def warnings_of(result: "Result", short_labels: bool = False) -> list[Notice]:
     return as_notices(manifest["data"]["warnings"] + manifest.get("warnings", []), manifest) + lines
 
 
-def _rows_of(notices: pd.DataFrame) -> list[NoticeRow]:
+def _rows_of(result: "Result") -> list[NoticeRow]:
     rows = []
-    for row in notices.to_dict("records"):
+    for row in result.notices.to_dict("records"):
         # A run that was stored without codes has all of a fit's repairs in one row.
-        is_joined = row["kind"] == "repair" and not row["code"]
+        is_joined = row["kind"] == "repair" and "notice_types" not in result.manifest
         for message in row["message"].split("; ") if is_joined else [row["message"]]:
             rows.append(row | {"message": message, "assets": json.loads(row["assets"])})
     return rows

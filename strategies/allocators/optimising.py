@@ -2,7 +2,6 @@
 
 from abc import abstractmethod
 from collections.abc import Iterable, Iterator, Mapping, Sequence
-from contextlib import contextmanager
 from dataclasses import replace
 from functools import cache
 from inspect import get_annotations
@@ -231,36 +230,41 @@ class OptimisingAllocator(InfeasibleAware):
         return 0.0
 
     def allocate(self, estimate: Estimate, context: Context) -> Array:
-        with _mandate_out_of(context) as mandate:
-            stated = self._stated_program(estimate, context, mandate.outside)
-            if stated is None and mandate.frozen is None:
-                return mandate.scaled(self._closed_form(estimate, context), estimate)
+        mandate = getattr(context, "mandate", None)  # a direct caller may have no context to give
+        if mandate is None:
+            return self._under_mandate(estimate, context, Mandate())
+        context.mandate = None  # a forecast or a constraint may ask an optimiser of its own
+        try:
+            return self._under_mandate(estimate, context, mandate)
+        finally:
+            context.mandate = mandate
 
-            if stated is not None:
-                symmetric(estimate)  # only equalities can be solved on any other
-            program = stated or self._unlimited_program(estimate, context, Objective())
-            if program.max_active_variance is not None:
-                corrected = program.max_active_variance / mandate.active_correction()
-                program = replace(program, max_active_variance=corrected)
-            if mandate.frozen is not None and mandate.held is not None:
-                program = replace(program, frozen=mandate.frozen, held=mandate.held)
-                program = program.beside(np.array(list(mandate.outside.values())))
+    def _under_mandate(self, estimate: Estimate, context: Context, mandate: Mandate) -> Array:
+        stated = self._stated_program(estimate, context, mandate.outside)
+        if stated is None and mandate.frozen is None:
+            return mandate.scaled(self._closed_form(estimate, context), estimate)
 
-            assert program.risk is not None
-            decision = Optimiser(program.risk.covariance, context.notes, mandate.target).solve(
-                program
-            )
-            limits = stated and stated.limits_at(decision.scale)
-            weights = mandate.met_by(decision.target, decision.scale, limits)
-            _note_breaches(program.at_scale(decision.scale), weights, context)
-            if mandate.target is not None and _is_held_back(
-                program, decision.scale, mandate.target
-            ):
-                ratio = estimate.variance(weights) ** 0.5 / mandate.target.volatility
-                if abs(ratio - 1) > NOTED_MISS:
-                    text = f"the limits allow {ratio:.0%} of target_volatility"
-                    context.notes.append(Notice(text, "volatility-missed"))
-            return weights
+        if stated is not None:
+            symmetric(estimate)  # only equalities can be solved on any other
+        program = stated or self._unlimited_program(estimate, context, Objective())
+        if program.max_active_variance is not None:
+            corrected = program.max_active_variance / mandate.active_correction()
+            program = replace(program, max_active_variance=corrected)
+        if mandate.frozen is not None and mandate.held is not None:
+            program = replace(program, frozen=mandate.frozen, held=mandate.held)
+            program = program.beside(np.array(list(mandate.outside.values())))
+
+        assert program.risk is not None
+        decision = Optimiser(program.risk.covariance, context.notes, mandate.target).solve(program)
+        limits = stated and stated.limits_at(decision.scale)
+        weights = mandate.met_by(decision.target, decision.scale, limits)
+        _note_breaches(program.at_scale(decision.scale), weights, context)
+        if mandate.target is not None and _is_held_back(program, decision.scale, mandate.target):
+            ratio = estimate.variance(weights) ** 0.5 / mandate.target.volatility
+            if abs(ratio - 1) > NOTED_MISS:
+                text = f"the limits allow {ratio:.0%} of target_volatility"
+                context.notes.append(Notice(text, "volatility-missed"))
+        return weights
 
     def _stated_program(
         self, estimate: Estimate, context: Context, outside: Mapping[str, float]
@@ -320,20 +324,6 @@ class OptimisingAllocator(InfeasibleAware):
             short=per_bar * rates.short,
         )
         return costs if costs.charges_trades or costs.charges_positions else None
-
-
-@contextmanager
-def _mandate_out_of(context: Context) -> Iterator[Mandate]:
-    """Hide it from forecasts and constraints, which may ask an optimiser of their own."""
-    mandate = getattr(context, "mandate", None)  # a direct caller may have no context to give
-    if mandate is None:
-        yield Mandate()
-        return
-    context.mandate = None
-    try:
-        yield mandate
-    finally:
-        context.mandate = mandate
 
 
 _SHORT_FORM_DEFAULTS = [

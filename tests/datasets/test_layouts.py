@@ -224,3 +224,11 @@ def test_compustat_in_two_industry_formats(caplog):
 @pytest.mark.parametrize("file", ["msci_history_index.xls", "msci_danish_months.csv"])
 def test_msci_index_levels(file):
     assert read_returns(HERE / file, kind="prices").loc["2023-05-31"].item() == approx(-0.04)
+
+
+def test_an_infinite_holding_is_refused_by_name(tmp_path):
+    (file := tmp_path / "held.csv").write_text(
+        "Symbol,Quantity,Price,Value\nAAA,inf,5,50\nBBB,1,5,5"
+    )
+    with pytest.raises(DataError, match="the Quantity of AAA is infinite"):
+        held(file, AB)

@@ -199,7 +199,10 @@ def test_repairs_that_were_stored_in_one_row_are_counted_apart(no_pages):
     stored = noting("mine", out="run").notices[["date", "strategy", "traceback"]]
     messages = ["twins merged", "twins merged; gaps filled", "gaps filled", "twins merged"]
     stored.assign(kind="repair", message=messages).to_parquet("run/notices.parquet")
-    lines = [line.split(" and ")[1] for line in load_run("run").warnings]
+    run = load_run("run")
+    assert len(run.warnings) == 3  # a plugin's own semicolon parts nothing
+    del run.manifest["notice_types"]
+    lines = [line.split(" and ")[1] for line in run.warnings]
     assert lines == ["2 more time(s): twins merged", "1 more time(s): gaps filled"]
 
 

@@ -216,17 +216,22 @@ def test_only_the_answer_that_is_returned_counts(target):
 
     answers = {
         "equal": equal,
-        "equal after asking": lambda *given: [few(*given), equal(*given)][1],
+        "equal after asking": lambda e, c: [few(e, c), c.mandate.scaled(equal(e, c), e)][1],
         "bounded": bounded,
         "bounded before asking": lambda *given: [bounded(*given), few(*given)][0],
-        "bounded and scaled": lambda e, context: context.mandate.scaled(bounded(e, context), e),
+        "bounded and declared": lambda e, c: c.mandate.met_by(bounded(e, c), 1),
     }
     result = answering(answers, target, delay=1)
     net = result.returns_wide()
     for name in answers:
         assert np.array_equal(net[name], net[name.split()[0]]), name
-    again = result.notices.query("code == 'scaled-again'")
-    assert set(again["strategy"]) == {"equal after asking"}
+    assert set(result.summary["status"]) == {"ok"}
+
+
+def test_weights_that_met_the_mandate_cannot_be_changed():
+    rounded = Answering(answer=lambda *given: GMV().allocate(*given).round(3))
+    result = backtest(panel(), Strategy(LedoitWolf(), rounded), window=60)
+    assert "leave `takes_mandate` unset" in result.summary["reason"][0]
 
 
 @pytest.mark.filterwarnings("error::RuntimeWarning")
