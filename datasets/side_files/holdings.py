@@ -299,7 +299,10 @@ def _distinct(currencies: set[str]) -> list[str]:
 
 def _cash_amount(line: Line) -> float:
     by_shares = line.shares * (line.price if 0 < line.price <= HIGHEST_CASH_PRICE else 1.0)
-    return float(np.nan_to_num(by_shares if math.isnan(line.value) else line.value))
+    amount = by_shares if math.isnan(line.value) else line.value
+    if math.isinf(amount):
+        raise DataError(f"the cash in {line.name!r} is infinite")
+    return float(np.nan_to_num(amount))
 
 
 def _cash_currency(line: Line) -> str:
@@ -313,7 +316,7 @@ def _cash_currency(line: Line) -> str:
 def _is_converted(line: Line, is_cash: bool) -> bool:
     """Whether its value is not its shares times its price, in pounds or pence or any such unit."""
     price = 1.0 if is_cash and not line.price > 0 else line.price
-    if not (line.shares and line.value and price > 0) or math.isnan(line.shares):
+    if not all(0 < amount < math.inf for amount in (abs(line.shares), abs(line.value), price)):
         return False
     digits = math.log10(abs(line.value / (line.shares * price)))
     return abs(digits - round(digits)) > math.log10(1 + CONVERTED_FROM)

@@ -211,11 +211,7 @@ def _lines(table: SideTable, file: SideFile) -> Iterator[Line]:
         unit = 1.0 if role == "price" else table.unit(role)
         if role == "weight" and file.unit is not None:
             unit = 0.01 if file.unit == "percent" else 1.0
-        values = unit * table.numbers(role, percent_sign=0.01 / unit)
-        if np.isinf(values).any():
-            asset = table.cells("asset")[int(np.isinf(values).argmax())]
-            raise DataError(f"the {table.header[table.position(role)]} of {asset} is infinite")
-        return values
+        return unit * table.numbers(role, percent_sign=0.01 / unit)
 
     amounts = np.array([numbers(role) for role in MEASURES.values()])
     is_short = (amounts < 0).any(axis=0) | _marked_short(table, texts("side"))

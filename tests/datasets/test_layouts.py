@@ -230,5 +230,17 @@ def test_an_infinite_holding_is_refused_by_name(tmp_path):
     (file := tmp_path / "held.csv").write_text(
         "Symbol,Quantity,Price,Value\nAAA,inf,5,50\nBBB,1,5,5"
     )
-    with pytest.raises(DataError, match="the Quantity of AAA is infinite"):
+    with pytest.raises(DataError, match=r"AAA must have exactly one shares .* it is infinite"):
         held(file, AB)
+
+
+def test_infinite_cash_is_refused(tmp_path):
+    (file := tmp_path / "held.csv").write_text("Symbol,Value\nAAA,50\nCash,inf")
+    with pytest.raises(DataError, match="the cash in 'Cash' is infinite"):
+        held(file, AB)
+
+
+def test_an_infinite_price_of_what_is_sold_out_does_no_harm(tmp_path):
+    file = tmp_path / "held.csv"
+    file.write_text("Symbol,Quantity,Price,Value\nAAA,10,5,50\nBBB,0,inf,0")
+    assert held(file, AB) == {"AAA": 1, "BBB": 0}
