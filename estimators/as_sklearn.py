@@ -8,7 +8,7 @@ from pydantic import BaseModel
 from sklearn.covariance import empirical_covariance, log_likelihood
 from sklearn.utils.validation import check_is_fitted, validate_data
 
-from rollfolio.assets import Array
+from rollfolio.assets import Array, read_only
 from rollfolio.estimators.context import Memory
 from rollfolio.estimators.twins import fit_distinct
 from rollfolio.settings import with_setting
@@ -45,8 +45,8 @@ class SklearnCovariance(Base):  # type: ignore[misc]
 
     def fit(self, X: Any, y: Any = None) -> Self:
         """`X` has returns, periods by assets."""
-        window = validate_data(self, X, dtype=np.float64, order="C", ensure_min_samples=2).view()
-        window.flags.writeable = False
+        window = validate_data(self, X, dtype=np.float64, order="C", ensure_min_samples=2)
+        window = read_only(window)
         names = getattr(self, "feature_names_in_", range(window.shape[1]))
         estimate = fit_distinct(self.estimator.refit, window, tuple(map(str, names)), Memory())
         self.location_ = np.array(estimate.mean)
