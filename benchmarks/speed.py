@@ -85,7 +85,7 @@ def estimators() -> Iterator[Row]:
     yield "SPACE, the same, per further window", rolling(PUBLISHED), "10 G"
     yield "SPACE, default settings, cold", cold(Space()), "18 G"
     yield "SPACE, default settings, per further window", rolling(Space()), "10 G"
-    for recipe, target in ((1, "22 G"), (2, "22 G"), (3, "")):
+    for recipe, target in ((1, "22 G"), (2, "22 G"), (3, ""), (4, "")):
         yield f"auto, recipe {recipe}, per further window", rolling(Auto(recipe=recipe)), target
     yield "DCC, cold", cold(DCC()), "60 G"
     yield "DCC, per further window", rolling(DCC()), "60 G"

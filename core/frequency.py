@@ -50,6 +50,11 @@ def usual_schedule(periods_per_year: float) -> UsualSchedule:
     return next(usual for least, usual in USUAL_SCHEDULES.items() if periods_per_year >= least)
 
 
+def usual_horizon(periods_per_year: float) -> int:
+    """The bars over which risk is measured for people who hold: about a month of them."""
+    return 21 if is_daily(periods_per_year) else 4 if periods_per_year >= 40 else 1
+
+
 def infer_periods_per_year(dates: Dates) -> float | None:
     """The frequency of sorted, distinct dates, or None if they have none."""
     gaps = np.diff(dates).astype(int)

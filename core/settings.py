@@ -10,6 +10,7 @@ from typing import TYPE_CHECKING, Any, Generic, Literal, TypeVar
 from pydantic import BaseModel, ConfigDict, Field, ValidationError, model_validator
 
 from rollfolio.errors import DataError, SettingsError, explain, nearest, plain_text
+from rollfolio.notices import Notice, log
 
 Model = TypeVar("Model", bound=BaseModel)
 Class = TypeVar("Class", bound=type[Any])
@@ -107,6 +108,10 @@ class Component(Settings):
 REGISTRIES: list["Registry[Any]"] = []
 
 
+# These were built in after the first release, so a user's plugin may have the name. It keeps it.
+LATER_NAMES = ("gerber", "lead-lag")
+
+
 class Registry(Generic[Model]):
     """The subclasses of `base` that a config may use, by name."""
 
@@ -126,7 +131,11 @@ class Registry(Generic[Model]):
                 raise TypeError(f"{cls.__name__} must subclass {self.base.__name__}")
             taken = self.classes.get(name, cls)
             # A notebook cell that runs twice defines the same class again.
-            if (taken.__module__, taken.__name__) != (cls.__module__, cls.__name__):
+            is_same = (taken.__module__, taken.__name__) == (cls.__module__, cls.__name__)
+            if name in LATER_NAMES and taken.__module__.startswith("rollfolio.") and not is_same:
+                text = f"The {self.kind} name {name!r} now means {cls.__name__}, not the built-in."
+                log([Notice(text, "built-in-replaced")])
+            elif not is_same:
                 raise ValueError(f"the {self.kind} name {name!r} is taken by {taken.__name__}")
             type.__setattr__(cls, "_registered_name", name)
             self.classes[name] = cls

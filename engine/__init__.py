@@ -8,7 +8,7 @@ from rollfolio.errors import ConfigError
 if TYPE_CHECKING:
     from rollfolio.engine import events
     from rollfolio.engine.analysis.metrics import Metric, Record, check_metric, register_metric
-    from rollfolio.engine.api import backtest, compare, latest_weights, race, signal_report
+    from rollfolio.engine.api import backtest, compare, latest_weights, race, signal_report, study
     from rollfolio.engine.results.comparison import Compared
     from rollfolio.engine.results.race import Race, load_race
     from rollfolio.engine.results.result import Result, load_run
@@ -30,10 +30,11 @@ __all__ = [
     "race",
     "register_metric",
     "signal_report",
+    "study",
 ]
 _HOMES = {
     "analysis.metrics": ("Metric", "Record", "check_metric", "register_metric"),
-    "api": ("backtest", "compare", "latest_weights", "race", "signal_report"),
+    "api": ("backtest", "compare", "latest_weights", "race", "signal_report", "study"),
     "results.comparison": ("Compared",),
     "results.race": ("Race", "load_race"),
     "results.result": ("Result", "load_run"),

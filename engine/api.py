@@ -24,7 +24,7 @@ from rollfolio.engine.run.shares import OrderTerms
 from rollfolio.engine.run.today import latest_orders
 from rollfolio.engine.run.workers import open_workers
 from rollfolio.engine.simulation.tables import describe_table, warn_of_look_ahead
-from rollfolio.engine.spec.call import as_table, source_of, spec_from_call
+from rollfolio.engine.spec.call import as_table, source_of, spec_from_call, study_from_call
 from rollfolio.engine.spec.races import race_from_call
 from rollfolio.engine.spec.spec import ReportOptions
 from rollfolio.errors import ConfigError
@@ -62,6 +62,7 @@ def backtest(
     metrics: Metric | Iterable[Metric | str | Mapping[str, Any]] = (),
     baseline: str | None = None,
     factors: Any = None,
+    horizon: int | None = None,
     risk_free: Any = None,
     periods_per_year: float | None = None,
     bad_returns: Literal["refuse", "missing", "keep"] | None = None,
@@ -107,6 +108,7 @@ def backtest(
         metrics: `Metric` plugins or their names, each of which adds a column to the summary.
         baseline: The strategy that the others are measured against, or "cash".
         factors: Factor returns, or their table's name, for `loadings` and the report.
+        horizon: The bars of `horizon_volatility`: by default 21 days, 4 weeks or 1 slower bar.
         risk_free: A decimal a year, a Series of decimals per period, or a dict as in [data].
         periods_per_year: Inferred from the dates by default.
         bad_returns: "refuse", "missing" or "keep", for returns that cannot be right.
@@ -134,7 +136,7 @@ def _runner(arguments: Mapping[str, Any]) -> Iterator[Runner]:
         open_workers(arguments["jobs"], arguments["scheduler"]) as workers,
         progress_line(arguments["progress"]) as progress,
     ):
-        yield Runner(workers, out, listeners=arguments["listeners"], progress=progress)
+        yield Runner(workers, out, listeners=arguments.get("listeners", ()), progress=progress)
 
 
 def _with_defaults(*arguments: Any, **keywords: Any) -> dict[str, Any]:
@@ -197,8 +199,8 @@ def signal_report(returns: Any, table: Any, horizons: Iterable[int] = HORIZONS) 
     """Measure how well a signal ranks the returns that follow it.
 
     There is a row for each horizon. `ic` is the mean rank correlation between the signal, as known
-    on a bar, and the compound return over the next so many bars. `t` is its Newey–West statistic.
-    `spread` is the top fifth's mean return over the horizon, less the bottom fifth's.
+    on a bar, and the compound return over the next so many bars. `t` is significant at 5% beyond
+    ±1.96. `spread` is the top fifth's mean return over the horizon, less the bottom fifth's.
 
     Arguments:
         returns: As for `backtest`.
@@ -226,6 +228,7 @@ def compare(
     start: Any = None,
     end: Any = None,
     metrics: Metric | Iterable[Metric | str | Mapping[str, Any]] = (),
+    horizon: int | None = None,
 ) -> Compared:
     """Compare strategies on the periods that their runs share, with paired tests.
 
@@ -234,11 +237,12 @@ def compare(
         baseline: The strategy to test against. By default the first run's own.
         start, end: The first and the last date, inclusive.
         metrics: `Metric` plugins or their names, beside those that the runs had.
+        horizon: The bars of `horizon_volatility`. By default the first run's own.
 
     Example: `compare([first, second], baseline="auto+gmv").save("table.tex")`
     """
-    chosen = checked(ReportOptions, {"metrics": metrics}, ConfigError).metrics
-    comparison = Compared(results, baseline, start, end, chosen)
+    report = checked(ReportOptions, {"metrics": metrics, "horizon": horizon}, ConfigError)
+    comparison = Compared(results, baseline, start, end, report.metrics, report.horizon)
     log(comparison.warnings)
     return comparison
 
@@ -278,5 +282,43 @@ def race(
     spec = race_from_call(markets, strategies, keys | {"seed": seed}, arguments)
     with _runner(arguments) as runner:
         result = run_race(runner, spec)
+    log(result.warnings)
+    return result
+
+
+def study(
+    markets: Any,
+    strategies: Strategy | Iterable[Strategy],
+    *,
+    sizes: Iterable[Sequence[int]],
+    replications: int = 100,
+    seed: int = 0,
+    baseline: str | None = None,
+    jobs: int = 1,
+    scheduler: Any = None,
+    out: str | Path | None = None,
+    progress: bool | None = None,
+) -> Result:
+    """Measure estimators' errors against a known truth, on many draws of synthetic markets.
+
+    The result's `errors` has each draw. Its `summary` has the means, and the paired differences
+    from the baseline, with their standard errors. `save` writes them as LaTeX or as a page.
+
+    Arguments:
+        markets: A `Market`, its name or a dict of its keys; or a list of those.
+        strategies: One `Strategy` or several. All see the same draws.
+        sizes: Pairs of n periods and p assets.
+        replications: The number of draws of each market and size.
+        seed: Decides the draws.
+        baseline: A strategy's name; the first by default. Under each allocator, the others are
+            compared with its estimator.
+        jobs, scheduler, out, progress: As for `backtest`.
+
+    Example: `study("toeplitz", strategies, sizes=[(100, 50)], replications=200).save("a.tex")`
+    """
+    arguments = dict(locals())
+    spec = study_from_call(arguments)
+    with _runner(arguments) as runner:
+        result = runner.run(spec)
     log(result.warnings)
     return result

@@ -9,6 +9,7 @@ from rollfolio.estimators.models.dcc import DCC
 from rollfolio.estimators.models.diagonal import Diagonal
 from rollfolio.estimators.models.ewma import EWMA
 from rollfolio.estimators.models.factor import Factor, FactorSpace
+from rollfolio.estimators.models.gerber import Gerber
 from rollfolio.estimators.models.ledoit_wolf import LedoitWolf
 from rollfolio.estimators.models.nodewise import Nodewise
 from rollfolio.estimators.models.poet import Poet
@@ -18,6 +19,7 @@ from rollfolio.estimators.models.space import Space
 from rollfolio.estimators.wrappers.auto import Auto
 from rollfolio.estimators.wrappers.blend import Blend
 from rollfolio.estimators.wrappers.calibrated import Calibrated
+from rollfolio.estimators.wrappers.lead_lag import LeadLag
 from rollfolio.estimators.wrappers.sklearn import Sklearn
 from rollfolio.estimators.wrappers.stabilised import Stabilised
 from rollfolio.estimators.wrappers.tuned import Tuned
@@ -38,6 +40,8 @@ __all__ = [
     "Factor",
     "FactorSpace",
     "FitContext",
+    "Gerber",
+    "LeadLag",
     "LedoitWolf",
     "LowRank",
     "Memory",

@@ -229,13 +229,15 @@ class Memory:
     """What one estimator carries from a window to the next.
 
     `assets` names the current window's columns, and `context` is the rebalance's: both are set
-    before each call. `state` is the estimator's own.
+    before each call. `state` is the estimator's own. Inside `LeadLag`, `unchanged` is the window
+    as it came, since only that shows where a price stood still.
     """
 
     assets: tuple[str, ...] = ()
     state: dict[str, Any] = field(default_factory=dict)
     context: FitContext | None = None
+    unchanged: Array | None = None
 
     def part(self, key: str) -> "Memory":
         """Return a separate memory, kept under `key`, for an estimator inside another."""
-        return Memory(self.assets, self.state.setdefault(key, {}), self.context)
+        return Memory(self.assets, self.state.setdefault(key, {}), self.context, self.unchanged)

@@ -116,7 +116,8 @@ def _fit_as_one(
     """The members' average is exactly the fitted asset, so an optimiser splits its weight."""
     merger = _merged(returns, groups)
     names = tuple(_names(memory, merger.kept)) if memory.assets else ()
-    fitted = fit(merger.window, Memory(names, memory.state, memory.context))
+    unchanged = None if memory.unchanged is None else memory.unchanged[:, merger.kept]
+    fitted = fit(merger.window, Memory(names, memory.state, memory.context, unchanged))
     scale = merger.scale if fitted.kind == "covariance" else 1 / merger.scale
     matrix = rescaled(_extended(fitted, merger), scale)
     estimate = derived(fitted, merger.scale * fitted.mean[merger.place], **{fitted.kind: matrix})

@@ -182,8 +182,8 @@ class Decision:
 
     `target` has a weight for each eligible asset. It is None to hold, and on a failure, which
     `failure` and `traceback` then describe. `predicted_variance` is per period. `errors` holds e_v,
-    e_v_inverse, e_w and e_r where the market's truth is known, and `notes` the allocator's remarks.
-    `tables` names those that the allocator or the trigger read.
+    e_v_inverse, e_w and e_r where the market's truth is known, as is `variance_loss`. `notes` has
+    the allocator's remarks, and `tables` names those that it or the trigger read.
 
     `fired` is False if the strategy's trigger did not fire. Under a volatility target, `scale` is
     what the budget was multiplied by, and `correction` what the predicted variance was. Under a
@@ -206,6 +206,7 @@ class Decision:
     active_variance: float = float("nan")
     limits: "Program | None" = field(default=None, repr=False)
     scores: list[list[float]] | None = field(default=None, repr=False)
+    variance_loss: float = float("nan")
 
     @property
     def weights(self) -> Array:

@@ -31,7 +31,7 @@ SOURCE = ["core", "datasets", "estimators", "strategies", "engine"]
 # These have other members too, which the reports use, and which are private.
 RESULTS = {
     Compared: "baseline save table verdict",
-    Race: "assets cells ranking save table tests verdict warnings",
+    Race: "assets cells plot ranking save table tests verdict warnings",
 }
 
 

@@ -40,6 +40,11 @@ def portfolio_errors(
     ]
 
 
+def variance_loss(weights: Array, best: Array, truth: Truth) -> float:
+    least = float(best @ truth.covariance @ best)
+    return float(weights @ truth.covariance @ weights) / least if least > NOISE**2 else np.nan
+
+
 class Scorer:
     """Keeps the truth's factorisation for as long as the truth stays the same."""
 

@@ -18,6 +18,7 @@ from pydantic import AfterValidator, BeforeValidator, PlainSerializer
 
 from rollfolio.engine.analysis.noise import correlation, ratio, varies
 from rollfolio.estimators.checks import instance_of, keeping, require
+from rollfolio.notices import Notice, log
 from rollfolio.settings import Component, Registry, as_sequence, describe
 
 if TYPE_CHECKING:
@@ -36,10 +37,12 @@ ABSOLUTE_COLUMNS = (
 ).split()
 RELATIVE_COLUMNS = ["tracking_error", "information_ratio", "beta", "alpha"]
 ANNUAL_COLUMNS = ["annual_turnover", "annual_gross_return", "annual_cost"]
+RISK_COLUMNS = ["horizon_volatility", "net_share", "periods_in_cash"]
 SUMMARY_COLUMNS = [
     *("strategy", "status", *ABSOLUTE_COLUMNS, "periods", "reason", "realised_over_forecast"),
     *RELATIVE_COLUMNS,
     *ANNUAL_COLUMNS,
+    *RISK_COLUMNS,
 ]
 
 
@@ -308,7 +311,17 @@ METRICS: Registry[Metric] = Registry("metric", Metric)
 register_metric = METRICS.register
 
 
+def clear_of_risk_columns(metric: Metric) -> Metric:
+    """A user's metric may have had one of these names before the summary did."""
+    if (name := metric.display_name) not in RISK_COLUMNS:
+        return metric
+    text = f"The summary has its own column {name!r}, so that metric is in '{name}_metric'."
+    log([Notice(text, "metric-renamed")])
+    return metric.model_copy(update={"label": f"{name}_metric"})
+
+
 def _with_distinct_columns(metrics: Sequence[Metric]) -> Sequence[Metric]:
+    metrics = tuple(map(clear_of_risk_columns, metrics))
     names = [metric.display_name for metric in metrics]
     for name in names:
         if name in SUMMARY_COLUMNS or names.count(name) > 1:

@@ -24,6 +24,8 @@ else:
 
 # The first bar earns from a few days before its date: a weekend, and a holiday.
 DAYS_BEFORE_A_DAILY_BAR = 4
+FEWEST_HORIZONS = 12
+FEWEST_PERIODS = 24  # for a test or a probability
 
 
 def moments(excess: Array) -> tuple[float, float, float]:
@@ -31,6 +33,19 @@ def moments(excess: Array) -> tuple[float, float, float]:
     mean, variance = float(excess.mean()), float(excess.var(ddof=1)) if len(excess) > 1 else np.nan
     variance = 0.0 if variance <= NOISE**2 else variance
     return mean, variance, mean / variance**0.5 if varies(excess) else np.nan
+
+
+def horizon_returns(excess: Array, horizon: int) -> Array:
+    """Overlapping sums of so many log returns. There are none in a short record, or after ruin."""
+    if len(excess) < FEWEST_HORIZONS * horizon or excess.min() <= -1:
+        return np.empty(0)
+    totals = np.append(0.0, np.log1p(excess).cumsum())
+    return np.asarray(totals[horizon:] - totals[:-horizon])
+
+
+def horizon_volatility(excess: Array, horizon: int, periods_per_year: float) -> float:
+    sums = horizon_returns(denoised(excess), horizon)
+    return (moments(sums)[1] * periods_per_year / horizon) ** 0.5 if len(sums) else np.nan
 
 
 def wealth(net: Array) -> Array:
@@ -44,6 +59,25 @@ def annual_return(net: Array, periods_per_year: float) -> float:
 
 def drawdown(path: Array) -> Array:
     return np.asarray(denoised(path / np.maximum.accumulate(np.maximum(path, 1.0)) - 1))
+
+
+def deflated_sharpe(excess: Array, trials: Array) -> float:
+    """The probability that the true Sharpe ratio is above the best that luck would give.
+
+    Bailey and López de Prado (2014). `trials` holds the Sharpe ratio per period of every variant.
+    """
+    from scipy.special import ndtr, ndtri
+
+    if len(excess) < FEWEST_PERIODS or not varies(excess):
+        return float("nan")
+    count, luck = len(trials), 0.0
+    if count > 1:
+        quantiles = ndtri([1 - 1 / count, 1 - 1 / (count * np.e)])
+        luck = trials.std(ddof=1) * (quantiles @ [1 - np.euler_gamma, np.euler_gamma])
+    ratio = excess.mean() / excess.std(ddof=1)
+    standard = (excess - excess.mean()) / excess.std()
+    variance = 1 - (standard**3).mean() * ratio + ((standard**4).mean() - 1) / 4 * ratio**2
+    return float(ndtr((ratio - luck) * np.sqrt((len(excess) - 1) / variance)))
 
 
 class Relative(NamedTuple):
@@ -123,8 +157,6 @@ class Performance:
 
     @property
     def probabilistic_sharpe(self) -> float:
-        from rollfolio.engine.analysis.statistics import deflated_sharpe  # which loads scipy
-
         return deflated_sharpe(np.asarray(self.excess), np.empty(0))
 
     @property

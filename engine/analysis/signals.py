@@ -8,7 +8,7 @@ import pandas as pd
 from rollfolio.assets import Array
 from rollfolio.datasets.known_tables import KnownTable
 from rollfolio.datasets.panel import BLOCK_ROWS, Panel
-from rollfolio.engine.analysis.noise import denoised, varies
+from rollfolio.engine.analysis.noise import NOISE, denoised, varies
 
 LOADINGS = ["strategy", "factor", "loading", "t", "r_squared", "periods"]
 ALPHA = "alpha"
@@ -70,11 +70,17 @@ def signal_quality(table: KnownTable, panel: Panel, horizons: Sequence[int]) -> 
         if len(correlations) < 2:
             rows.append([np.nan] * 3)
             continue
-        # Neighbouring bars share horizon − 1 returns, and a slow signal links them for longer.
-        lags = horizon - 1 + usual_lags(len(correlations))
-        mean, t = newey_west(correlations, np.ones((len(correlations), 1)), lags)
-        rows.append([mean[0], t[0], spreads.mean()])
+        rows.append([correlations.mean(), t_statistic(correlations, horizon), spreads.mean()])
     return pd.DataFrame(rows, pd.Index(horizons, name="horizon"), ["ic", "t", "spread"])
+
+
+def t_statistic(correlations: Array, horizon: int) -> float:
+    """Scaled so that ±1.96 is the 5% level, however few the degrees of freedom are."""
+    from rollfolio.engine.analysis.long_run import standard_error  # which loads scipy
+
+    margin = float(standard_error(correlations, horizon).margin)
+    is_known = margin > NOISE and len(correlations) >= 2 * horizon
+    return 1.96 * float(correlations.mean()) / margin if is_known else np.nan
 
 
 def _by_bar(table: KnownTable, panel: Panel, horizon: int) -> Iterator[Array]:
@@ -115,10 +121,15 @@ def rank_correlations(values: Array, returns: Array) -> Array:
 
 
 def _spreads(values: Array, returns: Array) -> Array:
-    """Return the top fifth's mean return less the bottom fifth's. A tie at the edge joins in."""
+    """Return the top fifth's mean return less the bottom fifth's."""
     values = np.where(np.isnan(returns), np.nan, values)
-    ranked, counts = np.sort(values, axis=1), (~np.isnan(values)).sum(axis=1, keepdims=True)
-    fifth = np.maximum(counts // 5, 1)
-    top = values >= np.take_along_axis(ranked, counts - fifth, axis=1)
-    bottom = values <= np.take_along_axis(ranked, fifth - 1, axis=1)
-    return np.asarray(returns.mean(axis=1, where=top) - returns.mean(axis=1, where=bottom))
+    return _lowest_fifth(-values, returns) - _lowest_fifth(values, returns)
+
+
+def _lowest_fifth(values: Array, returns: Array) -> Array:
+    """Return its mean return. Assets that tie for the last places share them, as in `top`."""
+    places = np.maximum((~np.isnan(values)).sum(axis=1, keepdims=True) // 5, 1)
+    cut = np.take_along_axis(np.sort(values, axis=1), places - 1, axis=1)
+    inside, left = values < cut, places[:, 0] - (values < cut).sum(axis=1)
+    total = returns.sum(axis=1, where=inside) + left * returns.mean(axis=1, where=values == cut)
+    return np.asarray(total / places[:, 0])

@@ -1,112 +1,149 @@
-"""Paired tests against a baseline, the model confidence set, and the deflated Sharpe ratio."""
+"""Paired tests against a baseline, and the model confidence set."""
 
 import math
-from collections.abc import Callable, Mapping
-from dataclasses import astuple, dataclass, field
+from collections.abc import Mapping
+from typing import NamedTuple, Self
 
 import numpy as np
-from scipy.special import ndtr, ndtri
+from scipy.special import stdtrit
 
 from rollfolio.assets import Array
-from rollfolio.engine.analysis.noise import NOISE, denoised, varies
-
-RESAMPLES = 4999
-LEVEL = 0.05
-DRAW_MORE_BELOW = 0.004
-BATCH = 250
-FEWEST_PERIODS = 24
-# Of a log variance or a Sharpe ratio per period. A wider one comes from resamples that hardly vary.
-WIDEST_MARGIN = 20.0
+from rollfolio.engine.analysis.long_run import (
+    LEVEL,
+    StandardError,
+    persistence,
+    projections,
+    standard_error,
+)
+from rollfolio.engine.analysis.noise import denoised, varies
+from rollfolio.engine.analysis.performance import FEWEST_PERIODS, horizon_returns
 
 CONFIDENCE_SET_LEVEL = 0.10
-CONFIDENCE_SET_RESAMPLES = 2000
+# A period's leverage is the share of all variance that lies in this share of the sample around it.
+NEIGHBOURHOOD, MOST_LEVERAGE = 1 / 4, 0.9
+
+TESTED_FIGURES = ("sharpe_difference", "volatility_ratio", "horizon_ratio")
+PARTS = ("", "_low", "_high", "_p", "_p_holm")
+PAIRED_COLUMNS = [figure + part for figure in TESTED_FIGURES for part in PARTS]
 
 
-# From a mean and a mean square: a figure, and its derivatives by each.
-Measure = Callable[[Array, Array], tuple[Array, Array, Array]]
+class TestedReturns(NamedTuple):
+    """Net excess returns, over one bar and over the horizon, with their squares as a second row.
 
-
-@dataclass(frozen=True)
-class Difference:
-    """An estimate, its 95% interval, and the two-sided p-value of its being zero."""
-
-    estimate: float
-    low: float
-    high: float
-    p_value: float
-
-
-def sharpe_ratio(mean: Array, square: Array) -> tuple[Array, Array, Array]:
-    variance = square - mean**2
-    return mean / variance**0.5, square / variance**1.5, -mean / (2 * variance**1.5)
-
-
-def log_variance(mean: Array, square: Array) -> tuple[Array, Array, Array]:
-    variance = square - mean**2
-    return np.log(variance), -2 * mean / variance, 1 / variance
-
-
-def paired_test(
-    one: Array, other: Array | None, measure: Measure, resamples: int = RESAMPLES
-) -> Difference:
-    """measure(one) − measure(other), by a studentised circular block bootstrap.
-
-    Ledoit and Wolf (2008, 2011). Blocks of T^⅓ paired periods keep the tails, the correlation
-    between the two series, and their autocorrelation. A series may have its squares as a second
-    row, where both are means over a race's cells. Without an `other`, measure(one) is tested.
+    In a race, both rows are means over the cells.
     """
-    series = np.vstack(
-        [side if side.ndim == 2 else [side, side**2] for side in (one, other) if side is not None]
+
+    by_bar: Array
+    by_horizon: Array
+    horizon: int
+
+    @classmethod
+    def of(cls, excess: Array, horizon: int) -> Self:
+        sums = horizon_returns(excess, horizon)
+        return cls(np.array([excess, excess**2]), np.array([sums, sums**2]), horizon)
+
+
+class Difference(NamedTuple):
+    """An estimate, its 95% interval, and the two-sided p-value of there being no difference."""
+
+    estimate: float = math.nan
+    low: float = math.nan
+    high: float = math.nan
+    p_value: float = math.nan
+
+
+def paired_test(one: TestedReturns, other: TestedReturns | None, figure: str) -> Difference:
+    """Test one of TESTED_FIGURES, per period. An `other` of None is cash."""
+    is_long = figure == "horizon_ratio"
+    sides = [side.by_horizon if is_long else side.by_bar for side in (one, other) if side]
+    if not all(map(is_testable, sides)):
+        return Difference()
+    if figure == "sharpe_difference":
+        return _sharpe_difference(*sides)
+    if other is None:  # which has no risk
+        return Difference()
+    first, second = map(squared_deviations, sides)
+    return _volatility_ratio(first, second, one.horizon if is_long else 1)
+
+
+def is_testable(rows: Array) -> bool:
+    return rows.shape[1] >= FEWEST_PERIODS and varies(rows[0])
+
+
+def squared_deviations(rows: Array) -> Array:
+    returns, squares = rows
+    return np.asarray(squares - 2 * returns.mean() * returns + returns.mean() ** 2)
+
+
+def _sharpe_difference(*sides: Array) -> Difference:
+    """The first's Sharpe ratio, less any second's, by the delta method (Ledoit and Wolf, 2008)."""
+    ratios, influence = 0.0, np.zeros(sides[0].shape[1])
+    for sign, rows in zip((1, -1), sides, strict=False):
+        squares = squared_deviations(rows)
+        standard = rows[0] / squares.mean() ** 0.5
+        ratios += sign * standard.mean()
+        influence += sign * (standard - standard.mean() / 2 * squares / squares.mean())
+    estimate, error = denoised(ratios), standard_error(influence)
+    margin = denoised(float(error.margin))
+    return Difference(
+        estimate, estimate - margin, estimate + margin, float(error.p_value(estimate))
     )
-    periods = series.shape[1]
-    if periods < FEWEST_PERIODS or not all(map(varies, series[::2])):
-        return Difference(*[float("nan")] * 4)
-    if other is not None and np.allclose(one, other, rtol=0, atol=NOISE):
-        return Difference(0.0, 0.0, 0.0, 1.0)
-    length = round(periods ** (1 / 3))
-    count = periods // length
-    blocks = sum((np.roll(series, -shift, axis=1) for shift in range(1, length)), series) / length
-
-    def studentise(means: Array) -> tuple[Array, Array]:
-        """The difference and its standard error, from block means along the last axis."""
-        moments = means.mean(axis=-1)
-        value, *gradient = measure(moments[0], moments[1])
-        if other is not None:
-            theirs = measure(moments[2], moments[3])
-            value, gradient = value - theirs[0], [*gradient, -theirs[1], -theirs[2]]
-        influence = np.einsum("k...,k...b->...b", np.array(gradient), means)
-        return value, influence.std(axis=-1) / np.sqrt(count)
-
-    estimate, error = map(float, studentise(blocks))
-    if error < NOISE:  # one is a multiple of the other, so every resample would agree
-        estimate = denoised(estimate)
-        return Difference(estimate, estimate, estimate, 1 / (resamples + 1) if estimate else 1.0)
-    rng, distances = np.random.default_rng(0), []
-    with np.errstate(all="ignore"):
-        for done in range(0, resamples, BATCH):
-            starts = rng.integers(periods, size=(min(BATCH, resamples - done), count))
-            again, errors = studentise(blocks.take(starts, axis=1))
-            distances.append(np.abs(again - estimate) / errors)
-        spread = np.nan_to_num(np.concatenate(distances), nan=np.inf) * error
-    margin = float(np.quantile(spread, 0.95, method="higher"))
-    margin = margin if margin < WIDEST_MARGIN else math.nan
-    p_value = (np.count_nonzero(spread >= abs(estimate)) + 1) / (resamples + 1)
-    return Difference(estimate, estimate - margin, estimate + margin, float(p_value))
 
 
-def resamples_for(comparisons: int) -> int:
-    """Enough for the least p-value to stay well under 5% when Holm multiplies it."""
-    return RESAMPLES if comparisons / (RESAMPLES + 1) < LEVEL else 100 * comparisons - 1
+class _VarianceTests:
+    """Two tests that squared deviations have the same mean, along the last axis.
+
+    A crash can blind either, but hardly both. If the gap is as wide in the crash as outside it, the
+    crash swamps the plain difference, and leaves the log ratio alone. If the gap closes in the
+    crash, it is the other way round. Without a gap the two nearly agree, so the smaller p-value
+    keeps its size.
+    """
+
+    def __init__(
+        self, one: Array, other: Array, overlap: int, least_persistence: float = 1.0
+    ) -> None:
+        ours, theirs = one.mean(axis=-1, keepdims=True), other.mean(axis=-1, keepdims=True)
+        gaps = (one - other) / theirs
+        self.gap_error = standard_error(gaps, overlap, least_persistence)
+        self.gap_p_value = self.gap_error.p_value(gaps.mean(axis=-1))
+
+        self.log_ratio = denoised(np.log(ours / theirs))[..., 0]
+        one, other = one / ours, other / theirs
+        # A crash pulls the ratio toward its own, and so hides its error. A jackknife would show it.
+        leverage = _share_nearby(one + other).clip(max=MOST_LEVERAGE)
+        influence = (one - other) * (1 - NEIGHBOURHOOD) / (1 - leverage)
+        self.ratio_error = standard_error(influence, overlap, least_persistence)
+        self.p_value = np.minimum(self.gap_p_value, self.ratio_error.p_value(self.log_ratio))
 
 
-def paired_test_among(
-    one: Array, other: Array | None, measure: Measure, comparisons: int
-) -> Difference:
-    """`paired_test`, with more resamples only where the p-value is too small for the usual few."""
-    test, needed = paired_test(one, other, measure), resamples_for(comparisons)
-    if needed > RESAMPLES and test.p_value < DRAW_MORE_BELOW:
-        return paired_test(one, other, measure, needed)
-    return test
+def _share_nearby(values: Array) -> Array:
+    """For each period, the share of the total that is in its NEIGHBOURHOOD."""
+    periods = values.shape[-1]
+    width = round(NEIGHBOURHOOD * periods)
+    starts = (np.arange(periods) - width // 2).clip(0, periods - width)
+    totals = np.insert(values.cumsum(axis=-1), 0, 0.0, axis=-1)
+    return np.asarray((totals[..., starts + width] - totals[..., starts]) / totals[..., -1:])
+
+
+def _volatility_ratio(one: Array, other: Array, overlap: int) -> Difference:
+    """From squared deviations. The interval leaves out 1 exactly when the p-value is below 5%."""
+    tests = _VarianceTests(one, other, overlap)
+    margin = denoised(float(tests.ratio_error.margin))
+    ratio, low, high = np.exp(tests.log_ratio + np.array([0.0, -margin, margin]))
+    if tests.gap_p_value < LEVEL and margin:
+        edge = _fieller_edge(np.array([one, other]) / other.mean(), tests.gap_error)
+        low, high = (low, min(high, edge)) if ratio < 1 else (max(low, edge), high)
+    return Difference(ratio**0.5, low**0.5, high**0.5, float(tests.p_value))
+
+
+def _fieller_edge(squares: Array, error: StandardError) -> float:
+    """Return the ρ, between 1 and the estimate, at which `one − ρ · other` becomes significant."""
+    count, means = int(error.freedom), squares.mean(axis=1)
+    cosines = projections(squares, count)
+    covariance = cosines @ cosines.T / (count * squares.shape[1])
+    form = np.outer(means, means) - stdtrit(count, 1 - LEVEL / 2) ** 2 * covariance
+    roots = np.roots([form[1, 1], -2 * form[0, 1], form[0, 0]]).real
+    return float(roots[np.abs(roots - (1 + means[0]) / 2).argmin()])
 
 
 def holm(p_values: Array) -> Array:
@@ -117,116 +154,46 @@ def holm(p_values: Array) -> Array:
     return adjusted.clip(max=1.0)
 
 
-TESTED_FIGURES: dict[str, Measure] = {
-    "sharpe_difference": sharpe_ratio,
-    "volatility_ratio": log_variance,
-}
-PARTS = ("", "_low", "_high", "_p", "_p_holm")
-PAIRED_COLUMNS = [figure + part for figure in TESTED_FIGURES for part in PARTS]
+def baseline_tests(
+    returns: Mapping[str, TestedReturns], baseline: str | None, periods_per_year: float
+) -> dict[str, Array]:
+    """Return PAIRED_COLUMNS along the strategies, with annual figures.
 
-
-@dataclass
-class BaselineTests:
-    """Each strategy's net `excess` returns against the `baseline`'s, allowing for their number.
-
-    A `baseline` of None is cash, which has no risk to test. One that is not in `excess` did not
-    finish, so nothing is tested. Each test is made once, and only when it is asked for.
+    A `baseline` of None is cash. One that is not in `returns` did not finish, so nothing is tested.
     """
-
-    excess: Mapping[str, Array]
-    baseline: str | None
-    periods_per_year: float
-    _made: dict[tuple[str, str], Difference] = field(default_factory=dict)
-
-    @property
-    def _comparisons(self) -> int:
-        return len(self.excess) - (self.baseline is not None)
-
-    def difference(self, name: str, figure: str) -> Difference:
-        if (name, figure) not in self._made:
-            theirs = None if self.baseline is None else self.excess.get(self.baseline)
-            is_paired = theirs is not None and name != self.baseline
-            test = Difference(*[np.nan] * 4)
-            if is_paired or (self.baseline is None and figure == "sharpe_difference"):
-                measure = TESTED_FIGURES[figure]
-                test = paired_test_among(self.excess[name], theirs, measure, self._comparisons)
-            self._made[name, figure] = test
-        return self._made[name, figure]
-
-    def _adjusted(self, figure: str) -> Array:
-        return holm(np.array([self.difference(name, figure).p_value for name in self.excess]))
-
-    def deciding_p_value(self, name: str, figure: str) -> float:
-        """Return a p-value on the same side of 5% as Holm's, with no more tests than that needs."""
-        alone = self.difference(name, figure).p_value
-        if not LEVEL / self._comparisons <= alone < LEVEL:
-            return alone
-        return float(self._adjusted(figure)[list(self.excess).index(name)])
-
-    def table(self) -> dict[str, np.ndarray]:
-        """Columns along the strategies: each annual figure, its interval, and its p-values."""
-        columns: dict[str, Array] = {}
-        for figure in TESTED_FIGURES:
-            tests = [astuple(self.difference(name, figure)) for name in self.excess]
-            *ends, p_values = np.array(tests).reshape(-1, 4).T
-            is_risk, root = figure == "volatility_ratio", self.periods_per_year**0.5
-            annual = np.exp(np.array(ends) / 2) if is_risk else root * np.array(ends)
-            values = *annual, p_values, self._adjusted(figure)
-            columns |= {figure + part: column for part, column in zip(PARTS, values, strict=True)}
-        return columns
+    theirs, columns = None if baseline is None else returns.get(baseline), dict[str, Array]()
+    has_rival = baseline is None or baseline in returns
+    for figure in TESTED_FIGURES:
+        tests = [
+            paired_test(ours, theirs, figure) if has_rival and name != baseline else Difference()
+            for name, ours in returns.items()
+        ]
+        *ends, p_values = np.array(tests).reshape(-1, 4).T
+        scale = periods_per_year**0.5 if figure == "sharpe_difference" else 1.0
+        values = *(scale * end for end in ends), p_values, holm(p_values)
+        columns |= {figure + part: column for part, column in zip(PARTS, values, strict=True)}
+    return columns
 
 
-def deflated_sharpe(excess: Array, trials: Array) -> float:
-    """The probability that the true Sharpe ratio is above the best that luck would give.
+def confidence_set_p_values(squares: Array) -> Array:
+    """Return a p-value for each row of squared deviations. Those above the level are in the set.
 
-    Bailey and López de Prado (2014). `trials` holds the Sharpe ratio per period of every variant.
+    Hansen, Lunde and Nason (2011), with the paired test for each pair. The riskier of the clearest
+    pair goes, at a p-value that allows for all the pairs that are left, until one strategy remains.
     """
-    if len(excess) < FEWEST_PERIODS or not varies(excess):
-        return float("nan")
-    count, luck = len(trials), 0.0
-    if count > 1:
-        quantiles = ndtri([1 - 1 / count, 1 - 1 / (count * math.e)])
-        luck = trials.std(ddof=1) * (quantiles @ [1 - np.euler_gamma, np.euler_gamma])
-    ratio = excess.mean() / excess.std(ddof=1)
-    standard = (excess - excess.mean()) / excess.std()
-    variance = 1 - (standard**3).mean() * ratio + ((standard**4).mean() - 1) / 4 * ratio**2
-    return float(ndtr((ratio - luck) * np.sqrt((len(excess) - 1) / variance)))
-
-
-def confidence_set_p_values(losses: Array) -> Array:
-    """Return a p-value for each strategy's column. Those above the level are in the set."""
-    count = losses.shape[1]
-    means, errors = losses.mean(axis=0), _resampled_errors(losses)
-    deviations = np.array([(errors - errors[:, [k]]).std(axis=0) for k in range(count)])
-    # Two strategies that differ only by rounding are equally good.
-    deviations[deviations <= 1e-9 * np.abs(losses).mean()] = np.inf
-    statistics = (means[:, None] - means) / deviations
-
-    left, worst_first, ranges = list(range(count)), [], []
-    while len(left) > 1:
-        excesses = statistics[np.ix_(left, left)].max(axis=1)
-        ranges.append(excesses.max())
-        worst_first.append(left.pop(int(excesses.argmax())))
-    # Each set is the next one and a strategy more, so the resampled ranges build up from the best.
-    p_values, resampled = np.ones(count), np.zeros(len(errors))
-    for strategy, observed in zip(worst_first[::-1], ranges[::-1], strict=True):
-        gaps = np.abs(errors[:, left] - errors[:, [strategy]]) / deviations[strategy, left]
-        resampled = np.maximum(resampled, gaps.max(axis=1))
-        p_values[strategy] = (resampled >= observed).mean()
-        left.append(strategy)
-    p_values[worst_first] = np.maximum.accumulate(p_values[worst_first])
+    order = np.argsort(squares.mean(axis=1), kind="stable")
+    squares, count = squares[order], len(squares)
+    # Of many pairs, some would seem not to be persistent by chance, and those would decide.
+    gaps = np.diff(squares / squares.mean(axis=1, keepdims=True), axis=0)
+    usual = float(np.median(persistence(gaps))) if count > 1 else 1.0
+    pairs = np.full((count, count), np.inf)  # the riskier by row
+    for k in range(1, count):
+        pairs[k, :k] = _VarianceTests(squares[k], squares[:k], 1, usual).p_value
+    p_values, so_far = np.ones(count), 0.0
+    for left in range(count, 1, -1):
+        riskier = pairs.min(axis=1).argmin()
+        tests = 2 * math.comb(left, 2)  # far in the tail, a pair's two tests no longer agree
+        so_far = max(so_far, min(tests * pairs[riskier].min(), 1.0))
+        p_values[order[riskier]] = so_far
+        pairs[riskier] = pairs[:, riskier] = np.inf
     return p_values
-
-
-def _resampled_errors(losses: Array) -> Array:
-    """Draw the mean losses' errors, by a circular bootstrap of blocks of √T periods."""
-    periods = len(losses)
-    length = max(int(periods**0.5), 1)
-    centred = losses - losses.mean(axis=0)
-    sums = np.cumsum(np.vstack([np.zeros_like(centred[0]), centred, centred[:length]]), axis=0)
-    blocks, count = (sums[length:] - sums[:-length])[:periods] / length, round(periods / length)
-    rng = np.random.default_rng(0)
-    draws = (
-        rng.integers(periods, size=(BATCH, count)) for _ in range(CONFIDENCE_SET_RESAMPLES // BATCH)
-    )
-    return np.concatenate([blocks[starts].mean(axis=1) for starts in draws])

@@ -1,5 +1,6 @@
 """The figures that strategies are compared by."""
 
+from collections import defaultdict
 from collections.abc import Collection, Mapping, Sequence
 from typing import Any
 
@@ -7,11 +8,12 @@ import numpy as np
 import pandas as pd
 
 from rollfolio.assets import Array
-from rollfolio.engine.analysis.accuracy import ERROR_MEASURES, MATRIX_LOSSES
 from rollfolio.engine.analysis.alignment import Stretch, paired_rows
+from rollfolio.engine.analysis.books import FAILED_HOLDS, book_figures
 from rollfolio.engine.analysis.metrics import (
     ABSOLUTE_COLUMNS,
     ANNUAL_COLUMNS,
+    RISK_COLUMNS,
     SUMMARY_COLUMNS,
     Metric,
     Record,
@@ -23,13 +25,13 @@ from rollfolio.engine.analysis.performance import (
     against,
     annual_return,
     drawdown,
+    horizon_volatility,
     moments,
     wealth,
 )
 from rollfolio.errors import plain_text
 from rollfolio.notices import Notes, Notice
 
-SETTING = ["market", "n", "p", "strategy"]
 # The first few forecasts rest on too short a record to be judged.
 UNCORRECTED_REBALANCES = 3
 
@@ -42,31 +44,37 @@ def summarise(
     strategies: Sequence[str],
     stretch: Stretch,
     periods_per_year: float,
+    horizon: int,
     baseline: str,
     metrics: Sequence[Metric],
     notes: Notes,
 ) -> pd.DataFrame:
     """A row per strategy. One that failed has no figures: they would cover other dates."""
     returns, rebalances, notices = stretch
-    statuses, endings = {"failure": "failed", "ruin": "ruined"}, {}
+    statuses, endings, holds = {"failure": "failed", "ruin": "ruined"}, {}, defaultdict(list)
     for notice in notices.to_dict("records") if len(notices) else ():
         if notice["kind"] in statuses:
             reason = f"{notice['date']:%Y-%m-%d}: {notice['message']}"
             endings[notice["strategy"]] = statuses[notice["kind"]], reason
+        elif notice["kind"] == "hold" and notice["code"] in FAILED_HOLDS:
+            holds[notice["strategy"]].append(notice["date"])
     accounts, trades = ByStrategy(returns), ByStrategy(rebalances)
     rows, theirs, is_cash = [], accounts.of(baseline), baseline not in strategies
     for name in strategies:
         (status, reason), account = endings.get(name, ("ok", "")), accounts.of(name)
         values, calibration, relative = [np.nan] * len(ABSOLUTE_COLUMNS), np.nan, Relative()
-        annual = [np.nan] * len(ANNUAL_COLUMNS)
+        annual, risks = [np.nan] * len(ANNUAL_COLUMNS), [np.nan] * len(RISK_COLUMNS)
         if status != "failed" and len(account["net"]):
             values = _figures(account, trades.of(name), periods_per_year)
             annual = _annual_figures(account, periods_per_year)
             calibration = _realised_over_forecast(account, trades.of(name))
             relative = _relative(account, None if is_cash else theirs, periods_per_year)
-        rows.append(
-            [name, status, *values, len(account["net"]), reason, calibration, *relative, *annual]
-        )
+            risks = [
+                horizon_volatility(account["net"] - account["rf"], horizon, periods_per_year),
+                *book_figures(account["date"], trades.of(name), holds[name]),
+            ]
+        record = [name, status, *values, len(account["net"]), reason, calibration]
+        rows.append([*record, *relative, *annual, *risks])
     summary = pd.DataFrame(rows, columns=SUMMARY_COLUMNS).replace([np.inf, -np.inf], np.nan)
     return _with_metrics(summary, returns, metrics, periods_per_year, baseline, notes)
 
@@ -181,21 +189,6 @@ def _figures(account: Columns, trades: Columns, periods: float) -> list[float]:
         leverage,
         np.sqrt(variance / predicted) if predicted > NOISE**2 else np.nan,
     ]
-
-
-def summarise_study(errors: pd.DataFrame, notices: pd.DataFrame) -> pd.DataFrame:
-    """Each error measure's mean over the replications, and its standard error."""
-    failures = notices[notices["kind"] == "failure"].reindex(columns=[*SETTING, "message"])
-    rows = pd.concat([errors, failures] if len(failures) else [errors]).groupby(SETTING, sort=False)
-    summary = (
-        rows[list(ERROR_MEASURES)].mean().join(rows[list(ERROR_MEASURES)].sem().add_suffix("_se"))
-    )
-    summary["replications"] = rows["e_w"].count()
-    summary["reason"] = rows["message"].first().fillna("") if len(failures) else ""
-    summary.insert(0, "status", np.where(summary["reason"] == "", "ok", "failed"))
-    losses = rows[[name for name in MATRIX_LOSSES if name in errors]]
-    summary = summary.join(losses.mean()).join(losses.sem().add_suffix("_se"))
-    return summary.reset_index()
 
 
 def with_swept_settings(

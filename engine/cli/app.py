@@ -165,11 +165,14 @@ def compare(
     baseline: Annotated[str | None, typer.Option(help="The strategy to test against.")] = None,
     start: Annotated[str | None, typer.Option(metavar="DATE", help="The first date.")] = None,
     end: Annotated[str | None, typer.Option(metavar="DATE", help="The last date.")] = None,
+    horizon: Annotated[
+        int | None, typer.Option(min=1, metavar="BARS", help="Of the horizon volatility.")
+    ] = None,
 ) -> None:
     """Compare stored runs, on the dates that they share."""
     from rollfolio.engine.cli.listing import compare_runs
 
-    compare_runs(folders, out, baseline, start, end)
+    compare_runs(folders, out, baseline, start, end, horizon)
 
 
 @app.command()

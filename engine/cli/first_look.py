@@ -109,7 +109,7 @@ def _usual_settings(periods_per_year: float | None, periods: int) -> dict[str, A
     schedule = {"window": min(usual.window, periods // 2), "rebalance": usual.by_calendar}
     return {
         "backtest": schedule | {"cost_bps": COST_BPS, "on_closed": "freeze"},
-        "estimators": [{"name": "auto", "recipe": 3}, {"name": "ledoit-wolf"}],
+        "estimators": [{"name": "auto", "recipe": 4}, {"name": "ledoit-wolf"}],
         "allocators": [
             {"name": "gmv"},
             {"name": "gmv", "long_only": True, "label": "long-only-gmv"},

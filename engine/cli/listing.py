@@ -115,7 +115,12 @@ def list_runs(folder: Path | None) -> None:
 
 
 def compare_runs(
-    folders: Sequence[str], out: Path, baseline: str | None, start: str | None, end: str | None
+    folders: Sequence[str],
+    out: Path,
+    baseline: str | None,
+    start: str | None,
+    end: str | None,
+    horizon: int | None,
 ) -> None:
     from rollfolio.engine.results.comparison import Compared
     from rollfolio.engine.results.verdict import answer, details
@@ -124,11 +129,13 @@ def compare_runs(
     load_plugins([])  # an installed metric can then be measured on the shared dates
     # A shell on Windows expands no pattern.
     found = ([name] if Path(name).exists() else sorted(glob(name)) or [name] for name in folders)  # noqa: PTH207
-    comparison = Compared([folder for each in found for folder in each], baseline, start, end)
+    runs = [folder for each in found for folder in each]
+    comparison = Compared(runs, baseline, start, end, horizon=horizon)
     comparison.save(out)
     tests = {
         "sharpe_difference_p_holm": ("p (Sharpe)", ".3f"),
         "volatility_ratio_p_holm": ("p (variance)", ".3f"),
+        "horizon_ratio_p_holm": ("p (horizon)", ".3f"),
     }
     table = comparison.table.set_axis(list(comparison.entries))
     tests |= terminal.metric_columns(

@@ -27,8 +27,8 @@ RESUME = "Finished work is kept: run the same command again to resume."
 
 MOST_PRINTED = 10
 RANKING = {
-    "strategy": ("strategy", ""),
     "ratio": ("ratio", ".3f"),
+    "horizon_ratio": ("at the horizon", ".3f"),
     "wins": ("wins", "d"),
     "in_confidence_set": ("tied with the best", ".0%"),
     "annual_net_sharpe": ("Sharpe", ".2f"),
@@ -129,9 +129,21 @@ def _show_summary(result: "Result") -> None:
         terminal.show_frame(f"{source}: annual, net of costs", summary, columns)
         terminal.show(f"Risk-free rate: {result.manifest['data']['risk_free']}.")
         return
+    from rollfolio.engine.analysis.replications import MEASURES
+
     specs = {"market": "", "strategy": "", "status": "", "n": "d", "p": "d"}
-    specs |= {"e_v": ".4f", "e_v_inverse": ".4f", "e_w": ".4f", "e_r": ".5f"}
-    terminal.show_frame(f"{source}: mean errors", summary, {k: (k, v) for k, v in specs.items()})
+    specs |= {
+        "variance_loss": ".4f",
+        "e_v": ".4f",
+        "e_v_inverse": ".4f",
+        "e_w": ".4f",
+        "e_r": ".5f",
+    }
+    columns = {k: (MEASURES[k][0].lower() if k in MEASURES else k, v) for k, v in specs.items()}
+    counts = summary[[f"{key}_replications" for key in specs if key in MEASURES]]
+    if (counts.min(axis=1) < result.manifest["config"]["study"]["replications"]).any():
+        summary["fewest"], columns["fewest"] = counts.min(axis=1), ("fewest replications", "d")
+    terminal.show_frame(f"{source}: mean errors", summary, columns)
 
 
 def race_config(
@@ -176,5 +188,8 @@ def _show_race(race: "Race") -> None:
     terminal.show_table("Annual volatility, net of costs", headings, rows, text_columns=1)
     failed = {"failed_cells": ("failed cells", "d")} if len(race.failures) else {}
     title = f"\nRanking, by volatility over that of {race.baseline}"
-    terminal.show_frame(title, race.ranking.reset_index(), RANKING | failed)
+    columns = {"strategy": ("strategy", "")}
+    if race.ranking["book"].nunique() > 1:
+        columns["book"] = "book", ""
+    terminal.show_frame(title, race.ranking.reset_index(), columns | RANKING | failed)
     terminal.show(f"\n{race.verdict}")

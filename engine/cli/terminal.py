@@ -30,6 +30,7 @@ SUMMARY = {
     "status": ("status", ""),
     "annual_net_return": ("net return", ".2%"),
     "annual_volatility": ("volatility", ".2%"),
+    "horizon_volatility": ("at the horizon", ".2%"),
     "annual_net_sharpe": ("Sharpe", ".2f"),
     "max_drawdown": ("drawdown", ".1%"),
     "annual_turnover": ("turnover a year", ".2f"),

@@ -14,6 +14,7 @@ from rollfolio.engine.analysis.noise import NOISE
 from rollfolio.engine.analysis.performance import drawdown, wealth
 from rollfolio.engine.analysis.summary import UNCORRECTED_REBALANCES, ByStrategy, forecasts_in_force
 from rollfolio.engine.results.comparison import COSTS_BPS, Compared
+from rollfolio.errors import ConfigError, nearest
 from rollfolio.frequency import is_daily
 
 Figure = dict[str, Any]
@@ -257,3 +258,16 @@ def chord_image(edges: pd.DataFrame, assets: Sequence[str], labels: Sequence[str
         circos.plotfig(ax=canvas.add_subplot(projection="polar"))
         canvas.savefig(image, format="png", dpi=130, bbox_inches="tight")
     return "data:image/png;base64," + base64.b64encode(image.getvalue()).decode()
+
+
+def for_notebook(figures: dict[str, Figure], chart: str, is_synthetic: bool) -> Any:
+    """One of a page's charts, as a plotly figure."""
+    import plotly.graph_objects as go
+
+    if chart not in figures:
+        raise ConfigError(f"there is no chart {chart!r}. {nearest(chart, figures)}")
+    drawn = go.Figure(figures[chart])
+    drawn.update_layout(showlegend=True, height=max(450, drawn.layout.height or 0))
+    if is_synthetic:
+        drawn.layout.title.text += " (synthetic data)"
+    return drawn

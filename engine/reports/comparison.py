@@ -1,6 +1,7 @@
 """report.html for a run or a comparison of runs: one file that works offline."""
 
 import os
+from functools import partial
 from pathlib import Path
 from typing import Any
 from urllib.parse import quote
@@ -9,24 +10,28 @@ import numpy as np
 import pandas as pd
 
 from rollfolio.engine.analysis.alignment import paired_rows
+from rollfolio.engine.analysis.books import NEUTRAL, contested
 from rollfolio.engine.analysis.metrics import SHEET_SECTIONS
 from rollfolio.engine.analysis.performance import Performance
+from rollfolio.engine.files import export, refuse_overwriting
 from rollfolio.engine.reports.charts import (
     COLOURS,
     comparison_figures,
+    for_notebook,
     strongest_chords,
     styles,
     universe_figure,
 )
+from rollfolio.engine.reports.latex import study_latex
 from rollfolio.engine.reports.pages import about_runs, write_page
 from rollfolio.engine.reports.portfolios import correlation_figure, portfolio_views, returns_by_year
-from rollfolio.engine.reports.study import error_figures, write_study
+from rollfolio.engine.reports.study import error_figures, study_summary, write_study
 from rollfolio.engine.reports.tearsheets import cell, sheet_path
 from rollfolio.engine.results.comparison import Compared
+from rollfolio.engine.results.folder import result_files
 from rollfolio.engine.results.result import Result
 from rollfolio.engine.results.verdict import answer, details
 from rollfolio.engine.results.warnings import warnings_of
-from rollfolio.errors import ConfigError, nearest
 from rollfolio.frequency import is_daily
 from rollfolio.notices import Notice, prefixed
 
@@ -47,6 +52,7 @@ COST_STEPS = [
 BEST_MARKED = {
     "annual_net_sharpe": True,
     "annual_volatility": False,
+    "horizon_volatility": False,
     "annual_net_return": True,
     "max_drawdown": True,
 }
@@ -61,20 +67,23 @@ def write_report(result: Result) -> None:
         result.manifest["answer"] = write_comparison(Compared([result]), page, sheets_follow=True)
 
 
-def figure_for_notebook(result: Result, chart: str) -> Any:
-    import plotly.graph_objects as go
+def export_result(result: Result, path: Path) -> None:
+    if result.manifest["kind"] != "study":
+        Compared([result]).save(path)
+        return
+    if result.folder is not None:
+        refuse_overwriting([path], [result.folder / name for name in result_files(result.folder)])
+    page, latex = partial(write_study, result), partial(study_latex, result)
+    export(path, page, latex, partial(study_summary, result))
 
+
+def figure_for_notebook(result: Result, chart: str) -> Any:
     if result.manifest["kind"] == "study":
         figures = {key: f for group in error_figures(result).values() for key, f in group.items()}
         chart = next(iter(figures), chart) if chart == "wealth" else chart
     else:
         figures = comparison_figures(Compared([result]))
-    if chart not in figures:
-        raise ConfigError(f"there is no chart {chart!r}. {nearest(chart, figures)}")
-    drawn = go.Figure(figures[chart]).update_layout(showlegend=True, height=450)
-    if result.manifest["data"]["synthetic"]:
-        drawn.layout.title.text += " (synthetic data)"
-    return drawn
+    return for_notebook(figures, chart, result.manifest["data"]["synthetic"])
 
 
 def write_comparison(comparison: Compared, page: Path, sheets_follow: bool = False) -> str:
@@ -108,7 +117,7 @@ def write_comparison(comparison: Compared, page: Path, sheets_follow: bool = Fal
         answer=lead,
         details=details(comparison),
         warnings=_warnings(comparison),
-        neutral=[name for name, view in views.items() if view["is_neutral"]],
+        neutral=list(comparison.books.index[comparison.books == NEUTRAL]),
         best=_best_figures(comparison),
         costs=_cost_breakdown(comparison),
         costs_unsplit=any("holding_cost" not in run.returns for run in comparison.runs.values()),
@@ -147,10 +156,14 @@ def _ranked(comparison: Compared) -> pd.DataFrame:
     return summary.sort_values("status", key=lambda status: status != "ok", kind="stable")
 
 
-def _best_figures(comparison: Compared) -> dict[str, float]:
-    finished = comparison.summary.loc[comparison.finished]
-    finished = finished[finished["annual_volatility"] > 0]
-    return {k: finished[k].max() if more else finished[k].min() for k, more in BEST_MARKED.items()}
+def _best_figures(comparison: Compared) -> dict[str, dict[str, float]]:
+    """For each strategy that is ranked, the best figures among the books of its kind."""
+    best: dict[str, dict[str, float]] = {}
+    for names in contested(comparison.books):
+        field = comparison.summary.loc[names]
+        figures = {k: field[k].max() if more else field[k].min() for k, more in BEST_MARKED.items()}
+        best |= dict.fromkeys(names, figures)
+    return best
 
 
 def _warnings(comparison: Compared) -> list[Notice]:
@@ -190,7 +203,7 @@ def _through_drawdowns(comparison: Compared) -> dict[str, Any] | None:
 
     Cash never falls, so equal weights or the benchmark stand in for it.
     """
-    market = (name for name in comparison.finished if comparison.entries[name].is_benchmark)
+    market = (name for name in comparison.finished if name in comparison.benchmarks)
     leader = (
         comparison.baseline_label
         if comparison.baseline_label in comparison.finished

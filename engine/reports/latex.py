@@ -1,19 +1,35 @@
-"""A comparison or a race as a LaTeX table, and any text as LaTeX that needs no package."""
+"""A comparison, a race or a study as a LaTeX table, and any text as LaTeX that needs no package."""
 
 import logging
 import math
 import re
 import unicodedata
 from collections.abc import Iterable, Sequence
+from itertools import product
 from typing import Any
 
+import pandas as pd
+
+from rollfolio.engine.analysis.books import INVESTED
+from rollfolio.engine.analysis.replications import MEASURES
+from rollfolio.engine.analysis.statistics import TESTED_FIGURES
+from rollfolio.engine.reports.study import measured, panels
 from rollfolio.engine.results.comparison import Compared
 from rollfolio.engine.results.race import Race
+from rollfolio.engine.results.result import Result
 
 HEADINGS = (
     r"Strategy & Return (\%) & Volatility (\%) & Sharpe & Turnover a year & Sharpe difference & "
-    r"95\% interval & Holm $p$ & Volatility ratio & 95\% interval & Holm $p$"
+    r"95\% interval & Holm $p$ & Volatility ratio & 95\% interval & Holm $p$ & "
+    r"Horizon volatility (\%) & Horizon ratio & 95\% interval & Holm $p$"
 )
+
+RANKING = {
+    "ratio": ("Ratio", ".3f"),
+    "horizon_ratio": ("Horizon ratio", ".3f"),
+    "annual_turnover": ("Turnover", ".1f"),
+}
+Column = tuple[str, list[str]]  # a heading, and its cells as LaTeX
 
 # More columns go on in a further table below.
 MOST_COLUMNS, MOST_ROWS = 6, 24
@@ -49,6 +65,10 @@ def _number(value: float, spec: str) -> str:
     return f"${value:{spec}}$" if math.isfinite(value) else "--"
 
 
+def _with_book(name: str, books: "pd.Series[str]") -> str:
+    return name if books.get(name, INVESTED) == INVESTED else f"{name} ({books[name]})"
+
+
 def _row(name: str, row: dict[Any, Any], metrics: Iterable[float]) -> list[str]:
     cells = [
         latex_text(name),
@@ -56,7 +76,9 @@ def _row(name: str, row: dict[Any, Any], metrics: Iterable[float]) -> list[str]:
         _number(row["annual_net_sharpe"], ".2f"),
         _number(row["annual_turnover"], ".2f"),
     ]
-    for test in ("sharpe_difference", "volatility_ratio"):
+    for test in TESTED_FIGURES:
+        if test == "horizon_ratio":
+            cells.append(_number(100 * row["horizon_volatility"], ".2f"))
         low, high = row[f"{test}_low"], row[f"{test}_high"]
         interval = f"$[{low:.2f}, {high:.2f}]$" if math.isfinite(low) else "--"
         cells += [_number(row[test], ".2f"), interval, _number(row[f"{test}_p_holm"], ".4f")]
@@ -68,11 +90,13 @@ def comparison_latex(comparison: Compared) -> str:
     metrics = comparison.metric_names
     records = zip(comparison.entries, comparison.table.to_dict("records"), strict=True)
     own = comparison.summary[metrics].to_dict("index")
-    rows = [_row(name, row, own[name].values()) for name, row in records]
-    headings, columns = [HEADINGS, *map(latex_text, metrics)], "l" + "r" * (10 + len(metrics))
+    rows = [
+        _row(_with_book(name, comparison.books), row, own[name].values()) for name, row in records
+    ]
+    headings, columns = [HEADINGS, *map(latex_text, metrics)], "l" + "r" * (14 + len(metrics))
     lines = [
         f"% Annual, net of costs, against {latex_text(comparison.baseline_label)}.",
-        f"% {latex_text(comparison.span)}",
+        f"% {latex_text(comparison.span)} The horizon is {comparison.horizon} bar(s).",
         _tabular(columns, headings, rows, rules=("hline",) * 3),
     ]
     return "\n".join(lines) + "\n"
@@ -95,49 +119,91 @@ def _figure(value: float, is_best: bool, is_tied: bool, has_failed: bool) -> str
 
 def race_latex(race: Race) -> str:
     """The volatilities, for a paper. It needs booktabs, and fits an article's page."""
-    ranking, volatility = race.ranking, race.table()
-    marks = race.is_best, race.tested("in_confidence_set") == 1, race.has_failed
+    ranking = race.ranking
+    tables = race.table(), race.is_best, race.tested("in_confidence_set") == 1, race.has_failed
     columns = [
         (
             race.heading_of(*contest),
-            {
-                name: _figure(*(table.loc[name].iloc[k] for table in (volatility, *marks)))
-                for name in ranking.index
-            },
+            list(map(_figure, *(t.loc[ranking.index].iloc[:, k] for t in tables))),
         )
-        for k, contest in enumerate(volatility.columns.to_list())
+        for k, contest in enumerate(race.contests)
     ]
-    ratios = ranking["ratio"].map(lambda ratio: f"{ratio:.3f}" if math.isfinite(ratio) else "--")
-    columns.append(("Ratio", ratios.to_dict()))
-    per_table = math.ceil(len(columns) / math.ceil(len(columns) / MOST_COLUMNS))
+    for key, (heading, spec) in RANKING.items():
+        columns.append((heading, [_number(value, spec).strip("$") for value in ranking[key]]))
+    names = [_with_book(name, ranking["book"]) for name in ranking.index]
+    horizon = f" Horizon ratio: the same over {race.horizon_words}." if race.horizons else ""
+    comments = [
+        "Annual volatility in percent, net of costs. Turnover is a year.",
+        "Bold is the least. A star marks those in the model confidence set with it, at 10%.",
+        f"Ratio: the geometric mean of its volatility over {latex_text(race.baseline)}.{horizon}",
+    ]
+    return _for_a_paper(comments, _split_table("Strategy", names, columns))
+
+
+def study_latex(result: Result) -> str:
+    """For each market and allocator, the means and then the paired differences."""
+    total, parts = result.manifest["config"]["study"]["replications"], []
+
+    def table(title: str, rows: pd.DataFrame, suffix: str, count: str) -> list[str]:
+        names = [f"{e}, n = {n}, p = {p}" for e, n, p in rows[["estimator", "n", "p"]].to_numpy()]
+        columns = []
+        for measure in measured(rows):
+            figures = rows[[measure + suffix, f"{measure}{suffix}_se", measure + count]].to_numpy()
+            columns.append((MEASURES[measure][0], [_mean(m, e, k, total) for m, e, k in figures]))
+        heading = rf"\noindent\textbf{{{latex_text(title)}}}\par\nopagebreak"
+        return [heading, *_split_table("Estimator", names, columns, MOST_ROWS // 2)]
+
+    for (market, allocator), rows in panels(result).items():
+        parts += table(f"{market}, {allocator}", rows, "", "_replications")
+        baseline = rows["baseline"].iloc[0]
+        if len(rivals := rows[rows["estimator"] != baseline]):
+            title = f"{market}, {allocator}: paired differences from {baseline}"
+            parts += table(title, rivals, "_difference", "_pairs")
+    note = (
+        f"Means over {total} replications, with standard errors in parentheses. Where a figure is "
+        "defined in fewer, their number is in square brackets."
+    )
+    return _for_a_paper([], [*parts, rf"\noindent {note}\par"])
+
+
+def _mean(mean: float, error: float, count: float, total: int) -> str:
+    lines = [_number(mean, ".4g"), f"({_number(error, '.2g')})"]
     lines = [
-        r"% Needs \usepackage{booktabs}. Annual volatility in percent, net of costs.",
-        "% Bold is the least. A star marks those in the model confidence set with it, at 10%.",
-        f"% Ratio: the geometric mean of its volatility over {latex_text(race.baseline)}.",
-        r"\begingroup\footnotesize\setlength{\tabcolsep}{2pt}",
+        re.sub(r"e([+-]\d+)", lambda m: rf"\!\cdot\!10^{{{int(m[1])}}}", text) for text in lines
     ]
-    for top in range(0, len(ranking), MOST_ROWS):
-        names = list(ranking.index[top : top + MOST_ROWS])
-        for left in range(0, len(columns), per_table):
-            lines.append(_part_of_race(names, columns[left : left + per_table], per_table))
-    return "\n".join([*lines, r"\endgroup"]) + "\n"
+    lines += [f"{{[{count:.0f}]}}"] * int(count < total)
+    return r"\begin{tabular}[t]{@{}r@{}}" + r"\\".join(lines) + r"\end{tabular}"
 
 
-def _part_of_race(names: list[str], columns: list[tuple[str, dict[str, str]]], most: int) -> str:
+def _for_a_paper(comments: list[str], parts: list[str]) -> str:
+    head = [f"% {comment}" for comment in (r"Needs \usepackage{booktabs}.", *comments)]
+    small = r"\begingroup\footnotesize\setlength{\tabcolsep}{2pt}"
+    return "\n".join([*head, small, *parts, r"\endgroup"]) + "\n"
+
+
+def _split_table(
+    corner: str, names: list[str], columns: list[Column], most_rows: int = MOST_ROWS
+) -> list[str]:
+    """Return as many tables as it takes for each to fit a page."""
+    if not columns:
+        return []
+    per_table = math.ceil(len(columns) / math.ceil(len(columns) / MOST_COLUMNS))
     needed = 0.5 + max(map(len, names)) / LETTERS_PER_CM
-    width = min(PAGE_CM - GAP_CM - most * (COLUMN_CM + GAP_CM), max(needed, 1.5))
-    headings = (
-        rf"\parbox[b]{{{COLUMN_CM}cm}}{{\raggedleft {_wrapped(heading, COLUMN_CM + 0.3)}\strut}}"
-        for heading, _ in columns
-    )
-    rows = (
-        [rf"\raggedright {_wrapped(n, width)}", *(cells[n] for _, cells in columns)] for n in names
-    )
-    rules = "toprule", "midrule", "bottomrule"
-    table = _tabular(
-        f"p{{{width:.2f}cm}}{'r' * len(columns)}", ["Strategy", *headings], rows, rules
-    )
-    return rf"\noindent{table}\par\medskip"
+    width = min(PAGE_CM - GAP_CM - per_table * (COLUMN_CM + GAP_CM), max(needed, 1.5))
+    labels, tables = [rf"\raggedright {_wrapped(name, width)}" for name in names], []
+    for top, left in product(range(0, len(names), most_rows), range(0, len(columns), per_table)):
+        texts, cells = zip(*columns[left : left + per_table], strict=True)
+        headings = (
+            rf"\parbox[b]{{{COLUMN_CM}cm}}{{\raggedleft {_wrapped(text, COLUMN_CM + 0.3)}\strut}}"
+            for text in texts
+        )
+        rows = list(zip(labels, *cells, strict=True))[top : top + most_rows]
+        layout, rules = (
+            f"p{{{width:.2f}cm}}{'r' * len(texts)}",
+            ("toprule", "midrule", "bottomrule"),
+        )
+        tables.append(rf"\noindent{_tabular(layout, [corner, *headings], rows, rules)}\par\medskip")
+    return tables
 
 
 def _tabular(

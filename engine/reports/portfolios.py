@@ -13,8 +13,6 @@ from rollfolio.engine.results.result import Result, weights_in_batches
 
 LARGEST = 10
 MOST_GROUPS = 12
-# With less net exposure than this share of its long side, a book is dollar-neutral.
-NEUTRAL_BELOW = 0.1
 # Of one strategy's history, and of all the lines on the page together.
 MOST_DATES, MOST_POINTS_IN_ALL = 400, 100_000
 KEYS = ["strategy", "date"]
@@ -130,7 +128,6 @@ def _over_time(history: pd.DataFrame, strategies: int) -> dict[str, Any]:
         "assets": [[plotly_text(name), _rounded(assets[name].iloc[rows])] for name in by_size],
         "groups": [[plotly_text(name), _rounded(groups[name].iloc[rows])] for name in largest],
         "other_groups": int((sizes > 0).sum()) - len(largest),
-        "is_neutral": bool(totals["net"].abs().mean() < NEUTRAL_BELOW * totals["long"].mean()),
     }
 
 
@@ -166,7 +163,7 @@ def correlation_figure(comparison: Compared) -> Figure | None:
     names = comparison.finished
     if len(names) < 2:
         return None
-    excess = comparison.against_baseline.excess.values()
+    excess = [comparison.shared_excess(name) for name in names]
     if not any(map(varies, excess)):
         return None
     matrix = np.atleast_2d(np.corrcoef([one if varies(one) else one * np.nan for one in excess]))

@@ -6,6 +6,7 @@ from typing import Any
 import numpy as np
 
 from rollfolio.engine.analysis.noise import denoised
+from rollfolio.engine.analysis.statistics import TESTED_FIGURES
 from rollfolio.engine.reports.charts import Figure, figure, plotly_text, styles, trace
 from rollfolio.engine.reports.pages import write_page
 from rollfolio.engine.results.race import ALL, CONTEST, Race
@@ -13,6 +14,10 @@ from rollfolio.engine.results.race import ALL, CONTEST, Race
 MOST_POINTS = 20_000
 # Beyond so many, the names in a chart would hide each other.
 MOST_LABELLED = 12
+SCATTERS = {
+    "annual_turnover": ("Risk against turnover", "turnover a year"),
+    "horizon_ratio": ("Risk by the bar against risk at the horizon", "ratio at the horizon"),
+}
 OTHER_TABLES = {
     "annual_net_sharpe": ("Sharpe ratio", ".2f"),
     "annual_turnover": ("Turnover a year", ".1f"),
@@ -29,7 +34,7 @@ def write_race_page(race: Race, page: Path) -> None:
     def rows(table: Any) -> dict[str, list[Any]]:
         return dict(zip(order, table.loc[order].to_numpy().tolist(), strict=True))
 
-    contests, lines = race.table().columns.to_list(), styles(order, race.baseline)
+    contests = race.table().columns.to_list()
     failed = race.failures.groupby(["strategy", *CONTEST])["reason"].agg(["size", "first"])
     tables = [
         (f"Volatility in the period {period}", ".2%", rows(race.table(period=period)))
@@ -37,11 +42,10 @@ def write_race_page(race: Race, page: Path) -> None:
         if period != ALL
     ]
     tables += [(*shown, rows(race.table(key))) for key, shown in OTHER_TABLES.items()]
-    tests = ("volatility_ratio", "sharpe_difference")
     write_page(
         page,
         "race.html",
-        {"spread": _spread(race, lines), "turnover": _turnover(race, lines)},
+        race_figures(race),
         warnings=race.warnings,
         title=manifest["name"],
         runs={},
@@ -52,12 +56,29 @@ def write_race_page(race: Race, page: Path) -> None:
         contests=contests,
         headings=[race.heading_of(*contest) for contest in contests],
         volatility=rows(race.table()),
+        at_horizon=rows(race.table("horizon_volatility")) if race.horizons else {},
+        is_like=rows(race.is_like_the_baseline),
         is_best=rows(race.is_best),
         is_tied=rows(race.tested("in_confidence_set") == 1),
         failed=failed.to_dict("index"),
         tables=tables,
-        tested={k + part: rows(race.tested(k + part)) for k in tests for part in ("", "_p_holm")},
+        tested={
+            k + part: rows(race.tested(k + part))
+            for k in TESTED_FIGURES
+            for part in ("", "_p_holm")
+        },
     )
+
+
+def race_figures(race: Race) -> dict[str, Figure]:
+    lines = styles(race.ranking.index, race.baseline)
+    figures = {
+        "spread": _spread(race, lines),
+        "turnover": _ratio_against(race, "annual_turnover", lines),
+    }
+    if race.ranking["horizon_ratio"].notna().any():
+        figures["horizon"] = _ratio_against(race, "horizon_ratio", lines)
+    return figures
 
 
 def _spread(race: Race, lines: dict[str, dict[str, Any]]) -> Figure:
@@ -84,17 +105,18 @@ def _spread(race: Race, lines: dict[str, dict[str, Any]]) -> Figure:
     return drawn
 
 
-def _turnover(race: Race, lines: dict[str, dict[str, Any]]) -> Figure:
-    ranking = race.ranking.dropna(subset="ratio")
+def _ratio_against(race: Race, column: str, lines: dict[str, dict[str, Any]]) -> Figure:
+    ranking, (title, axis) = race.ranking.dropna(subset=["ratio", column]), SCATTERS[column]
     mode = "markers+text" if len(ranking) <= MOST_LABELLED else "markers"
     traces = [
-        trace(str(name), [round(row["annual_turnover"], 4)], [row["ratio"]], lines[str(name)])
+        trace(str(name), [round(row[column], 4)], [row["ratio"]], lines[str(name)])
         | {"mode": mode, "marker": {"size": 11, "color": lines[str(name)]["color"]}}
         | {"text": [plotly_text(str(name))], "textposition": "top center", "cliponaxis": False}
-        | {"hovertemplate": "%{text}: %{y:.3f}, turnover %{x:.1f}<extra></extra>"}
+        | {"hovertemplate": "%{text}: %{y:.3f} against %{x:.3g}<extra></extra>"}
         for name, row in ranking.to_dict("index").items()
     ]
-    x: Figure = {"title": {"text": "turnover a year"}}
-    if (most := ranking["annual_turnover"].max()) > 0:  # with room for the names
-        x["range"] = [-0.12 * most, 1.2 * most]
-    return figure("Risk against turnover", traces, x, {"title": {"text": "ratio to the baseline"}})
+    x: Figure = {"title": {"text": axis}}
+    least, most = ranking[column].min(), ranking[column].max()
+    if most > least:  # with room for the names
+        x["range"] = [least - 0.2 * (most - least), most + 0.2 * (most - least)]
+    return figure(title, traces, x, {"title": {"text": "ratio to the baseline"}})

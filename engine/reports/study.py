@@ -7,7 +7,8 @@ from typing import Any
 import pandas as pd
 
 from rollfolio.datasets.markets import asset_names
-from rollfolio.engine.analysis.accuracy import ERROR_MEASURES, MOST_PICTURED_ASSETS, TRUTH
+from rollfolio.engine.analysis.accuracy import MOST_PICTURED_ASSETS, TRUTH
+from rollfolio.engine.analysis.replications import MEASURES, baselines_of, summarise_study
 from rollfolio.engine.reports.charts import DASHES, Figure, chord_image, figure, styles, trace
 from rollfolio.engine.reports.pages import about_runs, number, write_page
 from rollfolio.engine.results.result import Result
@@ -29,25 +30,43 @@ def part_labels(result: Result) -> dict[str, str]:
     return labels
 
 
+def study_summary(result: Result) -> pd.DataFrame:
+    """The summary, with the counts and the differences even if it was stored without them."""
+    if "e_w_pairs" in result.summary:
+        return result.summary
+    baselines = baselines_of(result.manifest["strategies"], None)
+    return summarise_study(result.errors, result.notices, baselines)
+
+
 def panels(result: Result) -> dict[Section, pd.DataFrame]:
-    """The summary's rows for each market and allocator, with the estimator's label."""
-    parts = pd.DataFrame(result.manifest["strategies"]).T[["estimator", "allocator"]]
-    labels = part_labels(result)
-    parts = parts.map(lambda part: labels[part["label"]])
-    summary = result.summary.drop(columns=list(parts), errors="ignore").join(parts, on="strategy")
-    groups = summary.groupby(["market", "allocator"], sort=False)
+    """The summary's rows for each market and allocator, with a label for the estimator.
+
+    That is the strategy's own label, if it has one. `baseline` has that of the row's baseline.
+    """
+    strategies, short = result.manifest["strategies"], part_labels(result)
+    labels = pd.DataFrame(strategies).T[["estimator", "allocator"]].map(lambda part: part["label"])
+    is_plain = labels.index == labels["estimator"] + "+" + labels["allocator"]
+    labels = labels.map(lambda label: short[label])
+    labels["estimator"] = labels["estimator"].where(is_plain, labels.index.to_series())
+    baselines = baselines_of(strategies, result.manifest.get("baseline"))
+    labels["baseline"] = [labels["estimator"][baselines[name]] for name in labels.index]
+    summary = study_summary(result).drop(columns=list(labels), errors="ignore")
+    groups = summary.join(labels, on="strategy").groupby(["market", "allocator"], sort=False)
     return {(str(market), str(allocator)): rows for (market, allocator), rows in groups}
 
 
+def measured(rows: pd.DataFrame) -> list[str]:
+    return [measure for measure in MEASURES if rows[f"{measure}_replications"].any()]
+
+
 def estimator_styles(result: Result) -> dict[str, dict[str, Any]]:
-    labels, strategies = part_labels(result), result.manifest["strategies"].values()
-    return styles(labels[parts["estimator"]["label"]] for parts in strategies)
+    return styles(label for rows in panels(result).values() for label in rows["estimator"])
 
 
 def error_figures(result: Result) -> dict[Section, dict[str, Figure]]:
     lines = estimator_styles(result)
     return {
-        panel: {" ".join([*panel, m]): _error_against_n(rows, m, lines) for m in ERROR_MEASURES}
+        panel: {" ".join([*panel, m]): _error_against_n(rows, m, lines) for m in measured(rows)}
         for panel, rows in panels(result).items()
     }
 
@@ -65,10 +84,9 @@ def _error_against_n(rows: pd.DataFrame, measure: str, lines: dict[str, dict[str
         more = {"meta": estimator, "mode": "lines+markers", "error_y": bars}
         traces.append(trace(f"{estimator}, {shape}", points["n"], points[measure], line, **more))
     key = "<br>".join(f"{dash}: {shape}" for shape, dash in dashes.items())
-    x = {"title": {"text": f"n<br>{key}", "font": {"size": 11}}, "type": "log"}
-    return figure(
-        measure, traces, x | {"tickvals": sorted(set(rows["n"]))}, {"rangemode": "tozero"}
-    )
+    x: Figure = {"title": {"text": f"n<br>{key}", "font": {"size": 11}}, "type": "log"}
+    x["tickvals"] = sorted(set(rows["n"]))
+    return figure(MEASURES[measure][0], traces, x, {"rangemode": "tozero"})
 
 
 def edge_pictures(result: Result) -> list[dict[str, Any]]:
@@ -112,11 +130,12 @@ def write_study(result: Result, page: Path) -> None:
         **about_runs({result.manifest["name"]: result}),
         warnings=warnings_of(result, short_labels=True),
         options=result.manifest["config"]["study"],
-        measures=ERROR_MEASURES,
+        measures=MEASURES,
         panels=[
             {
                 "title": " · ".join(panel),
                 "rows": rows.to_dict("records"),
+                "measured": measured(rows),
                 "charts": list(figures[panel]),
             }
             for panel, rows in panels(result).items()

@@ -13,21 +13,26 @@ import pandas as pd
 
 from rollfolio.assets import Array
 from rollfolio.engine.analysis.alignment import Stretch, shared_dates, span_of
+from rollfolio.engine.analysis.books import RANKED, books_of
 from rollfolio.engine.analysis.capacity import Capacity, CapacityAccount, capacity_of
-from rollfolio.engine.analysis.metrics import METRICS, Metric
+from rollfolio.engine.analysis.metrics import METRICS, RISK_COLUMNS, Metric, clear_of_risk_columns
 from rollfolio.engine.analysis.noise import ratio
-from rollfolio.engine.analysis.performance import moments
+from rollfolio.engine.analysis.performance import deflated_sharpe, moments
 from rollfolio.engine.analysis.signals import LOADINGS, factor_loadings
-from rollfolio.engine.analysis.statistics import PAIRED_COLUMNS, BaselineTests, deflated_sharpe
+from rollfolio.engine.analysis.statistics import (
+    PAIRED_COLUMNS,
+    TestedReturns,
+    baseline_tests,
+)
 from rollfolio.engine.analysis.summary import metrics_renamed, summarise, with_text_columns
 from rollfolio.engine.files import export, refuse_overwriting
 from rollfolio.engine.results.folder import result_files
-from rollfolio.engine.results.result import Result, load_run
+from rollfolio.engine.results.result import Result, completed_rebalances, load_run
 from rollfolio.engine.results.verdict import answer, details
 from rollfolio.engine.spec.config import day_of
 from rollfolio.engine.spec.strategies import CASH, Sweeps, short_label
 from rollfolio.errors import ConfigError, check_strategy_name
-from rollfolio.frequency import are_alike
+from rollfolio.frequency import are_alike, usual_horizon
 from rollfolio.notices import Notes, Notice
 from rollfolio.strategies.allocators.simple import BENCHMARK
 
@@ -70,6 +75,7 @@ class Compared:
         start: Any = None,
         end: Any = None,
         metrics: Sequence[Metric] = (),
+        horizon: int | None = None,
     ) -> None:
         given = [results] if isinstance(results, Result | str | os.PathLike) else list(results)
         if not given:
@@ -78,6 +84,8 @@ class Compared:
         ends = day_of(start, "start"), day_of(end, "end")
         self.runs = dict(zip(_run_names(runs), runs, strict=True))
         self.periods_per_year = _common_frequency(self.runs)
+        own_horizon = runs[0].manifest.get("horizon") or usual_horizon(self.periods_per_year)
+        self.horizon: int = horizon or own_horizon
         self.prefixes = {name: f"{name}: " if len(runs) > 1 else "" for name in self.runs}
         entries = (
             ComparedStrategy(
@@ -99,7 +107,7 @@ class Compared:
         self.rebalances = whole.rebalances
 
         notes, known = Notes(warnings=_on_different_data(self.runs)), self._metrics(metrics)
-        terms = self.periods_per_year, self.baseline_label, known, notes
+        terms = self.periods_per_year, self.horizon, self.baseline_label, known, notes
         self.summary = summarise(list(self.entries), whole, *terms).set_index("strategy")
         self.warnings, self.metric_names = notes.warnings, [metric.display_name for metric in known]
         self._add_stored_metrics()
@@ -108,16 +116,17 @@ class Compared:
         self.metric_columns = metrics_renamed(self.metric_names, added, notes)
         self.finished = list(self.summary.index[self.summary["status"] == "ok"])
         self.has_baseline = self.is_against_cash or self.baseline_label in self.finished
-        self.against_baseline = BaselineTests(
-            {n: self.excess(n)[self.returns[n]["is_shared"].to_numpy()] for n in self.finished},
-            None if self.is_against_cash else self.baseline_label,
-            self.periods_per_year,
+        self.books = books_of(self.summary.loc[self.finished].reset_index(), "strategy")
+        kinds = (
+            RANKED if self.is_against_cash else {self.books.get(self.baseline_label)} & {*RANKED}
         )
+        self.like_the_baseline = [name for name in self.finished if self.books[name] in kinds]
+        self.benchmarks = {name for name, entry in self.entries.items() if entry.is_benchmark}
 
     def _stretch(self, name: str) -> Stretch:
         """A run's tables on the shared dates, by label. `is_shared` marks the bars all have."""
         run, shared = self.runs[name], self._shared[name]
-        stretch = Stretch(run.returns, run.rebalances, run.notices)
+        stretch = Stretch(run.returns, completed_rebalances(run), run.notices)
         if len(self._all_dates[name]) > len(shared):
             stretch = stretch.between(shared[0], shared[-1])
         labels = {strategy: self.name_of(name, strategy) for strategy in run.summary["strategy"]}
@@ -186,7 +195,8 @@ class Compared:
                 found.setdefault(metric.display_name, metric)
             for spec in run.manifest.get("metrics", ()):
                 with suppress(ValueError):  # its plugin is not loaded
-                    found.setdefault(spec["label"], METRICS.build(spec))
+                    metric = clear_of_risk_columns(METRICS.build(spec))
+                    found.setdefault(metric.display_name, metric)
         return list(found.values())
 
     def _add_stored_metrics(self) -> None:
@@ -200,11 +210,12 @@ class Compared:
                 self.name_of(name, stored_baseline),
             )
             for label in (spec["label"] for spec in run.manifest.get("metrics", ())):
-                if label in self.metric_names:
+                column = f"{label}_metric" if label in RISK_COLUMNS else label
+                if column in self.metric_names:
                     continue
                 if is_same:
-                    self.metric_names.append(label)
-                    self.summary[label] = stored[label]
+                    self.metric_names.append(column)
+                    self.summary[column] = stored[label]
                 else:
                     text = (
                         f"The metric {label!r} of {name} is left out: its plugin is not loaded, so "
@@ -232,6 +243,14 @@ class Compared:
     def excess(self, name: str) -> Array:
         """The net excess returns of the strategy with this `name`."""
         return np.asarray(self.returns[name]["net"] - self.returns[name]["rf"])
+
+    def shared_excess(self, name: str) -> Array:
+        """The same for this `name`, on the dates that all runs have."""
+        return np.asarray(self.excess(name)[self.returns[name]["is_shared"].to_numpy()])
+
+    def tested_returns(self, name: str) -> TestedReturns:
+        """The same for this `name`, as the paired tests take them."""
+        return TestedReturns.of(self.shared_excess(name), self.horizon)
 
     @cached_property
     def cost_curves(self) -> dict[str, Array]:
@@ -266,14 +285,18 @@ class Compared:
     @cached_property
     def trials(self) -> Array:
         """The Sharpe ratio of each variant tried. Benchmarks are no trial."""
-        tried = [n for n in self.returns if not self.entries[n].is_benchmark]
+        tried = [n for n in self.returns if n not in self.benchmarks]
         ratios = self.summary.loc[tried, "net_sharpe"].to_numpy(dtype=np.float64)
         return ratios[np.isfinite(ratios)]
 
     @cached_property
     def tests(self) -> pd.DataFrame:
         """By finished strategy: the paired tests, deflated Sharpe ratio and break-even costs."""
-        tests = pd.DataFrame(self.against_baseline.table(), self.finished)
+        returns = {name: self.tested_returns(name) for name in self.finished}
+        baseline = None if self.is_against_cash else self.baseline_label
+        tests = pd.DataFrame(
+            baseline_tests(returns, baseline, self.periods_per_year), self.finished
+        )
         tests["deflated_sharpe"] = [
             deflated_sharpe(self.excess(n), self.trials) for n in self.finished
         ]

@@ -58,7 +58,7 @@ def manifest_of(spec: Spec) -> dict[str, Any]:
     return new_manifest(spec.name, kind) | {
         "config": {**spec.config, kind: settings},
         "strategies": strategies,
-        "baseline": spec.baseline if spec.study is None else None,
+        "baseline": spec.baseline if spec.study is None or spec.baseline in strategies else None,
         **({"sweeps": spec.sweeps} if spec.sweeps else {}),
         "metrics": [_labelled(metric) for metric in spec.metrics],
     }

@@ -1,6 +1,7 @@
 """A race's result: its cells, their means, the tests in each market and window, and a ranking."""
 
 import os
+from collections import Counter
 from collections.abc import Mapping
 from dataclasses import dataclass, field
 from functools import cached_property, partial
@@ -11,12 +12,15 @@ import numpy as np
 import pandas as pd
 
 from rollfolio.assets import Array
+from rollfolio.engine.analysis.books import RANKED, books_of, contested, fields
 from rollfolio.engine.analysis.noise import LARGEST_RATIO, denoised
+from rollfolio.engine.analysis.performance import FEWEST_PERIODS
 from rollfolio.engine.analysis.statistics import (
     CONFIDENCE_SET_LEVEL,
-    FEWEST_PERIODS,
-    BaselineTests,
+    TestedReturns,
+    baseline_tests,
     confidence_set_p_values,
+    squared_deviations,
 )
 from rollfolio.engine.files import export, write_table
 from rollfolio.engine.results.manifest import complete_run, current_file
@@ -30,48 +34,54 @@ CONTEST = ["market", "window"]
 KEYS = [*CONTEST, "offset", "subset", "period", "strategy"]
 TEST_COLUMNS = [*CONTEST, "strategy", "confidence_set_p", "in_confidence_set"] + [
     f"{figure}{part}"
-    for figure in ("volatility_ratio", "sharpe_difference")
+    for figure in ("volatility_ratio", "sharpe_difference", "horizon_ratio")
     for part in ("", "_low", "_high", "_p_holm")
 ]
 
 
 @dataclass
 class CellMeans:
-    """One market and window: each strategy's net excess return and its square, summed over cells.
+    """One market and window: each strategy's returns and their squares, summed over the cells.
 
     Cells share their dates, so they are not independent. Only their mean on each date is tested.
     """
 
+    horizon: int
     cells: int = 0
-    sums: dict[str, Array] = field(default_factory=dict)
-    counts: dict[str, int] = field(default_factory=dict)
+    sums: dict[str, tuple[Array, Array]] = field(default_factory=dict)
+    counts: Counter[str] = field(default_factory=Counter)
 
     def add(self, excess: Mapping[str, Array]) -> None:
-        """Take one cell's strategies that finished."""
+        """Take the net excess returns of one cell's strategies that finished."""
         self.cells += 1
+        self.counts.update(list(excess))
         for name, returns in excess.items():
-            self.sums[name] = self.sums.get(name, 0.0) + np.array([returns, returns**2])
-            self.counts[name] = self.counts.get(name, 0) + 1
+            by_bar, by_horizon, _ = TestedReturns.of(returns, self.horizon)
+            if name in self.sums:
+                bars, horizons = self.sums[name]
+                # A cell that was ruined, and went on, has no returns over the horizon.
+                shared = min(by_horizon.shape[1], horizons.shape[1])
+                by_bar, by_horizon = bars + by_bar, horizons[:, :shared] + by_horizon[:, :shared]
+            self.sums[name] = by_bar, by_horizon
 
-    def tests(self, baseline: str, periods_per_year: float) -> list[dict[str, Any]]:
-        """Test the strategies that finished every cell."""
+    def tests(
+        self, books: "pd.Series[str]", baseline: str, periods_per_year: float
+    ) -> list[dict[Any, Any]]:
+        """Test the strategies that finished every cell. Each kind of book has its own set."""
         means = {
-            n: total / self.cells for n, total in self.sums.items() if self.counts[n] == self.cells
+            name: TestedReturns(by_bar / self.cells, by_horizon / self.cells, self.horizon)
+            for name, (by_bar, by_horizon) in self.sums.items()
+            if self.counts[name] == self.cells
         }
-        if not means:
-            return []
-        losses = np.array([squares for _, squares in means.values()]).T
-        is_testable = len(losses) >= FEWEST_PERIODS
-        p_values = confidence_set_p_values(losses) if is_testable else np.full(len(means), np.nan)
-        columns = BaselineTests(means, baseline, periods_per_year).table()
-        columns |= {
-            "confidence_set_p": p_values,
-            "in_confidence_set": ~(p_values <= CONFIDENCE_SET_LEVEL),
-        }
-        return [
-            {"strategy": name} | {key: column[row].item() for key, column in columns.items()}
-            for row, name in enumerate(means)
-        ]
+        tests = pd.DataFrame(baseline_tests(means, baseline, periods_per_year), list(means))
+        tests = tests.assign(confidence_set_p=np.nan, in_confidence_set=False)
+        for names in contested(books[list(means)]):
+            squares = np.array([squared_deviations(means[name].by_bar) for name in names])
+            is_long = squares.shape[1] >= FEWEST_PERIODS
+            p_values = confidence_set_p_values(squares) if is_long else np.full(len(names), np.nan)
+            tests.loc[names, "confidence_set_p"] = p_values
+            tests.loc[names, "in_confidence_set"] = ~(p_values <= CONFIDENCE_SET_LEVEL)
+        return tests.reset_index(names="strategy").to_dict("records")
 
 
 @dataclass(frozen=True, eq=False, repr=False)
@@ -106,6 +116,18 @@ class Race:
 
         page, latex = partial(write_race_page, self.labelled), partial(race_latex, self.labelled)
         export(Path(path), page, latex, lambda: self.cells)
+
+    def plot(self, chart: str = "turnover") -> Any:
+        """Draw one of the page's charts, as a plotly figure.
+
+        Arguments:
+            chart: "turnover" for risk against turnover, "horizon" for risk at the horizon against
+                risk by the bar, or "spread" for the risk in each offset and subset.
+        """
+        from rollfolio.engine.reports.charts import for_notebook
+        from rollfolio.engine.reports.race import race_figures
+
+        return for_notebook(race_figures(self.labelled), chart, self.manifest["data"]["synthetic"])
 
     def assets(self, market: str, subset: int = 0) -> list[str]:
         """Return the names that were drawn.
@@ -188,7 +210,30 @@ class Race:
 
     def tested(self, column: str) -> pd.DataFrame:
         """A `column` of `tests`, laid out as `table` is."""
-        return self._spread(self.tests.set_index(["strategy", *CONTEST])[column])
+        tests = self.tests.set_index(["strategy", *CONTEST])
+        return self._spread(tests.reindex(columns=[column])[column])  # a stored race may lack it
+
+    @cached_property
+    def horizons(self) -> list[int]:
+        """The markets' horizons, in bars. A race that was stored without them has none."""
+        return sorted({m["horizon"] for m in self.manifest["markets"].values() if "horizon" in m})
+
+    @property
+    def horizon_words(self) -> str:
+        """The horizons, as in "21 bars"."""
+        bars = " or ".join(map(str, reversed(self.horizons)))
+        return f"{bars} bar{'s' * (self.horizons != [1])}" + " by market" * (len(self.horizons) > 1)
+
+    @cached_property
+    def books(self) -> "pd.Series[str]":
+        """The kind of book, by strategy, market and window."""
+        return books_of(self.cells[self.cells["period"] == ALL], ["strategy", *CONTEST])
+
+    @cached_property
+    def is_like_the_baseline(self) -> pd.DataFrame:
+        """By strategy, market and window: whether a gap to the baseline can be a finding."""
+        kinds = self._spread(self.books.map({kind: k for k, kind in enumerate(RANKED)}))
+        return kinds == kinds.loc[self.baseline]
 
     @cached_property
     def failures(self) -> pd.DataFrame:
@@ -202,13 +247,23 @@ class Race:
 
     @cached_property
     def is_best(self) -> pd.DataFrame:
-        """By strategy, market and window: whether it had the least volatility."""
+        """By strategy, market and window: whether it had the least volatility of its kind."""
         volatility = self.table()
-        return volatility <= volatility.min() * (1 + 1e-12)
+        least = np.full(volatility.shape, np.nan)
+        for column, contest in enumerate(self.contests):
+            risks = volatility.iloc[:, column].dropna()
+            for names in contested(self.books.xs(contest, level=(1, 2))[risks.index]):
+                least[volatility.index.isin(names), column] = risks[names].min()
+        return volatility.le(least * (1 + 1e-12))
 
     def against_baseline(self, metric: str) -> "pd.Series[float]":
-        """A `metric`'s ratio, as a geometric mean over markets and windows. NaN if any has none."""
+        """A `metric`'s ratio, as a geometric mean over markets and windows. NaN if any has none.
+
+        A market is left out if it is too short for any strategy to have the figure.
+        """
         table = denoised(self.table(metric))
+        if table.notna().any(axis=None):
+            table = table.dropna(axis=1, how="all")
         theirs = table.loc[self.baseline].replace(0.0, np.nan)
         ratios = table.to_numpy() / theirs.to_numpy()
         with np.errstate(divide="ignore", invalid="ignore"):
@@ -221,11 +276,14 @@ class Race:
 
         `ratio` is its volatility over the baseline's, as a geometric mean over the markets and
         windows. `wins` counts those where it is the least volatile, and `in_confidence_set` is the
-        share where it cannot be told from the best. One with `failed_cells` has no ratio.
+        share where it cannot be told from the best. `horizon_ratio` is the ratio at the horizon.
+        Each kind of `book` is ranked apart. One that held cash or has `failed_cells` has no ratio.
         """
+        books = books_of(self.cells[self.cells["period"] == ALL], "strategy")
+        is_ranked = books.isin(RANKED) & (books[self.baseline] in RANKED)
         ranking = pd.DataFrame(
             {
-                "ratio": self.against_baseline("annual_volatility"),
+                "ratio": self.against_baseline("annual_volatility").where(is_ranked),
                 "wins": self.is_best.sum(axis=1),
                 "in_confidence_set": self.tested("in_confidence_set").fillna(0).mean(axis=1),
                 "annual_turnover": self.table("annual_turnover").mean(axis=1, skipna=False),
@@ -234,7 +292,12 @@ class Race:
         )
         failed = self.failures["strategy"].value_counts()
         ranking["failed_cells"] = failed.reindex(ranking.index, fill_value=0)
-        return ranking.sort_values("ratio", kind="stable")
+        at_horizon = self.against_baseline("horizon_volatility") if self.horizons else np.nan
+        ranking = ranking.assign(horizon_ratio=at_horizon, book=books)
+        ranking["horizon_ratio"] = ranking["horizon_ratio"].where(ranking["ratio"].notna())
+        ranked = ranking.dropna(subset="ratio").sort_values("ratio", kind="stable")
+        order = [name for names in fields(ranked["book"]).values() for name in names]
+        return pd.concat([ranking.loc[order], ranking.drop(order)])
 
     @property
     def contest_word(self) -> str:

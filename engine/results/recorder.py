@@ -141,18 +141,22 @@ class Recorder:
         measures = dict(zip(ERROR_MEASURES, decision.errors or (), strict=True))
         if decision.scores:
             measures |= dict(zip(MATRIX_LOSSES, decision.scores[0], strict=True))
+        measures["variance_loss"] = decision.variance_loss
         self.rows["errors"].append({**where, "strategy": strategy, **measures})
 
     def _trade(self, trade: events.Rebalanced) -> None:
+        leverage, net = float(np.abs(trade.target).dot(self._ones)), trade.target.dot(self._ones)
         row = {
             "date": trade.decided,
             "strategy": trade.strategy,
             "assets": len(trade.columns),
             "turnover": np.nan if trade.turnover is None else trade.turnover,
-            "leverage": float(np.abs(trade.target).dot(self._ones)),
+            "leverage": leverage,
             "predicted_variance": trade.predicted_variance,
             "forecast_variance": trade.forecast_variance,
             "traded": trade.date,
+            "long": (net + leverage) / 2,
+            "short": (net - leverage) / 2,
         }
         self.rows["rebalances"].append(row)
         self.last_trades[trade.strategy] = trade

@@ -21,6 +21,7 @@ from rollfolio.engine.analysis.accuracy import ERROR_MEASURES
 from rollfolio.engine.analysis.alignment import Stretch
 from rollfolio.engine.analysis.metrics import SUMMARY_COLUMNS, Metric
 from rollfolio.engine.analysis.noise import varies
+from rollfolio.engine.analysis.replications import MEASURES, SETTING, baselines_of, summarise_study
 from rollfolio.engine.analysis.signals import (
     FEWEST_ASSETS,
     HORIZONS,
@@ -30,11 +31,10 @@ from rollfolio.engine.analysis.signals import (
 from rollfolio.engine.analysis.summary import (
     renamed,
     summarise,
-    summarise_study,
     with_swept_settings,
 )
 from rollfolio.engine.events import Rebalanced
-from rollfolio.engine.files import read_csv, write_table
+from rollfolio.engine.files import EXPORTS, read_csv, write_table
 from rollfolio.engine.results.manifest import (
     complete_run,
     current_file,
@@ -48,14 +48,15 @@ from rollfolio.engine.simulation.study import Study
 from rollfolio.engine.spec.spec import Spec
 from rollfolio.engine.spec.strategies import full_name
 from rollfolio.errors import ConfigError, check_strategy_name, nearest
+from rollfolio.frequency import usual_horizon
 from rollfolio.notices import ROUTINE, Notes, Notice, as_texts
 from rollfolio.settings import is_built_in, parts_of
 from rollfolio.strategies.base import Allocator
 from rollfolio.strategies.forecasts import Forecast
 
 HEADLINE = (
-    "strategy status annual_net_return annual_volatility annual_net_sharpe max_drawdown "
-    "annual_turnover"
+    "strategy status annual_net_return annual_volatility horizon_volatility annual_net_sharpe "
+    "max_drawdown annual_turnover"
 ).split()
 STUDY_FIGURES = ("n", "p", "replications")
 # What a maker returns: the table; None if it has no rows; or a function that makes it when asked.
@@ -164,7 +165,8 @@ class Result:
     def summary(self) -> Made:
         """A row per strategy, with its status, return, risk, Sharpe ratio and turnover."""
         if self.manifest["kind"] == "study":
-            summary = summarise_study(self.errors, self.notices)
+            baselines = baselines_of(self.manifest["strategies"], self.manifest["baseline"])
+            summary = summarise_study(self.errors, self.notices, baselines)
         else:
             whole, notes = Stretch(self.returns, self.rebalances, self.notices), Notes()
             summary = _summary(self, whole, notes)
@@ -182,7 +184,8 @@ class Result:
         return None if self._recorder.weights is None else self._recorder.weights.frame()
 
     @declared(
-        "date strategy assets turnover leverage predicted_variance forecast_variance traded",
+        "date strategy assets turnover leverage predicted_variance forecast_variance traded "
+        "long short",
         is_required=True,
     )
     def rebalances(self) -> Made:
@@ -289,10 +292,17 @@ class Result:
         return rows.pivot(index="date", columns="asset", values="target").fillna(0.0)
 
     def save(self, folder: str | Path) -> None:
-        """Store the run in a new or empty folder, with its report, for `load_run` to open."""
+        """Store the run in a new or empty `folder`, with its report, for `load_run` to open.
+
+        A name that ends in .html gets the report alone, and .csv, .xlsx or .tex its table.
+        """
+        from rollfolio.engine.reports.comparison import export_result
         from rollfolio.engine.run.runner import store_copy
 
-        if self.folder != (path := Path(folder).resolve()):
+        path = Path(folder).resolve()
+        if path.suffix.lower() in EXPORTS and not path.is_dir():
+            export_result(self, path)
+        elif self.folder != path:
             store_copy(self, path)
 
     def plot(self, chart: str = "wealth") -> Any:
@@ -308,11 +318,11 @@ class Result:
 
     def _headline(self) -> pd.DataFrame:
         if self.manifest["kind"] != "backtest":
-            return self.summary
+            return self.summary.filter([*SETTING, "status", "replications", *MEASURES])
         metrics = [metric["label"] for metric in self.manifest.get("metrics", ())]
         # A run that was stored without annual_turnover has only the mean per rebalance.
-        shown = [key if key in self.summary else "turnover" for key in HEADLINE]
-        return self.summary[shown + metrics]
+        older = ["turnover"] * ("annual_turnover" not in self.summary)
+        return self.summary.filter([*HEADLINE, *older, *metrics])
 
     def _remarks(self) -> list[str]:
         rate = self.manifest["data"].get("risk_free")
@@ -339,6 +349,7 @@ def result_of(recorder: Recorder, with_data_tables: bool = True) -> Result:
     else:
         panel, rows = experiment.panel, experiment.earning_rows
         manifest["data"], notes = _described_data(panel), panel.notes
+        manifest["horizon"] = spec.horizon or usual_horizon(panel.periods_per_year or 1)
         if spec.benchmark is not None and experiment.benchmark is not None:
             recorder.record_benchmark(
                 spec.benchmark, panel.dates[rows], experiment.benchmark, panel.rf[rows]
@@ -371,6 +382,9 @@ def _described_study(spec: Spec) -> tuple[dict[str, Any], Notes]:
     notes.warn("The data is synthetic: no asset is real.", "synthetic-data", ROUTINE)
     if "backtest" in spec.config:
         notes.warn("A study keeps no ledger, so [backtest] is not used.", "unused-setting")
+    if spec.baseline not in ("", *(strategy.name for strategy in spec.strategies)):
+        text = f"The baseline {spec.baseline!r} is none of the study's strategies, and is not used."
+        notes.warn(text, "unused-setting")
     if spec.metrics:
         notes.warn("A study has no returns, so its metrics are not measured.", "unused-setting")
     return {
@@ -454,9 +468,9 @@ def summary_between(
 
 
 def _summary(result: Result, stretch: Stretch, notes: Notes) -> pd.DataFrame:
-    names = list(result.manifest["strategies"])
-    periods = result.manifest["data"]["periods_per_year"]
-    return summarise(names, stretch, periods, result.manifest["baseline"], result.metrics, notes)
+    manifest = result.manifest
+    terms = manifest["data"]["periods_per_year"], manifest["horizon"], manifest["baseline"]
+    return summarise(list(manifest["strategies"]), stretch, *terms, result.metrics, notes)
 
 
 def _tables_of(result: Result) -> list[ResultTable]:
@@ -492,6 +506,23 @@ def weights_in_batches(run: Result) -> Iterator[pd.DataFrame]:
     with ParquetFile(file) as stored:
         for group in range(stored.num_row_groups):
             yield stored.read_row_group(group).to_pandas()
+
+
+def completed_rebalances(run: Result) -> pd.DataFrame:
+    """Its rebalances, with `traded`, `long` and `short` even if it was stored without them."""
+    trades = run.rebalances
+    if "long" in trades:
+        return trades
+    trades = trades.assign(traded=trades.get("traded", trades["date"]), long=0.0, short=0.0)
+    keys = ["date", "strategy"]
+    batches = (
+        batch[keys].assign(long=batch["target"].clip(lower=0), short=batch["target"].clip(upper=0))
+        for batch in weights_in_batches(run)
+    )
+    trades = trades.set_index(keys)
+    for batch in batches:
+        trades.update(batch.groupby(keys).sum())
+    return trades.reset_index()
 
 
 def load_run(run: str | Path) -> Result:

@@ -16,6 +16,7 @@ import pandas as pd
 from rollfolio.assets import Array, Dates
 from rollfolio.datasets.panel import Panel
 from rollfolio.engine.analysis.accuracy import FORECAST_SCORES, mean_scores
+from rollfolio.engine.analysis.books import books_of
 from rollfolio.engine.analysis.summary import ByStrategy, metrics_renamed, renamed
 from rollfolio.engine.results.manifest import manifest_of, new_manifest
 from rollfolio.engine.results.race import ALL, KEYS, TEST_COLUMNS, CellMeans, Race, write_race_files
@@ -31,7 +32,7 @@ from rollfolio.engine.spec.races import MarketSpec, RaceOptions, RaceSpec
 from rollfolio.engine.spec.spec import Spec
 from rollfolio.engine.spec.strategies import CASH
 from rollfolio.errors import ConfigError, DataError
-from rollfolio.frequency import usual_schedule
+from rollfolio.frequency import usual_horizon, usual_schedule
 from rollfolio.notices import Notes, Notice, as_texts, prefixed
 from rollfolio.strategies.allocators.simple import BENCHMARK, Given
 
@@ -62,11 +63,13 @@ def run_race(runner: Runner, race: RaceSpec) -> Race:
         if runner.folder is not None:
             runner.folder.begin(manifest)
 
-        rows, tests, notices = [], [], dict[tuple[str, ...], dict[Cell, Notice]]()
+        rows, tests = list[dict[str, Any]](), list[dict[str, Any]]()
+        notices: dict[tuple[str, ...], dict[Cell, Notice]] = {}
         for market, cells in _results(runner, markets):
             if names.get(market.spec.baseline, market.spec.baseline) != baseline:
                 market.spec = market.spec.changed(baseline=baseline)
-            losses = {window: CellMeans() for window in market.windows}
+            losses = {window: CellMeans(market.horizon) for window in market.windows}
+            first_row = len(rows)
             for cell, recorder in cells:
                 result, of_periods = result_of(recorder, with_data_tables=False), Notes()
                 for row in market.rows_of(result, recorder.scores, columns, of_periods):
@@ -79,7 +82,9 @@ def run_race(runner: Runner, race: RaceSpec) -> Race:
                     notices.setdefault(topic, {}).setdefault(cell, notice)
             for window, means in losses.items():
                 where = {"market": market.label, "window": window}
-                tests += [where | row for row in means.tests(baseline, market.periods_per_year)]
+                whole = (r for r in rows[first_row:] if (r["window"], r["period"]) == (window, ALL))
+                books = books_of(pd.DataFrame(whole), "strategy")
+                tests += [where | t for t in means.tests(books, baseline, market.periods_per_year)]
 
         folded = [
             prefixed(f"{label}, in {len(by_cell)} cell(s), such as: ", next(iter(by_cell.values())))
@@ -113,6 +118,7 @@ class RaceMarket:
             self.windows = self._distinct(self._schedule(given.windows, panel), panel)
             self.whole = prepare_backtest(self.spec, panel, folder)
             self.spec, self.periods_per_year = self.whole.spec, panel.periods_per_year or 1.0
+            self.horizon = self.spec.horizon or usual_horizon(self.periods_per_year)
             self.subsets, self.offsets = self._drawn(panel), self._offsets(panel)
             if min(self.windows) == 1 and any(
                 s.estimator and not s.window for s in self.spec.strategies
@@ -233,6 +239,7 @@ class RaceMarket:
             "first": str(self.dates[0]),
             "last": str(self.dates[-1]),
             "windows": list(self.windows),
+            "horizon": self.horizon,
             "offsets": self.offsets,
             "subsets": [[self.panel.assets[k] for k in columns] for columns in self.subsets],
             "risk_free": self.panel.risk_free,

@@ -171,7 +171,7 @@ def _check(spec: Spec, strategies: list[Strategy], panel: Panel, longest: int, n
         panel.notes.warn(slip, "unit-doubted")
     parts = parts_of([strategy.estimator for strategy in strategies])
     if any(isinstance(part, Auto) and "recipe" not in part.model_fields_set for part in parts):
-        text = "`auto` names no recipe, so it is recipe 1. A newer one exists: set recipe = 3."
+        text = "`auto` names no recipe, so it is recipe 1. A newer one exists: set recipe = 4."
         panel.notes.warn(text, "older-recipe", ROUTINE)
     for strategy in strategies:
         if strategy.window == 1 and strategy.estimator is not None:

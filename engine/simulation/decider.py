@@ -14,6 +14,7 @@ from rollfolio.engine.analysis.accuracy import (
     Scorer,
     portfolio_errors,
     strongest_edges,
+    variance_loss,
 )
 from rollfolio.engine.simulation.contexts import AccountState, PluginFailure, allocator_context
 from rollfolio.engine.simulation.corrections import HoldOut
@@ -172,12 +173,11 @@ class Decider:
             if best is None:
                 return decision
             sample = returns if scored_on_sample_covariance(self.estimator) else None
-            unscaled = (
-                decision.weights / decision.scale,
-                decision.predicted_variance / decision.scale**2,
-            )
-            errors = portfolio_errors(*unscaled, best, truth, sample)
-            return replace(decision, errors=errors)
+            weights = decision.weights / decision.scale
+            predicted = decision.predicted_variance / decision.scale**2
+            errors = portfolio_errors(weights, predicted, best, truth, sample)
+            loss = variance_loss(weights, best, truth)
+            return replace(decision, errors=errors, variance_loss=loss)
         except Exception as error:
             text = f"no error measures, as the true portfolio failed: {plain_text(error)}"
             return replace(decision, notes=[*decision.notes, Notice(text, "no-error-measures")])

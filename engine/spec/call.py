@@ -1,7 +1,8 @@
 """From the arguments of `backtest` to a `Spec`, the same as a config would give."""
 
 import os
-from collections.abc import Mapping
+from collections import defaultdict
+from collections.abc import Mapping, Sequence
 from pathlib import Path
 from typing import Any
 
@@ -10,11 +11,19 @@ from rollfolio.datasets.named import DATASETS
 from rollfolio.datasets.options import KEYS_OF_ANY_SOURCE
 from rollfolio.datasets.table import Table
 from rollfolio.engine.files import paths_in
-from rollfolio.engine.spec.spec import BacktestOptions, DataOptions, ReportOptions, Source, Spec
-from rollfolio.errors import ConfigError
-from rollfolio.settings import checked
+from rollfolio.engine.spec.spec import (
+    BacktestOptions,
+    DataOptions,
+    ReportOptions,
+    Source,
+    Spec,
+    StudyOptions,
+)
+from rollfolio.errors import ConfigError, check_strategy_name
+from rollfolio.settings import Component, checked
 from rollfolio.strategies import Strategy
 from rollfolio.strategies.allocators.simple import BENCHMARK
+from rollfolio.strategies.strategy import StrategySettings
 
 
 def spec_from_call(arguments: Mapping[str, Any]) -> Spec:
@@ -34,11 +43,7 @@ def spec_from_call(arguments: Mapping[str, Any]) -> Spec:
         tables[name], factors = as_table(factors), name
 
     keys = checked(BacktestOptions, settings, ConfigError)
-    report = {
-        "baseline": arguments["baseline"],
-        "factors": factors,
-        "metrics": arguments["metrics"],
-    }
+    report = {key: arguments[key] for key in ReportOptions.model_fields} | {"factors": factors}
     reading = {key: arguments[key] for key in KEYS_OF_ANY_SOURCE if arguments[key] is not None}
     named = [
         _data_keys(returns),
@@ -56,6 +61,53 @@ def spec_from_call(arguments: Mapping[str, Any]) -> Spec:
         tables=tables,
         inputs=[] if out is None else list(paths_in(named)),
     )
+
+
+def study_from_call(arguments: Mapping[str, Any]) -> Spec:
+    given, out = arguments["markets"], arguments["out"]
+    is_one = isinstance(given, str | Market | Mapping)
+    markets = [market_from(market) for market in ([given] if is_one else given)]
+    strategies = arguments["strategies"]
+    strategies = [strategies] if isinstance(strategies, Strategy) else list(strategies)
+    if not markets or not strategies:
+        raise ConfigError("a study needs at least one market and one strategy")
+    options = {key: arguments[key] for key in StudyOptions.model_fields}
+    described = [{"name": m.display_name} | m.model_dump(mode="json") for m in markets]
+    spec = Spec.of(
+        BacktestOptions(window=1),
+        checked(ReportOptions, {"baseline": arguments["baseline"]}, ConfigError),
+        strategies,
+        name=Path(out).name if out else "study",
+        source=Source(markets=markets),
+        study=checked(StudyOptions, options, ConfigError),
+        config={"data": {"market": described}},
+    )
+    for strategy in spec.strategies:
+        if strategy.estimator is None:
+            raise ConfigError(f"{strategy.name} has no estimator, so it has no error to study")
+        for key, default in StrategySettings():
+            if getattr(strategy, key) != default:
+                raise ConfigError(f"{strategy.name}: `{key}` does not apply to a study")
+    if spec.baseline:
+        check_strategy_name(spec.baseline, [s.name for s in spec.strategies], "baseline")
+    return spec.changed(strategies=_with_distinct_parts(spec.strategies))
+
+
+def _with_distinct_parts(strategies: Sequence[Strategy]) -> list[Strategy]:
+    """A study's tables are laid out by the parts' labels, so parts that differ get a number."""
+    seen: dict[tuple[str, str], list[Component]] = defaultdict(list)
+
+    def numbered(kind: str, part: Any) -> Any:
+        namesakes = seen[kind, part.display_name]
+        if part not in namesakes:
+            namesakes.append(part)
+        label = f"{part.display_name} #{namesakes.index(part) + 1}"
+        return part if part == namesakes[0] else part.model_copy(update={"label": label})
+
+    return [
+        Strategy(numbered("estimator", s.estimator), numbered("allocator", s.allocator), s.name)
+        for s in strategies
+    ]
 
 
 def as_table(table: Any) -> Table:

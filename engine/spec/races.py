@@ -213,7 +213,8 @@ def race_from_config(
         file = Path(reference).resolve()
         users_estimators, base = _estimators_in(file), Path.cwd()
         values |= {"name": f"race-{file.stem}", "plugins": [str(file)]}
-        values["estimators"] = [*users_estimators, *values["estimators"]]
+        rivals = (rival for rival in values["estimators"] if rival not in users_estimators)
+        values["estimators"] = [*users_estimators, *rivals]
         values["race"]["markets"] = (
             [] if files else _available_datasets(values["race"]["markets"], notes)
         )

@@ -17,6 +17,7 @@ from pydantic import (
     Field,
     InstanceOf,
     NonNegativeFloat,
+    PositiveInt,
     field_validator,
     model_validator,
 )
@@ -135,6 +136,7 @@ class ReportOptions(Settings):
     baseline: str | None = None
     factors: str | None = None
     metrics: Metrics = ()
+    horizon: PositiveInt | None = None
 
 
 @dataclass(frozen=True)
@@ -174,6 +176,7 @@ class Spec(BacktestOptions):
     adds_baseline: bool = False  # the last strategy is equal weights, which nobody asked for
     factors: str | None = None  # a table's name
     metrics: Sequence[Metric] = ()
+    horizon: int | None = None  # bars; by default, the usual one for the data's frequency
     study: StudyOptions | None = None  # its windows are then drawn, and no account is kept
     sweeps: Sweeps = {}
     config: Mapping[str, Any] = {}  # as it was written, for the record
@@ -191,8 +194,10 @@ class Spec(BacktestOptions):
         asked_for = list(strategies)
         chosen = _lineup(asked_for, with_equal_weight=parts.get("study") is None)
         parts["adds_baseline"] = len(chosen) > len(asked_for)
-        names, baseline = [strategy.name for strategy in chosen], BENCHMARK
-        if parts.get("study") is None:
+        names = [strategy.name for strategy in chosen]
+        if parts.get("study") is not None:
+            baseline = full_name(report.baseline or "", names, parts.get("sweeps", {}))
+        else:
             if keys.benchmark in names:
                 raise ConfigError(f"a strategy and the benchmark are both named {keys.benchmark!r}")
             given = report.baseline or keys.benchmark or BENCHMARK

@@ -11,6 +11,8 @@ MAX_UPDATES = 64
 NO_SUMS_FROM_ASSETS = 1500
 # Subtracting an extreme row cancels digits. Sums are rebuilt before three of them are lost.
 MAX_CANCELLATION = 1e3
+# Added to a period's mean square, so that a holiday does not get an infinite weight.
+LEAST_DISPERSION = 0.01
 
 
 class _RollingSums:

@@ -9,12 +9,10 @@ from rollfolio.estimators.base import InnerEstimator, TwinAware, filled_mask, in
 from rollfolio.estimators.context import Memory, is_rescaled, latest_part, risk_free_rates
 from rollfolio.estimators.estimate import Estimate, derived
 from rollfolio.estimators.linalg.matrices import rescaled
-from rollfolio.estimators.models.moments import mean_squares, volatilities
+from rollfolio.estimators.models.moments import LEAST_DISPERSION, mean_squares, volatilities
 from rollfolio.estimators.models.qis import QIS
 from rollfolio.notices import ROUTINE, Notice
 
-# A holiday, on which nothing moves, must not get an infinite weight.
-LEAST_DISPERSION = 0.01
 FEWEST_BARS = 24  # of a correlation window
 # A stock's volatility over its mean absolute return. It would be 1.25 without fat tails.
 SIZE_TO_VOLATILITY = 1.4
@@ -68,10 +66,12 @@ class Stabilised(TwinAware):
         variances = volatilities(mean, mean_squares(centred), memory) ** 2
         bars = min(n, max(round((self.correlation_window or n) * span), FEWEST_BARS))
         rates = risk_free_rates(memory, n)
-        has_rate = rates.any() and not is_rescaled(returns, memory)
-        total = returns + rates if has_rate else returns  # only these show a stale price
+        real = returns if memory.unchanged is None else memory.unchanged
+        has_rate = rates.any() and not is_rescaled(real, memory)
+        total = real + rates if has_rate else real  # only these show a stale price
         shocks, weights, still = self._shocks(returns[-bars:], total[-bars:], span)
         part = memory.part("inner")
+        part.unchanged = None
         if bars < n and part.context is not None:
             part.context = latest_part(part.context, bars)
         inner = inner_fit(self.estimator, shocks, part)

@@ -113,6 +113,7 @@ def _score(
     for fold, (first, stop) in enumerate(pairwise(cuts)):
         of_fold = memory.part(str(fold))
         of_fold.context = memory.context and memory.context.narrowed(periods=int(first))
+        of_fold.unchanged = None if memory.unchanged is None else memory.unchanged[:first]
         estimate = inner_fit(candidate, returns[:first], of_fold)
         direction = estimate.solve(np.ones(returns.shape[1]))
         variances.append((returns[first:stop] @ direction / direction.sum()).var(ddof=1))

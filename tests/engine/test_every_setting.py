@@ -165,7 +165,7 @@ def draw(seed, assets=ASSETS):
     terms |= some(0.3, min_history=12)
     of_strategy |= some(0.3, max_window=45) | some(0.15, min_history=20)
     if rng.random() < 0.2:
-        estimator = pick(Calibrated(), Auto(recipe=3))
+        estimator = pick(Calibrated(), Auto(recipe=4))
     return Case(
         returns,
         tables_for(returns, seed),

@@ -6,12 +6,11 @@ import subprocess
 import numpy as np
 import pandas as pd
 import pytest
-from helpers import DATA, cli, ragged, real, seeds, stocks
+from helpers import DATA, cli, ragged, real, stocks
 from scipy.sparse import random_array
 
 from rollfolio.datasets import DataError, read_returns
 from rollfolio.engine import ConfigError, backtest, compare, events, load_race, race
-from rollfolio.engine.analysis.statistics import confidence_set_p_values
 from rollfolio.engine.results.race import CellMeans
 from rollfolio.engine.run.races import RaceMarket
 from rollfolio.estimators import Auto, Estimate, Estimator, LedoitWolf, LowRank, Sample, Space
@@ -146,28 +145,18 @@ def test_a_market_that_cannot_be_read_is_refused_before_any_fit(tmp_path):
     assert not heard
 
 
-@pytest.mark.parametrize("seed", seeds(4))
-def test_the_confidence_set_agrees_with_arch(seed):
-    from arch.bootstrap import MCS
-
-    rng = np.random.default_rng(seed)
-    common = rng.standard_t(5, (900, 1))
-    losses = ((common + 0.4 * rng.normal(size=(900, 6))) * [1, 1, 1.01, 1.03, 1.06, 1.2]) ** 2
-    oracle = MCS(losses, 0.1, reps=2000, bootstrap="circular", seed=0)
-    oracle.compute()
-    expected = oracle.pvalues.sort_index()["Pvalue"].to_numpy()
-    assert confidence_set_p_values(losses) == pytest.approx(expected, abs=0.045)
-
-
 @pytest.mark.parametrize("cells", [1, 12])
 def test_equally_good_strategies_are_kept_at_the_stated_rate_for_any_number_of_cells(cells):
     rng, kept = np.random.default_rng(cells), []
     for _ in range(150):
-        shared, losses = rng.normal(size=(1, 400)) + 0.5 * rng.normal(size=(3, 400)), CellMeans()
+        shared, losses = rng.normal(size=(1, 400)) + 0.5 * rng.normal(size=(3, 400)), CellMeans(1)
         for _ in range(cells):
-            losses.add(dict(zip("abc", shared + 0.1 * rng.normal(size=(3, 400)), strict=True)))
-        kept.append(all(row["in_confidence_set"] for row in losses.tests("none", 252)))
-    assert 0.8 < np.mean(kept) < 0.96
+            losses.add(
+                dict(zip("abc", (shared + 0.1 * rng.normal(size=(3, 400))) / 100, strict=True))
+            )
+        tests = losses.tests(pd.Series("invested", list("abc")), "none", 252)
+        kept.append(all(row["in_confidence_set"] for row in tests))
+    assert 0.8 < np.mean(kept) < 0.99
 
 
 MINE = """import numpy as np

@@ -37,12 +37,21 @@ def test_a_signal_report_agrees_with_scipy_and_statsmodels(horizon):
         x, y = pd.concat([signal.iloc[bar - 1], later], axis=1).dropna().to_numpy().T
         correlations.append(spearmanr(x, y).statistic)
         fifth = len(x) // 5
-        spreads.append(y[x >= np.sort(x)[-fifth]].mean() - y[x <= np.sort(x)[fifth - 1]].mean())
-    fit = newey_west(correlations, np.ones(len(correlations)), horizon - 1 + 5)
+        shared = pd.Series(y).groupby(x).transform("mean").to_numpy()[np.argsort(x)]  # among ties
+        spreads.append(shared[-fifth:].mean() - shared[:fifth].mean())
+    fit = newey_west(correlations, np.ones(len(correlations)), 30)
     found = signal_report(returns, Table(signal.iloc[:, ::-1], lag_days=1), [horizon]).loc[horizon]
-    assert list(found) == pytest.approx([fit.params[0], fit.tvalues[0], np.mean(spreads)])
+    assert [found["ic"], found["spread"]] == pytest.approx([fit.params[0], np.mean(spreads)])
+    assert 0.6 < found["t"] / fit.tvalues[0] < 1.3  # another estimate of the same error
     with pytest.raises(ConfigError, match="whole numbers"):
         signal_report(returns, signal, [0])
+
+
+def test_the_neutral_majority_of_a_signal_only_fills_the_places_that_are_left():
+    row = np.r_[1, 1, np.zeros(16), -1, -1]
+    returns = stocks(60, 20) / 1000 + 0.01 * row
+    found = signal_report(returns, returns * 0 + row, horizons=[1])
+    assert found["spread"].item() == pytest.approx(0.01, rel=0.01)
 
 
 class Own(Forecast):

@@ -1,53 +1,135 @@
+"""The paired tests, the confidence set and the signal's t: their size, power and intervals."""
+
+import runpy
+from types import SimpleNamespace
+
 import numpy as np
 import pandas as pd
 import pytest
-from scipy import signal, stats
+from helpers import ROOT
+from scipy import fft, signal, stats
 
 from rollfolio.engine import backtest, compare
-from rollfolio.engine.analysis.statistics import (
-    BaselineTests,
-    deflated_sharpe,
-    holm,
-    log_variance,
-    paired_test,
-    sharpe_ratio,
-)
+from rollfolio.engine.analysis import statistics
+from rollfolio.engine.analysis.long_run import standard_error
+from rollfolio.engine.analysis.performance import deflated_sharpe
+from rollfolio.engine.analysis.statistics import TESTED_FIGURES, confidence_set_p_values, holm
 from rollfolio.strategies import Given, Strategy
 
-
-def rejections(measure, trials, shift=0.0, scale=1.0):
-    """The 5% test on two correlated, autocorrelated series with Student-t(5) shocks."""
-    rng, rejected = np.random.default_rng(0), 0
-    for _ in range(trials):
-        shocks = rng.multivariate_normal([0, 0], [[1, 0.6], [0.6, 1]], 500)
-        shocks *= np.sqrt(3 / rng.chisquare(5, (500, 1)))
-        one, other = signal.lfilter([1], [1, -0.2], shocks, axis=0).T + 0.1
-        test = paired_test(scale * (one + shift), other, measure, resamples=499)
-        assert (test.p_value < 0.045) <= (not test.low <= 0 <= test.high) <= (test.p_value < 0.055)
-        rejected += test.p_value <= 0.05
-    return rejected / trials
+# The simulations behind the table in the docs. Here they have fewer draws.
+simulated = SimpleNamespace(**runpy.run_path(str(ROOT / "benchmarks" / "size_and_power.py")))
 
 
-def test_equal_sharpe_ratios_are_rejected_about_one_time_in_twenty():
-    assert 0.03 <= rejections(sharpe_ratio, 1500, scale=2) <= 0.08
+def paired(one, other, figure="volatility_ratio", horizon=21):
+    sides = (statistics.TestedReturns.of(side, horizon) for side in (one, other))
+    return statistics.paired_test(*sides, figure)
 
 
-def test_equal_variances_are_rejected_about_one_time_in_twenty():
-    assert 0.03 <= rejections(log_variance, 1500, shift=0.3) <= 0.08
+@pytest.mark.parametrize("kind", simulated.KINDS)
+def test_a_true_null_is_rejected_at_most_one_time_in_ten(kind):
+    pairs = simulated.equal_strategies(kind, 400)
+    shares = [simulated.found(pairs, figure) for figure in TESTED_FIGURES]
+    shares += [simulated.skill_found(kind, 200, 504, horizon) for horizon in (1, 21)]
+    assert min(shares) >= 0.01 and max(shares) <= 0.10
 
 
-def test_both_tests_have_power():
-    assert rejections(sharpe_ratio, 200, shift=0.2) > 0.85
-    assert rejections(log_variance, 200, scale=1.3) > 0.85
+@pytest.mark.parametrize(
+    ("kind", "bars"), [*((kind, 1300) for kind in simulated.KINDS), ("independent", 240)]
+)
+def test_the_confidence_set_keeps_16_equal_strategies(kind, bars):
+    assert simulated.all_kept(simulated.equal_strategies(kind, 100, 16, bars)) >= 0.85
 
 
-def test_on_normal_data_the_interval_is_jobson_and_korkies():
-    one, other = (
-        np.random.default_rng(1).multivariate_normal([0.1, 0.1], [[1, 0.5], [0.5, 1]], 8000).T
+def test_a_crash_blinds_no_test():
+    """The gap may close in the crash, or stay as it is while the crash has most of the variance."""
+    rng = np.random.default_rng(0)
+    scale = np.where(np.arange(750) // 22 == 10, 0.08, 0.01)
+    market, own = scale * rng.standard_normal((2, 100, 750))
+    for pairs in (
+        simulated.calmer_outside_a_crash(100),
+        np.stack([0.6 * market + 0.3 * own, market], 1),
+    ):
+        assert simulated.found(pairs, "volatility_ratio") >= 0.9
+        assert simulated.found(pairs, "horizon_ratio") >= 0.8
+        assert simulated.all_kept(pairs) <= 0.1
+
+
+@pytest.mark.parametrize("kind", simulated.KINDS)
+@pytest.mark.parametrize("figure", TESTED_FIGURES[1:])
+def test_an_interval_covers_the_true_ratio_and_agrees_with_its_p_value(kind, figure):
+    tests = [
+        paired(0.9 * one, other, figure) for one, other in simulated.equal_strategies(kind, 200)
+    ]
+    assert np.mean([test.low < 0.9 < test.high for test in tests]) >= 0.88
+    for test in tests:
+        assert test.low < test.estimate < test.high
+        assert (test.p_value < 0.05) == (not test.low <= 1 <= test.high)
+
+
+def test_swapping_the_two_inverts_the_interval():
+    for one, other in simulated.calmer_outside_a_crash(10):
+        there, back = paired(one, other), paired(other, one)
+        assert [1 / back.estimate, 1 / back.high, 1 / back.low, back.p_value] == pytest.approx(
+            there
+        )
+
+
+@pytest.mark.parametrize("periods", [40, 500])
+def test_size_and_power_on_autocorrelated_student_returns(periods):
+    rng = np.random.default_rng(0)
+    shocks = rng.multivariate_normal([0, 0], [[1, 0.6], [0.6, 1]], (500, periods))
+    shocks *= np.sqrt(3 / rng.chisquare(5, (500, periods, 1)))
+    pairs = 0.01 * (signal.lfilter([1], [1, -0.2], shocks, axis=1).transpose(0, 2, 1) + 0.1)
+    doubled, shifted = pairs * [[2], [1]], pairs + np.array([[0.0025], [0]])
+    assert 0.02 <= simulated.found(doubled, "sharpe_difference") <= 0.09
+    assert 0.02 <= simulated.found(shifted, "volatility_ratio") <= 0.09
+    if periods == 500:
+        assert simulated.found(shifted, "sharpe_difference") > 0.85
+        assert simulated.found(pairs * [[1.3], [1]], "volatility_ratio") > 0.85
+
+
+def test_the_standard_error_is_the_mean_square_of_the_slowest_cosines():
+    noise = np.random.default_rng(3).standard_normal(1000)
+    for values, count in (
+        (np.diff(noise, prepend=0), 39),
+        (signal.lfilter([1], [1, -0.9], noise), 5),
+    ):
+        error = standard_error(values)
+        by_hand = (np.mean(fft.dct(values, norm="ortho")[1 : count + 1] ** 2) / 1000) ** 0.5
+        assert (error.size, error.freedom) == pytest.approx((by_hand, count))
+        assert error.margin == pytest.approx(by_hand * stats.t.ppf(0.975, count))
+
+
+def test_on_normal_data_the_intervals_are_the_textbooks():
+    """Jobson and Korkie's for the Sharpe ratio; and a log volatility's variance is 1 / 2T."""
+    rng = np.random.default_rng(1)
+    draws = 0.01 * rng.multivariate_normal([0.1, 0.1], [[1, 0.5], [0.5, 1]], (30, 8000)) * [1, 2]
+    sharpe, risk = ([paired(*draw.T, figure) for draw in draws] for figure in TESTED_FIGURES[:2])
+    one, other = draws[0].T
+    assert sharpe[0].estimate == pytest.approx(one.mean() / one.std() - other.mean() / other.std())
+    assert risk[0].estimate == pytest.approx(one.std() / other.std())
+    margins = np.median(
+        [
+            [s.high - s.estimate, np.log(r.estimate / r.low)]
+            for s, r in zip(sharpe, risk, strict=True)
+        ],
+        0,
     )
-    test = paired_test(one, other, sharpe_ratio)
-    assert test.estimate == pytest.approx(one.mean() / one.std() - other.mean() / other.std())
-    assert test.high - test.estimate == pytest.approx(1.96 * np.sqrt(1.0075 / 8000), rel=0.1)
+    assert margins == pytest.approx(1.96 * np.sqrt(np.array([1.0075, 0.75]) / 8000), rel=0.1)
+
+
+@pytest.mark.parametrize("seed", range(4))
+def test_the_confidence_set_agrees_with_arch_where_that_is_clear(seed):
+    from arch.bootstrap import MCS
+
+    rng = np.random.default_rng(seed)
+    common = rng.standard_t(5, (900, 1))
+    losses = ((common + 0.4 * rng.normal(size=(900, 6))) * [1, 1, 1.01, 1.03, 1.12, 1.2]) ** 2
+    oracle = MCS(losses, 0.1, reps=2000, bootstrap="circular", seed=0)
+    oracle.compute()
+    expected = oracle.pvalues.sort_index()["Pvalue"].to_numpy()
+    found, is_clear = confidence_set_p_values(losses.T), (expected < 0.002) | (expected > 0.3)
+    assert is_clear.sum() >= 4 and list(found[is_clear] > 0.1) == list(expected[is_clear] > 0.1)
 
 
 def test_holm_by_hand():
@@ -64,28 +146,14 @@ def test_the_deflated_sharpe_ratio_discounts_the_best_of_many_noises():
     assert alone > 0.99 and 0.2 < deflated_sharpe(best, ratios) < 0.9
 
 
-def two_risks(periods=4000):
-    rng = np.random.default_rng(0)
-    return rng.normal(0, 0.01, periods), rng.normal(0, 0.02, periods)
-
-
-def test_the_ratio_and_its_interval_are_of_volatilities_not_variances():
-    calm, wild = two_risks()
-    table = BaselineTests({"calm": calm, "wild": wild}, "wild", 252).table()
-    ratio = calm.std() / wild.std()
-    margin = np.exp(1.96 / np.sqrt(len(calm)))  # the logarithm's variance is 1/T for normal data
-    found = [table[f"volatility_ratio{part}"][0] for part in ("_low", "", "_high")]
-    assert found == pytest.approx([ratio / margin, ratio, ratio * margin], rel=0.005)
-
-
 def test_the_gap_between_the_two_best_allows_for_the_number_of_rivals():
-    """Alone it is significant at about 2%, which is not enough for the best of many."""
+    """Alone it is significant, which is not enough for the best of many."""
     rng, days = np.random.default_rng(0), pd.bdate_range("2020-01-01", periods=1001)
     draws = rng.standard_normal((1001, 8))
     draws /= draws[1:].std(axis=0)
-    returns = pd.DataFrame(draws * [0.01, 0.0107, *[0.05] * 6], days)
+    returns = pd.DataFrame(draws * [0.01, 0.01055, *[0.05] * 6], days)
     returns.columns = list("abcdefgh")
-    assert 0.01 < paired_test(*returns[["a", "b"]][1:].to_numpy().T, log_variance).p_value < 0.04
+    assert 0.01 < paired(*returns[["a", "b"]][1:].to_numpy().T).p_value < 0.05
 
     held = [Strategy(None, Given(weights={name: 1.0}), name) for name in returns]
     verdict = compare(backtest(returns, held, window=1), baseline="c").verdict

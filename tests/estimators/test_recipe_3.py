@@ -113,7 +113,7 @@ def test_a_run_that_names_no_recipe_says_so_once():
     def hints(*estimators):
         strategies = [Strategy(own, GMV(), str(k)) for k, own in enumerate(estimators)]
         result = backtest(stocks(42, 5), strategies, window=40)
-        return sum("recipe = 3" in warning for warning in result.warnings)
+        return sum("recipe = 4" in warning for warning in result.warnings)
 
     assert hints(Auto(), Calibrated(estimator=Auto())) == 1 and hints(Auto(recipe=1)) == 0
 

@@ -1,0 +1,72 @@
+"""Which strategies are alike enough to be ranked together.
+
+Cash and a dollar-neutral book have little risk by their nature, so neither says anything about an
+invested book.
+"""
+
+from collections.abc import Mapping, Sequence
+from typing import Any
+
+import numpy as np
+import pandas as pd
+
+from rollfolio.assets import Array
+from rollfolio.engine.analysis.noise import NOISE
+
+INVESTED, NEUTRAL, HELD_CASH, RISKLESS = "invested", "neutral", "held cash", "riskless"
+RANKED = (INVESTED, NEUTRAL)
+# With less net exposure than this share of its long side, a book is dollar-neutral.
+NEUTRAL_BELOW = 0.1
+# A fully invested book that fails still sells what is delisted. Below this, it holds cash.
+INVESTED_FROM = 0.9
+# The codes of a hold that follows a failure. A run stored without codes has the empty one.
+FAILED_HOLDS = ("held-after-error", "infeasible", "")
+
+
+def book_figures(
+    dates: np.ndarray, trades: Mapping[str, np.ndarray], failures: Sequence[Any]
+) -> list[float]:
+    """Return `net_share` and `periods_in_cash`. `failures` has the dates of the failed holds."""
+    if not len(trades["date"]):  # a benchmark's series
+        return [np.nan, 0]
+    long, net = trades["long"], trades["long"] + trades["short"]
+    has_failed = np.isin(trades["date"], np.array(failures, trades["date"].dtype))
+    latest_success = np.maximum.accumulate(np.where(has_failed, 0, np.arange(len(net))))
+    has_sold = (net[latest_success] > 0.99) & (
+        net < INVESTED_FROM * net[latest_success].clip(max=1)
+    )
+    is_in_cash = has_failed & (has_sold | (long - trades["short"] < NOISE))
+    in_force = np.searchsorted(trades["traded"].astype(dates.dtype), dates) - 1
+    in_force = in_force[in_force >= 0]
+    return [_share(np.abs(net[in_force]), long[in_force]), int(is_in_cash[in_force].sum())]
+
+
+def _share(part: Array, whole: Array) -> float:
+    return float(part.sum() / whole.sum()) if whole.sum() > NOISE else np.nan
+
+
+def books_of(summary: pd.DataFrame, by: str | list[str]) -> "pd.Series[str]":
+    """Name the kind of book for each group of rows. A race stored without the figures has none."""
+    figures = summary.reindex(columns=["periods_in_cash", "annual_volatility", "net_share"])
+    keys = [summary[key] for key in ([by] if isinstance(by, str) else by)]
+    groups = figures.astype(float).groupby(keys, sort=False)
+    kinds = {
+        HELD_CASH: groups["periods_in_cash"].max() > 0,
+        RISKLESS: groups["annual_volatility"].min() <= NOISE,
+        NEUTRAL: groups["net_share"].mean() < NEUTRAL_BELOW,
+    }
+    names = np.select(list(kinds.values()), list(kinds), INVESTED)
+    return pd.Series(names, kinds[NEUTRAL].index, dtype=str)
+
+
+def fields(books: "pd.Series[str]") -> dict[str, list[str]]:
+    """Return the strategies that are ranked together, by kind. A field with rivals comes first."""
+    members = {kind: list(books.index[books == kind]) for kind in RANKED}
+    ordered = sorted(members.items(), key=lambda item: len(item[1]) < 2)
+    return {kind: names for kind, names in ordered if names}
+
+
+def contested(books: "pd.Series[str]") -> list[list[str]]:
+    """Return the fields that have a winner. One strategy, beside another kind of book, is none."""
+    ranked = fields(books)
+    return [names for names in ranked.values() if len(names) > 1 or len(ranked) == 1]

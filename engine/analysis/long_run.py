@@ -1,0 +1,78 @@
+"""The standard error of a mean over time, which every test of a difference shares.
+
+The long-run variance is the mean square of the series' projections on its slowest cosines, and the
+mean over its error is then Student's t, with a degree of freedom for each (Lazarus, Lewis, Stock
+and Watson, 2018). Many cosines give power. But volatility clusters for months, and only the slowest
+few see that, so a series that is persistent gets fewer.
+"""
+
+from functools import lru_cache
+from typing import NamedTuple
+
+import numpy as np
+from scipy.special import stdtr, stdtrit
+
+from rollfolio.assets import Array
+from rollfolio.engine.analysis.noise import NOISE, denoised
+
+LEVEL = 0.05
+# A persistent series keeps this many cosines, or one for every so many periods if that is more.
+FEWEST_COSINES, PERIODS_PER_SLOW_COSINE = 5, 200
+
+
+class StandardError(NamedTuple):
+    size: Array
+    freedom: np.ndarray
+
+    @property
+    def margin(self) -> Array:
+        """Half the width of a 95% interval."""
+        return np.asarray(self.size * stdtrit(self.freedom, 1 - LEVEL / 2))
+
+    def p_value(self, estimate: Array) -> Array:
+        """Two-sided, of the true value being zero."""
+        statistic = np.abs(denoised(estimate)) / np.maximum(self.size, NOISE)
+        return np.asarray(2 * stdtr(self.freedom, -statistic))
+
+
+def standard_error(
+    values: Array, overlap: int = 1, least_persistence: float = 1.0
+) -> StandardError:
+    """Of the mean along the last axis. Each value is made from `overlap` consecutive bars."""
+    periods = values.shape[-1]
+    most = _most_cosines(periods, overlap)
+    fewest = min(max(FEWEST_COSINES, periods // PERIODS_PER_SLOW_COSINE), most)
+    excess = np.maximum(persistence(values, overlap), max(least_persistence, 1.0))
+    count = np.maximum(most / excess**4, fewest).astype(int)
+    is_used = np.arange(most) < count[..., None]
+    variance = (projections(values, most) ** 2).mean(axis=-1, where=is_used)
+    return StandardError(np.sqrt(variance / periods), count)
+
+
+def persistence(values: Array, overlap: int = 1) -> Array:
+    """The long-run variance, over what the overlap alone would give to squared sums.
+
+    It is judged by all the cosines and by their slowest quarter, whichever shows more.
+    """
+    powers = projections(values, _most_cosines(values.shape[-1], overlap)) ** 2
+    slowest = powers[..., : max(powers.shape[-1] // 4, 1)]
+    variance = np.maximum(powers.mean(axis=-1), slowest.mean(axis=-1))
+    expected = values.var(axis=-1) * (2 * overlap**2 + 1) / (3 * overlap)
+    return np.asarray(variance / np.maximum(expected, NOISE**2))
+
+
+def _most_cosines(periods: int, overlap: int) -> int:
+    """The paper's rule; more for a short series; and none as quick as the overlap."""
+    most = max(0.4 * periods ** (2 / 3), min(periods / 3, 16))
+    return max(int(min(most, periods / (2 * overlap))), 1)
+
+
+def projections(values: Array, count: int) -> Array:
+    """On the `count` slowest cosines, along the last axis."""
+    return values @ _cosines(values.shape[-1], count)
+
+
+@lru_cache(maxsize=4)
+def _cosines(periods: int, count: int) -> Array:
+    angles = np.pi * np.outer(np.arange(periods) + 0.5, np.arange(1, count + 1)) / periods
+    return np.asarray(np.sqrt(2 / periods) * np.cos(angles))
