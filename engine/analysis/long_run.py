@@ -6,6 +6,7 @@ and Watson, 2018). Many cosines give power. But volatility clusters for months, 
 few see that, so a series that is persistent gets fewer.
 """
 
+from collections.abc import Callable
 from functools import lru_cache
 from typing import NamedTuple
 
@@ -35,30 +36,39 @@ class StandardError(NamedTuple):
         return np.asarray(2 * stdtr(self.freedom, -statistic))
 
 
-def standard_error(
-    values: Array, overlap: int = 1, least_persistence: float = 1.0
-) -> StandardError:
+def standard_error(values: Array, overlap: int = 1) -> StandardError:
     """Of the mean along the last axis. Each value is made from `overlap` consecutive bars."""
     periods = values.shape[-1]
     most = _most_cosines(periods, overlap)
+    powers = projections(values, most) ** 2
+    # The long-run variance, over what the overlap alone would give to squared sums.
+    slowest = powers[..., : max(most // 4, 1)]
+    expected = values.var(axis=-1) * (2 * overlap**2 + 1) / (3 * overlap)
+    persistence = np.maximum(powers.mean(axis=-1), slowest.mean(axis=-1)) / expected.clip(NOISE**2)
     fewest = min(max(FEWEST_COSINES, periods // PERIODS_PER_SLOW_COSINE), most)
-    excess = np.maximum(persistence(values, overlap), max(least_persistence, 1.0))
-    count = np.maximum(most / excess**4, fewest).astype(int)
-    is_used = np.arange(most) < count[..., None]
-    variance = (projections(values, most) ** 2).mean(axis=-1, where=is_used)
+    count = np.maximum(most / persistence.clip(min=1.0) ** 4, fewest).astype(int)
+    variance = powers.mean(axis=-1, where=np.arange(most) < count[..., None])
     return StandardError(np.sqrt(variance / periods), count)
 
 
-def persistence(values: Array, overlap: int = 1) -> Array:
-    """The long-run variance, over what the overlap alone would give to squared sums.
+def pooled_error(peers: Array) -> Callable[[Array], StandardError]:
+    """Return `standard_error` for series that are as persistent as these rows are on average.
 
-    It is judged by all the cosines and by their slowest quarter, whichever shows more.
+    A few slow cosines say little about one series, and much about many. So every cosine is used,
+    and the result is scaled by what the slow ones add to the peers' errors.
     """
-    powers = projections(values, _most_cosines(values.shape[-1], overlap)) ** 2
-    slowest = powers[..., : max(powers.shape[-1] // 4, 1)]
-    variance = np.maximum(powers.mean(axis=-1), slowest.mean(axis=-1))
-    expected = values.var(axis=-1) * (2 * overlap**2 + 1) / (3 * overlap)
-    return np.asarray(variance / np.maximum(expected, NOISE**2))
+    periods = peers.shape[-1]
+    most = _most_cosines(periods, 1)
+
+    def plain(values: Array) -> Array:
+        return np.asarray(np.sqrt((projections(values, most) ** 2).mean(axis=-1) / periods))
+
+    theirs = standard_error(peers)
+    varies = theirs.size > NOISE
+    added = (theirs.size[varies] / plain(peers[varies])) ** 2
+    scale = added.mean() ** 0.5 if varies.any() else 1.0
+    freedom = np.clip(theirs.freedom[varies].sum(), 1, most)
+    return lambda values: StandardError(scale * plain(values), freedom)
 
 
 def _most_cosines(periods: int, overlap: int) -> int:

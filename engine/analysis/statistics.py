@@ -11,7 +11,7 @@ from rollfolio.assets import Array
 from rollfolio.engine.analysis.long_run import (
     LEVEL,
     StandardError,
-    persistence,
+    pooled_error,
     projections,
     standard_error,
 )
@@ -90,30 +90,20 @@ def _sharpe_difference(*sides: Array) -> Difference:
     )
 
 
-class _VarianceTests:
-    """Two tests that squared deviations have the same mean, along the last axis.
+def _variance_gaps(one: Array, other: Array) -> list[tuple[Array, Array]]:
+    """Two ways to compare squared deviations, each as an estimate and the series of its errors.
 
-    A crash can blind either, but hardly both. If the gap is as wide in the crash as outside it, the
-    crash swamps the plain difference, and leaves the log ratio alone. If the gap closes in the
-    crash, it is the other way round. Without a gap the two nearly agree, so the smaller p-value
-    keeps its size.
+    They are the plain difference and the log ratio, along the last axis. A crash can blind either,
+    but hardly both. If the gap is as wide in the crash as outside it, the crash swamps the
+    difference, and leaves the ratio alone. If the gap closes in the crash, it is the other way
+    round. Without a gap the two nearly agree, so the smaller p-value keeps its size.
     """
-
-    def __init__(
-        self, one: Array, other: Array, overlap: int, least_persistence: float = 1.0
-    ) -> None:
-        ours, theirs = one.mean(axis=-1, keepdims=True), other.mean(axis=-1, keepdims=True)
-        gaps = (one - other) / theirs
-        self.gap_error = standard_error(gaps, overlap, least_persistence)
-        self.gap_p_value = self.gap_error.p_value(gaps.mean(axis=-1))
-
-        self.log_ratio = denoised(np.log(ours / theirs))[..., 0]
-        one, other = one / ours, other / theirs
-        # A crash pulls the ratio toward its own, and so hides its error. A jackknife would show it.
-        leverage = _share_nearby(one + other).clip(max=MOST_LEVERAGE)
-        influence = (one - other) * (1 - NEIGHBOURHOOD) / (1 - leverage)
-        self.ratio_error = standard_error(influence, overlap, least_persistence)
-        self.p_value = np.minimum(self.gap_p_value, self.ratio_error.p_value(self.log_ratio))
+    ours, theirs = one.mean(axis=-1, keepdims=True), other.mean(axis=-1, keepdims=True)
+    differences, one, other = (one - other) / theirs, one / ours, other / theirs
+    # A crash pulls the ratio toward its own, and so hides its error. A jackknife would show it.
+    leverage = _share_nearby(one + other).clip(max=MOST_LEVERAGE)
+    influence = (one - other) * (1 - NEIGHBOURHOOD) / (1 - leverage)
+    return [(differences.mean(axis=-1), differences), (np.log(ours / theirs)[..., 0], influence)]
 
 
 def _share_nearby(values: Array) -> Array:
@@ -127,13 +117,15 @@ def _share_nearby(values: Array) -> Array:
 
 def _volatility_ratio(one: Array, other: Array, overlap: int) -> Difference:
     """From squared deviations. The interval leaves out 1 exactly when the p-value is below 5%."""
-    tests = _VarianceTests(one, other, overlap)
-    margin = denoised(float(tests.ratio_error.margin))
-    ratio, low, high = np.exp(tests.log_ratio + np.array([0.0, -margin, margin]))
-    if tests.gap_p_value < LEVEL and margin:
-        edge = _fieller_edge(np.array([one, other]) / other.mean(), tests.gap_error)
+    (difference, differences), (log_ratio, influence) = _variance_gaps(one, other)
+    plain_error, log_error = (standard_error(each, overlap) for each in (differences, influence))
+    plain_p_value, margin = plain_error.p_value(difference), denoised(float(log_error.margin))
+    ratio, low, high = np.exp(denoised(log_ratio) + np.array([0.0, -margin, margin]))
+    if plain_p_value < LEVEL and margin:
+        edge = _fieller_edge(np.array([one, other]) / other.mean(), plain_error)
         low, high = (low, min(high, edge)) if ratio < 1 else (max(low, edge), high)
-    return Difference(ratio**0.5, low**0.5, high**0.5, float(tests.p_value))
+    p_value = min(float(plain_p_value), float(log_error.p_value(log_ratio)))
+    return Difference(ratio**0.5, low**0.5, high**0.5, p_value)
 
 
 def _fieller_edge(squares: Array, error: StandardError) -> float:
@@ -183,12 +175,11 @@ def confidence_set_p_values(squares: Array) -> Array:
     """
     order = np.argsort(squares.mean(axis=1), kind="stable")
     squares, count = squares[order], len(squares)
-    # Of many pairs, some would seem not to be persistent by chance, and those would decide.
-    gaps = np.diff(squares / squares.mean(axis=1, keepdims=True), axis=0)
-    usual = float(np.median(persistence(gaps))) if count > 1 else 1.0
+    errors = [pooled_error(series) for _, series in _variance_gaps(squares[1:], squares[:-1])]
     pairs = np.full((count, count), np.inf)  # the riskier by row
     for k in range(1, count):
-        pairs[k, :k] = _VarianceTests(squares[k], squares[:k], 1, usual).p_value
+        gaps = zip(errors, _variance_gaps(squares[k], squares[:k]), strict=True)
+        pairs[k, :k] = np.minimum(*(error(series).p_value(gap) for error, (gap, series) in gaps))
     p_values, so_far = np.ones(count), 0.0
     for left in range(count, 1, -1):
         riskier = pairs.min(axis=1).argmin()

@@ -24,6 +24,7 @@ HEADINGS = (
     r"Horizon volatility (\%) & Horizon ratio & 95\% interval & Holm $p$"
 )
 
+BOOKTABS = r"Needs \usepackage{booktabs}."
 RANKING = {
     "ratio": ("Ratio", ".3f"),
     "horizon_ratio": ("Horizon ratio", ".3f"),
@@ -128,15 +129,17 @@ def race_latex(race: Race) -> str:
         )
         for k, contest in enumerate(race.contests)
     ]
-    for key, (heading, spec) in RANKING.items():
+    for key in RANKING if race.horizons else ["ratio"]:  # all that an older race's table had
+        heading, spec = RANKING[key]
         columns.append((heading, [_number(value, spec).strip("$") for value in ranking[key]]))
     names = [_with_book(name, ranking["book"]) for name in ranking.index]
-    horizon = f" Horizon ratio: the same over {race.horizon_words}." if race.horizons else ""
     comments = [
-        "Annual volatility in percent, net of costs. Turnover is a year.",
+        f"{BOOKTABS} Annual volatility in percent, net of costs.",
         "Bold is the least. A star marks those in the model confidence set with it, at 10%.",
-        f"Ratio: the geometric mean of its volatility over {latex_text(race.baseline)}.{horizon}",
+        f"Ratio: the geometric mean of its volatility over {latex_text(race.baseline)}.",
     ]
+    if race.horizons:
+        comments.append(f"Horizon ratio: the same over {race.horizon_words}. Turnover is a year.")
     return _for_a_paper(comments, _split_table("Strategy", names, columns))
 
 
@@ -163,7 +166,7 @@ def study_latex(result: Result) -> str:
         f"Means over {total} replications, with standard errors in parentheses. Where a figure is "
         "defined in fewer, their number is in square brackets."
     )
-    return _for_a_paper([], [*parts, rf"\noindent {note}\par"])
+    return _for_a_paper([BOOKTABS], [*parts, rf"\noindent {note}\par"])
 
 
 def _mean(mean: float, error: float, count: float, total: int) -> str:
@@ -176,7 +179,7 @@ def _mean(mean: float, error: float, count: float, total: int) -> str:
 
 
 def _for_a_paper(comments: list[str], parts: list[str]) -> str:
-    head = [f"% {comment}" for comment in (r"Needs \usepackage{booktabs}.", *comments)]
+    head = [f"% {comment}" for comment in comments]
     small = r"\begingroup\footnotesize\setlength{\tabcolsep}{2pt}"
     return "\n".join([*head, small, *parts, r"\endgroup"]) + "\n"
 

@@ -222,7 +222,8 @@ class Race:
     def horizon_words(self) -> str:
         """The horizons, as in "21 bars"."""
         bars = " or ".join(map(str, reversed(self.horizons)))
-        return f"{bars} bar{'s' * (self.horizons != [1])}" + " by market" * (len(self.horizons) > 1)
+        unit = "bar" if self.horizons[:1] == [1] else "bars"
+        return f"{bars} {unit}" + ", by market" * (len(self.horizons) > 1)
 
     @cached_property
     def books(self) -> "pd.Series[str]":

@@ -263,7 +263,7 @@ def _on_the_horizon(race: "Race", field: pd.DataFrame) -> list[str]:
     rival = _rival_at_the_horizon(best, by_bar, by_horizon)
     if rival is None or race.horizons == [1]:
         return []
-    over = f"At the horizon, {race.horizon_words},"
+    over = f"At the horizon ({race.horizon_words}),"
     if by_horizon[rival] < by_horizon[best]:
         more = _more(by_horizon, best, rival)
         return [f"{over} {rival} was the least risky instead, and {best} had {more}."]

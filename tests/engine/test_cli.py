@@ -40,7 +40,7 @@ def test_the_demo_runs_the_grid_with_more_assets_than_periods(tmp_path):
 @pytest.mark.parametrize("name", bundled())
 def test_bundled_configs_are_valid(name):
     if name in ("league", "standard"):
-        assert len(race_from_config(name, []).markets) == 6
+        assert len(race_from_config(name, []).markets) == (12 if name == "league" else 6)
         return
     least = 1 if name in ("given", "signal", "tracker") else 10
     assert len([s for s in load_spec(name, []).strategies if s.name != "equal-weight"]) >= least

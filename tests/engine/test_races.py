@@ -187,7 +187,7 @@ def test_a_plugin_file_is_raced_on_the_users_files_and_a_change_refits_only_its_
     (tmp_path / "mine.py").write_text(MINE.replace("var(", "std("))
     again = cli(tmp_path, *command, "--set", "backtest.cost_bps=25").stderr
     reused, _, total = again.split(" fits were")[0].split()[-3:]
-    assert 5 * int(reused) == 4 * int(total)
+    assert 7 * int(reused) == 6 * int(total)
 
 
 @pytest.mark.skipif(not shutil.which("pdflatex"), reason="pdflatex is not installed")

@@ -108,7 +108,7 @@ def test_cash_through_failures_is_not_ranked_but_held_stocks_are(settings, idle,
         assert ("held cash through failures: broken" in each.verdict) == (idle > 0)
         assert not idle or each.verdict.startswith("works had the least risk")
         each.save(tmp_path / "a.html")
-        assert ("(held cash)" in (tmp_path / "a.html").read_text("utf-8")) == (idle > 0)
+        assert ('data-book="held cash"' in (tmp_path / "a.html").read_text("utf-8")) == (idle > 0)
     if idle:
         row = raced.ranking.iloc[-1]
         assert row.name == "broken" and np.isnan(row["ratio"]) and not row["wins"]
