@@ -120,7 +120,7 @@ def test_the_answer_and_the_new_views_equal_a_plain_calculation(browser, tmp_pat
         f"{sharpe.index[0]} had the best net Sharpe ratio: {sharpe.iloc[0] * 252**0.5:.2f}" in lead
     )
     assert list(values("summary").index) == list(sharpe.index)
-    assert page.locator("#summary .tied").count() == 4 and "cash" in page.inner_text(".warning")
+    assert page.locator("#summary .tied").count() == 5 and "cash" in page.inner_text(".warning")
     assert page.evaluate("document.documentElement.scrollWidth") == 375
     assert page.locator("#summary td").nth(3).bounding_box()["x"] < 320
 
