@@ -13,7 +13,7 @@ MEASURES = {
         "the true variance of the estimated portfolio over the true portfolio's, ŵ′Σŵ / w′Σw",
     ),
     "e_v": ("Error of predicted variance", "|ŵ′Σ̂ŵ / w′Σw − 1|"),
-    "e_v_inverse": ("The same, inverted", "|w′Σw / ŵ′Σ̂ŵ − 1|"),
+    "e_v_inverse": ("Error of inverse variance", "|w′Σw / ŵ′Σ̂ŵ − 1|"),
     "e_w": ("Error of weights", "the sum of their absolute errors, ‖ŵ − w‖₁"),
     "e_r": ("Error of own risk", "its predicted less its true variance, |ŵ′(Σ̂ − Σ)ŵ|"),
     "frobenius_loss": ("Frobenius loss", "the distance between the matrices, ‖Σ̂ − Σ‖"),

@@ -170,7 +170,9 @@ def study_latex(result: Result) -> str:
 
 
 def _mean(mean: float, error: float, count: float, total: int) -> str:
-    lines = [_number(mean, ".4g"), f"({_number(error, '.2g')})"]
+    if not count:
+        return "--"
+    lines = [_number(mean, "#.4g"), f"({_number(error, '.2g')})"]
     lines = [
         re.sub(r"e([+-]\d+)", lambda m: rf"\!\cdot\!10^{{{int(m[1])}}}", text) for text in lines
     ]

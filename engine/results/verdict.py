@@ -232,7 +232,8 @@ def _in(race: "Race", count: int) -> str:
     total = len(race.contests)
     if total == 1:
         return "here" if count else "nowhere"
-    return f"in {'all ' if count == total else f'{count} of the '}{total} {race.contest_word}"
+    share = f"{count} of the {total}" if count < total else "both" if total == 2 else f"all {total}"
+    return f"in {share} {race.contest_word}"
 
 
 def _on_the_leader(race: "Race", field: pd.DataFrame) -> str:
