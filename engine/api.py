@@ -310,8 +310,8 @@ def study(
         sizes: Pairs of n periods and p assets.
         replications: The number of draws of each market and size.
         seed: Decides the draws.
-        baseline: A strategy's name; the first by default. Under each allocator, the others are
-            compared with its estimator.
+        baseline: A strategy's name; by default the first that never fails. Under each allocator,
+            the others are compared with its estimator.
         jobs, scheduler, out, progress: As for `backtest`.
 
     Example: `study("toeplitz", strategies, sizes=[(100, 50)], replications=200).save("a.tex")`

@@ -157,6 +157,12 @@ def risk_free_rates(memory: "Memory", periods: int) -> Array:
     return rates[:, None] if rates is not None and len(rates) == periods else np.zeros((periods, 1))
 
 
+def unchanged_window(returns: Array, memory: "Memory") -> Array:
+    """Return the window as it was before any `LeadLag`, unless a wrapper has cut it since."""
+    unchanged = memory.unchanged
+    return unchanged if unchanged is not None and unchanged.shape == returns.shape else returns
+
+
 def is_rescaled(returns: Array, memory: "Memory") -> bool:
     """Whether a wrapper has made these of the context's returns, so that none is left as it was."""
     return memory.context is not None and not np.isin(returns[-1], memory.context.returns[-1]).any()

@@ -10,7 +10,13 @@ from typing import Any
 import numpy as np
 
 from rollfolio.assets import Array
-from rollfolio.estimators.context import Memory, is_rescaled, required_context, risk_free_rates
+from rollfolio.estimators.context import (
+    Memory,
+    is_rescaled,
+    required_context,
+    risk_free_rates,
+    unchanged_window,
+)
 from rollfolio.estimators.estimate import Estimate, checked_estimate, derived, factorised
 from rollfolio.estimators.linalg.matrices import LowRank, rescaled
 from rollfolio.notices import ROUTINE, Notice
@@ -116,7 +122,8 @@ def _fit_as_one(
     """The members' average is exactly the fitted asset, so an optimiser splits its weight."""
     merger = _merged(returns, groups)
     names = tuple(_names(memory, merger.kept)) if memory.assets else ()
-    unchanged = None if memory.unchanged is None else memory.unchanged[:, merger.kept]
+    whole = unchanged_window(returns, memory)
+    unchanged = None if whole is returns else whole[:, merger.kept]
     fitted = fit(merger.window, Memory(names, memory.state, memory.context, unchanged))
     scale = merger.scale if fitted.kind == "covariance" else 1 / merger.scale
     matrix = rescaled(_extended(fitted, merger), scale)

@@ -10,39 +10,43 @@ from typing import Any
 import numpy as np
 import pandas as pd
 
-from rollfolio.assets import Array
 from rollfolio.engine.analysis.noise import NOISE
 
 INVESTED, NEUTRAL, HELD_CASH, RISKLESS = "invested", "neutral", "held cash", "riskless"
 RANKED = (INVESTED, NEUTRAL)
 # With less net exposure than this share of its long side, a book is dollar-neutral.
 NEUTRAL_BELOW = 0.1
-# A fully invested book that fails still sells what is delisted. Below this, it holds cash.
+# A book that fails still sells what is delisted. With less than this share left, it holds cash.
 INVESTED_FROM = 0.9
-# The codes of a hold that follows a failure. A run stored without codes has the empty one.
+# The codes of a hold after a failure. A run that was stored without codes has the empty one.
 FAILED_HOLDS = ("held-after-error", "infeasible", "")
+# The codes of a decision that lacked what it needs, such as a signal, and may have bought nothing.
+LACKING = ("unknown-values", "no-rank", "nothing-held")
 
 
 def book_figures(
-    dates: np.ndarray, trades: Mapping[str, np.ndarray], failures: Sequence[Any]
+    dates: np.ndarray, trades: Mapping[str, np.ndarray], notices: Sequence[Mapping[Any, Any]]
 ) -> list[float]:
-    """Return `net_share` and `periods_in_cash`. `failures` has the dates of the failed holds."""
+    """Return one strategy's `net_share` and `periods_in_cash`."""
     if not len(trades["date"]):  # a benchmark's series
         return [np.nan, 0]
-    long, net = trades["long"], trades["long"] + trades["short"]
-    has_failed = np.isin(trades["date"], np.array(failures, trades["date"].dtype))
-    latest_success = np.maximum.accumulate(np.where(has_failed, 0, np.arange(len(net))))
-    has_sold = (net[latest_success] > 0.99) & (
-        net < INVESTED_FROM * net[latest_success].clip(max=1)
+    failed = [n["date"] for n in notices if n["kind"] == "hold" and n["code"] in FAILED_HOLDS]
+    lacking = [n["date"] for n in notices if n["code"] in LACKING]
+    has_failed, has_lacked = (
+        np.isin(trades["date"], np.array(days, trades["date"].dtype)) for days in (failed, lacking)
     )
-    is_in_cash = has_failed & (has_sold | (long - trades["short"] < NOISE))
+    long, short = trades["long"], trades["short"]
+    gross, net = long - short, np.abs(long + short)
+    before = np.maximum.accumulate(np.where(has_failed, 0, np.arange(len(net))))
+    # Drift alone moves a long-short book's gross exposure, but sales shrink its net one too.
+    has_shrunk = (gross < INVESTED_FROM * gross[before]) & (net < INVESTED_FROM * net[before])
+    has_sold = has_shrunk | (gross < gross[before] / 2)
+    is_in_cash = has_sold | ((has_failed | has_lacked) & (gross < NOISE))
     in_force = np.searchsorted(trades["traded"].astype(dates.dtype), dates) - 1
     in_force = in_force[in_force >= 0]
-    return [_share(np.abs(net[in_force]), long[in_force]), int(is_in_cash[in_force].sum())]
-
-
-def _share(part: Array, whole: Array) -> float:
-    return float(part.sum() / whole.sum()) if whole.sum() > NOISE else np.nan
+    long_side = long[in_force].sum()
+    net_share = net[in_force].sum() / long_side if long_side > NOISE else np.nan
+    return [float(net_share), int(is_in_cash[in_force].sum())]
 
 
 def books_of(summary: pd.DataFrame, by: str | list[str]) -> "pd.Series[str]":

@@ -40,7 +40,7 @@ def standard_error(values: Array, overlap: int = 1) -> StandardError:
     """Of the mean along the last axis. Each value is made from `overlap` consecutive bars."""
     periods = values.shape[-1]
     most = _most_cosines(periods, overlap)
-    powers = projections(values, most) ** 2
+    powers = _projections(values, most) ** 2
     # The long-run variance, over what the overlap alone would give to squared sums.
     slowest = powers[..., : max(most // 4, 1)]
     expected = values.var(axis=-1) * (2 * overlap**2 + 1) / (3 * overlap)
@@ -61,7 +61,7 @@ def pooled_error(peers: Array) -> Callable[[Array], StandardError]:
     most = _most_cosines(periods, 1)
 
     def plain(values: Array) -> Array:
-        return np.asarray(np.sqrt((projections(values, most) ** 2).mean(axis=-1) / periods))
+        return np.asarray(np.sqrt((_projections(values, most) ** 2).mean(axis=-1) / periods))
 
     theirs = standard_error(peers)
     varies = theirs.size > NOISE
@@ -77,7 +77,7 @@ def _most_cosines(periods: int, overlap: int) -> int:
     return max(int(min(most, periods / (2 * overlap))), 1)
 
 
-def projections(values: Array, count: int) -> Array:
+def _projections(values: Array, count: int) -> Array:
     """On the `count` slowest cosines, along the last axis."""
     return values @ _cosines(values.shape[-1], count)
 

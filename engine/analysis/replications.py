@@ -24,16 +24,21 @@ SETTING = ["market", "n", "p", "strategy"]
 PUBLISHED, OF_MATRICES = ["e_v", "e_v_inverse", "e_w", "e_r"], ["frobenius_loss", "stein_loss"]
 
 
-def baselines_of(strategies: Mapping[str, Any], chosen: str | None) -> dict[str, str]:
-    """Pair each of a manifest's strategies with one that has its allocator, and so its target.
+def baselines_of(manifest: Mapping[str, Any], notices: pd.DataFrame) -> dict[str, str]:
+    """Pair each strategy with one that has its allocator, and so its target.
 
-    That is the one with the `chosen` strategy's estimator, or else the first.
+    That is the one with the estimator of the study's baseline, or else the first that never failed.
     """
+    strategies, failed = (
+        manifest["strategies"],
+        {*notices["strategy"][notices["kind"] == "failure"]},
+    )
+    chosen = strategies.get(manifest.get("baseline"), {}).get("estimator")
     by_allocator: dict[str, str] = {}
-    for name, parts in strategies.items():
-        is_chosen = chosen is not None and parts["estimator"] == strategies[chosen]["estimator"]
-        if is_chosen or parts["allocator"]["label"] not in by_allocator:
-            by_allocator[parts["allocator"]["label"]] = name
+    for name in sorted(
+        strategies, key=lambda n: (strategies[n]["estimator"] != chosen, n in failed)
+    ):
+        by_allocator.setdefault(strategies[name]["allocator"]["label"], name)
     return {name: by_allocator[parts["allocator"]["label"]] for name, parts in strategies.items()}
 
 
@@ -57,7 +62,7 @@ def summarise_study(
     summary = summary.join(differences.mean().add_suffix("_difference"))
     summary = summary.join(differences.sem().add_suffix("_difference_se"))
     pairs = differences.count().reindex(summary.index, fill_value=0)
-    return summary.join(pairs.add_suffix("_pairs")).reset_index()
+    return summary.join(pairs.add_suffix("_pairs")).reset_index().astype({"n": int, "p": int})
 
 
 def _differences(errors: pd.DataFrame, baselines: Mapping[str, str]) -> pd.DataFrame:

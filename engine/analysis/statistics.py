@@ -2,25 +2,22 @@
 
 import math
 from collections.abc import Mapping
+from functools import cache
 from typing import NamedTuple, Self
 
 import numpy as np
-from scipy.special import stdtrit
 
 from rollfolio.assets import Array
-from rollfolio.engine.analysis.long_run import (
-    LEVEL,
-    StandardError,
-    pooled_error,
-    projections,
-    standard_error,
-)
-from rollfolio.engine.analysis.noise import denoised, varies
+from rollfolio.engine.analysis.long_run import LEVEL, pooled_error, standard_error
+from rollfolio.engine.analysis.noise import NOISE, denoised, varies
 from rollfolio.engine.analysis.performance import FEWEST_PERIODS, horizon_returns
 
 CONFIDENCE_SET_LEVEL = 0.10
 # A period's leverage is the share of all variance that lies in this share of the sample around it.
 NEIGHBOURHOOD, MOST_LEVERAGE = 1 / 4, 0.9
+BLOCKS, MOST_BLOCKS = 12, 16
+# The blocks give a second chance to find a gap, so their p-value is multiplied by this.
+BLOCK_PENALTY = 4
 
 TESTED_FIGURES = ("sharpe_difference", "volatility_ratio", "horizon_ratio")
 PARTS = ("", "_low", "_high", "_p", "_p_holm")
@@ -52,8 +49,10 @@ class Difference(NamedTuple):
     p_value: float = math.nan
 
 
-def paired_test(one: TestedReturns, other: TestedReturns | None, figure: str) -> Difference:
-    """Test one of TESTED_FIGURES, per period. An `other` of None is cash."""
+def paired_test(
+    one: TestedReturns, other: TestedReturns | None, figure: str, comparisons: int = 1
+) -> Difference:
+    """Test one of TESTED_FIGURES, per period, as one of so many. An `other` of None is cash."""
     is_long = figure == "horizon_ratio"
     sides = [side.by_horizon if is_long else side.by_bar for side in (one, other) if side]
     if not all(map(is_testable, sides)):
@@ -63,7 +62,9 @@ def paired_test(one: TestedReturns, other: TestedReturns | None, figure: str) ->
     if other is None:  # which has no risk
         return Difference()
     first, second = map(squared_deviations, sides)
-    return _volatility_ratio(first, second, one.horizon if is_long else 1)
+    # Each further block halves the least p-value, which must survive Holm's adjustment.
+    blocks = min(BLOCKS + (max(comparisons - 1, 0) // BLOCKS).bit_length(), MOST_BLOCKS)
+    return _volatility_ratio(first, second, one.horizon if is_long else 1, blocks)
 
 
 def is_testable(rows: Array) -> bool:
@@ -90,20 +91,32 @@ def _sharpe_difference(*sides: Array) -> Difference:
     )
 
 
-def _variance_gaps(one: Array, other: Array) -> list[tuple[Array, Array]]:
-    """Two ways to compare squared deviations, each as an estimate and the series of its errors.
+def _volatility_ratio(one: Array, other: Array, overlap: int, blocks: int) -> Difference:
+    """From squared deviations. The interval leaves out 1 exactly when the p-value is below 5%.
 
-    They are the plain difference and the log ratio, along the last axis. A crash can blind either,
-    but hardly both. If the gap is as wide in the crash as outside it, the crash swamps the
-    difference, and leaves the ratio alone. If the gap closes in the crash, it is the other way
-    round. Without a gap the two nearly agree, so the smaller p-value keeps its size.
+    A crash can hold most of the variance, and then the ratio is too uncertain for a t-test. Its
+    side of 1 may still be plain from the rest of the sample, which the blocks show.
     """
+    log_ratio, influence = _log_ratio(one, other)
+    error = standard_error(influence, overlap)
+    margin = denoised(float(error.margin))
+    ratio, low, high = np.exp(denoised(log_ratio) + np.array([0.0, -margin, margin]))
+    ratios = _ratios_in_blocks(one, other, overlap, blocks)
+    if (by_blocks := float(_block_p_value(ratios))) < LEVEL:
+        beyond = math.ceil(LEVEL / BLOCK_PENALTY * (len(ratios) + 1) / 2) - 2
+        least, most = np.sort(ratios)[[beyond, -1 - beyond]]
+        low, high = (low, min(high, most)) if ratio < 1 else (max(low, least), high)
+    p_value = min(float(error.p_value(log_ratio)), by_blocks)
+    return Difference(ratio**0.5, low**0.5, high**0.5, p_value)
+
+
+def _log_ratio(one: Array, other: Array) -> tuple[Array, Array]:
+    """Return the log ratio of the means along the last axis, and each period's influence on it."""
     ours, theirs = one.mean(axis=-1, keepdims=True), other.mean(axis=-1, keepdims=True)
-    differences, one, other = (one - other) / theirs, one / ours, other / theirs
+    one, other = one / ours, other / theirs
     # A crash pulls the ratio toward its own, and so hides its error. A jackknife would show it.
     leverage = _share_nearby(one + other).clip(max=MOST_LEVERAGE)
-    influence = (one - other) * (1 - NEIGHBOURHOOD) / (1 - leverage)
-    return [(differences.mean(axis=-1), differences), (np.log(ours / theirs)[..., 0], influence)]
+    return np.log(ours / theirs)[..., 0], (one - other) * (1 - NEIGHBOURHOOD) / (1 - leverage)
 
 
 def _share_nearby(values: Array) -> Array:
@@ -115,27 +128,25 @@ def _share_nearby(values: Array) -> Array:
     return np.asarray((totals[..., starts + width] - totals[..., starts]) / totals[..., -1:])
 
 
-def _volatility_ratio(one: Array, other: Array, overlap: int) -> Difference:
-    """From squared deviations. The interval leaves out 1 exactly when the p-value is below 5%."""
-    (difference, differences), (log_ratio, influence) = _variance_gaps(one, other)
-    plain_error, log_error = (standard_error(each, overlap) for each in (differences, influence))
-    plain_p_value, margin = plain_error.p_value(difference), denoised(float(log_error.margin))
-    ratio, low, high = np.exp(denoised(log_ratio) + np.array([0.0, -margin, margin]))
-    if plain_p_value < LEVEL and margin:
-        edge = _fieller_edge(np.array([one, other]) / other.mean(), plain_error)
-        low, high = (low, min(high, edge)) if ratio < 1 else (max(low, edge), high)
-    p_value = min(float(plain_p_value), float(log_error.p_value(log_ratio)))
-    return Difference(ratio**0.5, low**0.5, high**0.5, p_value)
+def _ratios_in_blocks(one: Array, other: Array, overlap: int, blocks: int) -> Array:
+    """Cut the last axis into blocks, and return the ratio of the sums in every set of them."""
+    periods = one.shape[-1]
+    count = min(blocks, periods // (2 * overlap))
+    starts = np.arange(count) * periods // count
+    ours, theirs = (np.add.reduceat(side, starts, axis=-1) @ _sets(count) for side in (one, other))
+    return np.asarray(ours / theirs.clip(min=NOISE**2))
 
 
-def _fieller_edge(squares: Array, error: StandardError) -> float:
-    """Return the ρ, between 1 and the estimate, at which `one − ρ · other` becomes significant."""
-    count, means = int(error.freedom), squares.mean(axis=1)
-    cosines = projections(squares, count)
-    covariance = cosines @ cosines.T / (count * squares.shape[1])
-    form = np.outer(means, means) - stdtrit(count, 1 - LEVEL / 2) ** 2 * covariance
-    roots = np.roots([form[1, 1], -2 * form[0, 1], form[0, 0]]).real
-    return float(roots[np.abs(roots - (1 + means[0]) / 2).argmin()])
+@cache
+def _sets(blocks: int) -> Array:
+    """A column of ones and zeros for each set of the blocks, except the empty one."""
+    return np.asarray(np.arange(1, 2**blocks) >> np.arange(blocks)[:, None] & 1, dtype=np.float64)
+
+
+def _block_p_value(ratios: Array) -> Array:
+    """If two strategies are alike, any blocks may be swapped between them (Hartigan, 1969)."""
+    above, below = (ratios > 1 - NOISE).sum(axis=-1), (ratios < 1 + NOISE).sum(axis=-1)
+    return np.asarray(BLOCK_PENALTY * 2 * (np.minimum(above, below) + 1) / (ratios.shape[-1] + 1))
 
 
 def holm(p_values: Array) -> Array:
@@ -154,10 +165,13 @@ def baseline_tests(
     A `baseline` of None is cash. One that is not in `returns` did not finish, so nothing is tested.
     """
     theirs, columns = None if baseline is None else returns.get(baseline), dict[str, Array]()
+    count = len(returns) - (baseline is not None)
     has_rival = baseline is None or baseline in returns
     for figure in TESTED_FIGURES:
         tests = [
-            paired_test(ours, theirs, figure) if has_rival and name != baseline else Difference()
+            paired_test(ours, theirs, figure, count)
+            if has_rival and name != baseline
+            else Difference()
             for name, ours in returns.items()
         ]
         *ends, p_values = np.array(tests).reshape(-1, 4).T
@@ -175,15 +189,16 @@ def confidence_set_p_values(squares: Array) -> Array:
     """
     order = np.argsort(squares.mean(axis=1), kind="stable")
     squares, count = squares[order], len(squares)
-    errors = [pooled_error(series) for _, series in _variance_gaps(squares[1:], squares[:-1])]
+    error = pooled_error(_log_ratio(squares[1:], squares[:-1])[1])
     pairs = np.full((count, count), np.inf)  # the riskier by row
     for k in range(1, count):
-        gaps = zip(errors, _variance_gaps(squares[k], squares[:k]), strict=True)
-        pairs[k, :k] = np.minimum(*(error(series).p_value(gap) for error, (gap, series) in gaps))
+        log_ratios, influences = _log_ratio(squares[k], squares[:k])
+        by_blocks = _block_p_value(_ratios_in_blocks(squares[k], squares[:k], 1, BLOCKS))
+        pairs[k, :k] = np.minimum(error(influences).p_value(log_ratios), by_blocks)
     p_values, so_far = np.ones(count), 0.0
     for left in range(count, 1, -1):
         riskier = pairs.min(axis=1).argmin()
-        tests = 2 * math.comb(left, 2)  # far in the tail, a pair's two tests no longer agree
+        tests = left * (left - 1)  # twice the pairs, so that two strategies are judged at 5%
         so_far = max(so_far, min(tests * pairs[riskier].min(), 1.0))
         p_values[order[riskier]] = so_far
         pairs[riskier] = pairs[:, riskier] = np.inf

@@ -9,7 +9,7 @@ import pandas as pd
 
 from rollfolio.assets import Array
 from rollfolio.engine.analysis.alignment import Stretch, paired_rows
-from rollfolio.engine.analysis.books import FAILED_HOLDS, book_figures
+from rollfolio.engine.analysis.books import book_figures
 from rollfolio.engine.analysis.metrics import (
     ABSOLUTE_COLUMNS,
     ANNUAL_COLUMNS,
@@ -51,13 +51,12 @@ def summarise(
 ) -> pd.DataFrame:
     """A row per strategy. One that failed has no figures: they would cover other dates."""
     returns, rebalances, notices = stretch
-    statuses, endings, holds = {"failure": "failed", "ruin": "ruined"}, {}, defaultdict(list)
+    statuses, endings, told = {"failure": "failed", "ruin": "ruined"}, {}, defaultdict(list)
     for notice in notices.to_dict("records") if len(notices) else ():
         if notice["kind"] in statuses:
             reason = f"{notice['date']:%Y-%m-%d}: {notice['message']}"
             endings[notice["strategy"]] = statuses[notice["kind"]], reason
-        elif notice["kind"] == "hold" and notice["code"] in FAILED_HOLDS:
-            holds[notice["strategy"]].append(notice["date"])
+        told[notice["strategy"]].append(notice)
     accounts, trades = ByStrategy(returns), ByStrategy(rebalances)
     rows, theirs, is_cash = [], accounts.of(baseline), baseline not in strategies
     for name in strategies:
@@ -71,7 +70,7 @@ def summarise(
             relative = _relative(account, None if is_cash else theirs, periods_per_year)
             risks = [
                 horizon_volatility(account["net"] - account["rf"], horizon, periods_per_year),
-                *book_figures(account["date"], trades.of(name), holds[name]),
+                *book_figures(account["date"], trades.of(name), told[name]),
             ]
         record = [name, status, *values, len(account["net"]), reason, calibration]
         rows.append([*record, *relative, *annual, *risks])

@@ -12,7 +12,6 @@ import pandas as pd
 
 from rollfolio.engine.analysis.books import INVESTED
 from rollfolio.engine.analysis.replications import MEASURES
-from rollfolio.engine.analysis.statistics import TESTED_FIGURES
 from rollfolio.engine.reports.study import measured, panels
 from rollfolio.engine.results.comparison import Compared
 from rollfolio.engine.results.race import Race
@@ -20,9 +19,9 @@ from rollfolio.engine.results.result import Result
 
 HEADINGS = (
     r"Strategy & Return (\%) & Volatility (\%) & Sharpe & Turnover a year & Sharpe difference & "
-    r"95\% interval & Holm $p$ & Volatility ratio & 95\% interval & Holm $p$ & "
-    r"Horizon volatility (\%) & Horizon ratio & 95\% interval & Holm $p$"
+    r"95\% interval & Holm $p$ & Volatility ratio & 95\% interval & Holm $p$"
 )
+HORIZON_HEADINGS = r"Strategy & Volatility over {} bars (\%) & Ratio & 95\% interval & Holm $p$"
 
 BOOKTABS = r"Needs \usepackage{booktabs}."
 RANKING = {
@@ -70,36 +69,38 @@ def _with_book(name: str, books: "pd.Series[str]") -> str:
     return name if books.get(name, INVESTED) == INVESTED else f"{name} ({books[name]})"
 
 
-def _row(name: str, row: dict[Any, Any], metrics: Iterable[float]) -> list[str]:
-    cells = [
-        latex_text(name),
-        *(_number(100 * row[key], ".2f") for key in ("annual_net_return", "annual_volatility")),
-        _number(row["annual_net_sharpe"], ".2f"),
-        _number(row["annual_turnover"], ".2f"),
-    ]
-    for test in TESTED_FIGURES:
-        if test == "horizon_ratio":
-            cells.append(_number(100 * row["horizon_volatility"], ".2f"))
-        low, high = row[f"{test}_low"], row[f"{test}_high"]
-        interval = f"$[{low:.2f}, {high:.2f}]$" if math.isfinite(low) else "--"
-        cells += [_number(row[test], ".2f"), interval, _number(row[f"{test}_p_holm"], ".4f")]
-    return [*cells, *(_number(value, ".3f") for value in metrics)]
+def _test_cells(row: dict[Any, Any], test: str) -> list[str]:
+    low, high = row[f"{test}_low"], row[f"{test}_high"]
+    interval = f"$[{low:.2f}, {high:.2f}]$" if math.isfinite(low) else "--"
+    return [_number(row[test], ".2f"), interval, _number(row[f"{test}_p_holm"], ".4f")]
 
 
 def comparison_latex(comparison: Compared) -> str:
-    """The figures and the paired tests. It needs no package."""
-    metrics = comparison.metric_names
-    records = zip(comparison.entries, comparison.table.to_dict("records"), strict=True)
-    own = comparison.summary[metrics].to_dict("index")
-    rows = [
-        _row(_with_book(name, comparison.books), row, own[name].values()) for name, row in records
-    ]
-    headings, columns = [HEADINGS, *map(latex_text, metrics)], "l" + "r" * (14 + len(metrics))
+    """The figures and the paired tests, and then those at the horizon. It needs no package."""
+    metrics, rows, at_horizon = comparison.metric_names, [], []
+    for name, row in zip(comparison.entries, comparison.table.to_dict("records"), strict=True):
+        label = latex_text(_with_book(name, comparison.books))
+        rows.append(
+            [
+                label,
+                *(_number(100 * row[k], ".2f") for k in ("annual_net_return", "annual_volatility")),
+                *(_number(row[k], ".2f") for k in ("annual_net_sharpe", "annual_turnover")),
+                *_test_cells(row, "sharpe_difference"),
+                *_test_cells(row, "volatility_ratio"),
+                *(_number(comparison.summary[metric][name], ".3f") for metric in metrics),
+            ]
+        )
+        risk = _number(100 * row["horizon_volatility"], ".2f")
+        at_horizon.append([label, risk, *_test_cells(row, "horizon_ratio")])
+    headings, columns = [HEADINGS, *map(latex_text, metrics)], "l" + "r" * (10 + len(metrics))
     lines = [
         f"% Annual, net of costs, against {latex_text(comparison.baseline_label)}.",
-        f"% {latex_text(comparison.span)} The horizon is {comparison.horizon} bar(s).",
+        f"% {latex_text(comparison.span)}",
         _tabular(columns, headings, rows, rules=("hline",) * 3),
     ]
+    if comparison.horizon > 1 and comparison.summary["horizon_volatility"].notna().any():
+        heading = HORIZON_HEADINGS.format(comparison.horizon)
+        lines += [r"\par\medskip", _tabular("lrrrr", [heading], at_horizon, rules=("hline",) * 3)]
     return "\n".join(lines) + "\n"
 
 

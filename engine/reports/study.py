@@ -34,7 +34,7 @@ def study_summary(result: Result) -> pd.DataFrame:
     """The summary, with the counts and the differences even if it was stored without them."""
     if "e_w_pairs" in result.summary:
         return result.summary
-    baselines = baselines_of(result.manifest["strategies"], None)
+    baselines = baselines_of(result.manifest, result.notices)
     return summarise_study(result.errors, result.notices, baselines)
 
 
@@ -48,7 +48,7 @@ def panels(result: Result) -> dict[Section, pd.DataFrame]:
     is_plain = labels.index == labels["estimator"] + "+" + labels["allocator"]
     labels = labels.map(lambda label: short[label])
     labels["estimator"] = labels["estimator"].where(is_plain, labels.index.to_series())
-    baselines = baselines_of(strategies, result.manifest.get("baseline"))
+    baselines = baselines_of(result.manifest, result.notices)
     labels["baseline"] = [labels["estimator"][baselines[name]] for name in labels.index]
     summary = study_summary(result).drop(columns=list(labels), errors="ignore")
     groups = summary.join(labels, on="strategy").groupby(["market", "allocator"], sort=False)

@@ -13,6 +13,7 @@ import pandas as pd
 
 from rollfolio.assets import Array
 from rollfolio.engine.analysis.books import RANKED, books_of, contested, fields
+from rollfolio.engine.analysis.metrics import RISK_COLUMNS
 from rollfolio.engine.analysis.noise import LARGEST_RATIO, denoised
 from rollfolio.engine.analysis.performance import FEWEST_PERIODS
 from rollfolio.engine.analysis.statistics import (
@@ -228,7 +229,13 @@ class Race:
     @cached_property
     def books(self) -> "pd.Series[str]":
         """The kind of book, by strategy, market and window."""
-        return books_of(self.cells[self.cells["period"] == ALL], ["strategy", *CONTEST])
+        return self._books_by(["strategy", *CONTEST])
+
+    def _books_by(self, keys: list[str]) -> "pd.Series[str]":
+        cells = self.cells[self.cells["period"] == ALL]
+        if not self.horizons:  # in so old a race, such a column is a user's metric
+            cells = cells.drop(columns=RISK_COLUMNS, errors="ignore")
+        return books_of(cells, keys)
 
     @cached_property
     def is_like_the_baseline(self) -> pd.DataFrame:
@@ -257,14 +264,14 @@ class Race:
                 least[volatility.index.isin(names), column] = risks[names].min()
         return volatility.le(least * (1 + 1e-12))
 
-    def against_baseline(self, metric: str) -> "pd.Series[float]":
+    def against_baseline(self, metric: str, with_horizon: bool = False) -> "pd.Series[float]":
         """A `metric`'s ratio, as a geometric mean over markets and windows. NaN if any has none.
 
-        A market is left out if it is too short for any strategy to have the figure.
+        `with_horizon` leaves out the markets that are too short for risk at the horizon.
         """
         table = denoised(self.table(metric))
-        if table.notna().any(axis=None):
-            table = table.dropna(axis=1, how="all")
+        if with_horizon and (is_long := self.table("horizon_volatility").notna().any()).any():
+            table = table.loc[:, is_long]
         theirs = table.loc[self.baseline].replace(0.0, np.nan)
         ratios = table.to_numpy() / theirs.to_numpy()
         with np.errstate(divide="ignore", invalid="ignore"):
@@ -280,7 +287,7 @@ class Race:
         share where it cannot be told from the best. `horizon_ratio` is the ratio at the horizon.
         Each kind of `book` is ranked apart. One that held cash or has `failed_cells` has no ratio.
         """
-        books = books_of(self.cells[self.cells["period"] == ALL], "strategy")
+        books = self._books_by(["strategy"])
         is_ranked = books.isin(RANKED) & (books[self.baseline] in RANKED)
         ranking = pd.DataFrame(
             {
@@ -293,7 +300,7 @@ class Race:
         )
         failed = self.failures["strategy"].value_counts()
         ranking["failed_cells"] = failed.reindex(ranking.index, fill_value=0)
-        at_horizon = self.against_baseline("horizon_volatility") if self.horizons else np.nan
+        at_horizon = self.against_baseline("horizon_volatility", True) if self.horizons else np.nan
         ranking = ranking.assign(horizon_ratio=at_horizon, book=books)
         ranking["horizon_ratio"] = ranking["horizon_ratio"].where(ranking["ratio"].notna())
         ranked = ranking.dropna(subset="ratio").sort_values("ratio", kind="stable")

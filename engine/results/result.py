@@ -165,7 +165,7 @@ class Result:
     def summary(self) -> Made:
         """A row per strategy, with its status, return, risk, Sharpe ratio and turnover."""
         if self.manifest["kind"] == "study":
-            baselines = baselines_of(self.manifest["strategies"], self.manifest["baseline"])
+            baselines = baselines_of(self.manifest, self.notices)
             summary = summarise_study(self.errors, self.notices, baselines)
         else:
             whole, notes = Stretch(self.returns, self.rebalances, self.notices), Notes()

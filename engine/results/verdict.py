@@ -1,5 +1,6 @@
 """A comparison or a race in words: which strategy was best, and what is more than chance."""
 
+from collections.abc import Collection
 from typing import TYPE_CHECKING
 
 import numpy as np
@@ -21,46 +22,57 @@ SHOWN = {
     "horizon_ratio": ("horizon_volatility", ".1%"),
     "sharpe_difference": ("annual_net_sharpe", ".2f"),
 }
+MOST_DESCRIBED = 3
 OTHER_KIND = {INVESTED: NEUTRAL, NEUTRAL: INVESTED}
 NOT_RANKED = {HELD_CASH: "held cash through failures", RISKLESS: "took no risk"}
 
 
 def answer(comparison: "Compared") -> str:
     """Say which strategy had the least risk and the best Sharpe ratio, in a few sentences."""
-    ranked, sentences = fields(comparison.books), []
+    books, sentences = comparison.books, list[str]()
+    ranked = fields(books)
     for kind in sorted(ranked, key=lambda kind: set(ranked[kind]) <= comparison.benchmarks):
         names = ranked[kind]
-        if len(ranked) == 1:
-            sentences += _on_a_field(comparison, names, "")
-        elif len(names) > 1:
-            sentences += _on_a_field(comparison, names, f"Among the {kind} books, ")
-        elif names[0] in comparison.benchmarks:
-            sentences.append(f"{_alone(names[0], kind)}.")
-        else:
-            sentences.append(_on_its_own(comparison, names[0]))
+        if len(names) > 1 or len(books) == 1:
+            among = f"Among the {kind} books, " * (len(ranked) > 1)
+            sentences += _on_a_field(comparison, names, among)
+        elif not (sentences and names[0] in comparison.benchmarks):
+            sentences.append(_alone(names[0], kind, ranked) + _its_figures(comparison, names[0]))
     sentences = sentences or ["No strategy can be ranked: none is left with returns that vary."]
-    return "\n".join([*sentences, *_not_ranked(comparison.books)])
+    if (books == HELD_CASH).sum() <= MOST_DESCRIBED:
+        for name in books.index[books == HELD_CASH]:
+            idle, bars = (comparison.summary[key][name] for key in ("periods_in_cash", "periods"))
+            reason = f"it {NOT_RANKED[HELD_CASH]}, on {idle:,.0f} of {bars:,} bars"
+            sentences.append(f"{name} is not ranked: {reason}.{_its_figures(comparison, name)}")
+        books = books[books != HELD_CASH]
+    return "\n".join([*sentences, *_not_ranked(books)])
 
 
-def _alone(name: str, kind: str) -> str:
-    return f"{name} is the only {kind} book, so it is not ranked with the {OTHER_KIND[kind]} ones"
+def _alone(name: str, kind: str, ranked: Collection[str]) -> str:
+    if len(ranked) == 1:
+        return f"{name} is the only strategy that can be ranked."
+    return f"{name} is the only {kind} book, so it is not ranked with the {OTHER_KIND[kind]} ones."
 
 
-def _on_its_own(comparison: "Compared", name: str) -> str:
+def _its_figures(comparison: "Compared", name: str) -> str:
     risk, sharpe = (comparison.summary[k][name] for k in ("annual_volatility", "annual_net_sharpe"))
-    figures = f"{_alone(name, comparison.books[name])}. Its volatility was {risk:.1%}"
     if np.isnan(sharpe):
-        return f"{figures}."
+        return ""
     chance = _chance(comparison, name, None, "sharpe_difference")
-    return f"{figures} and its net Sharpe ratio {sharpe:.2f}, and its gap to cash {chance}."
+    return (
+        f" Its volatility was {risk:.1%} and its net Sharpe ratio {sharpe:.2f}, and its gap to "
+        f"cash {chance}."
+    )
 
 
 def _not_ranked(books: "pd.Series[str]") -> list[str]:
-    return [
-        f"Not ranked, as they {reason}: {listed(books.index[books == kind], 4)}."
-        for kind, reason in NOT_RANKED.items()
-        if (books == kind).any()
-    ]
+    apart = {reason: books.index[books == kind] for kind, reason in NOT_RANKED.items()}
+    return [_are_not_ranked(names, reason) for reason, names in apart.items() if len(names)]
+
+
+def _are_not_ranked(names: Collection[str], reason: str) -> str:
+    subject = "is not ranked: it" if len(names) == 1 else "are not ranked: they"
+    return f"{listed(names, 4)} {subject} {reason}."
 
 
 def _on_a_field(comparison: "Compared", names: list[str], among: str) -> list[str]:
@@ -107,7 +119,7 @@ def _rival_at_the_horizon(
 ) -> str | None:
     """Return the least risky at the horizon of those on which the leader loses half of its lead."""
     leads, left = by_bar / by_bar[leader] - 1, by_horizon / by_horizon[leader] - 1
-    closer = left[left < leads / 2 - 1e-9]
+    closer = left[left < leads.clip(lower=0) / 2 - 1e-9]
     return str(closer.idxmin()) if len(closer) else None
 
 
@@ -126,12 +138,16 @@ def _gap(comparison: "Compared", best: str, rival: str | None, figure: str) -> s
 def _chance(comparison: "Compared", one: str, other: str | None, figure: str) -> str:
     """Test a pair that was picked for its results. An `other` of None is cash."""
     baseline = None if comparison.is_against_cash else comparison.baseline_label
-    if baseline in (one, other):
-        p_value = comparison.tests[f"{figure}_p_holm"][one if other == baseline else str(other)]
+    if other == baseline:
+        p_value = comparison.tests[f"{figure}_p_holm"][one]
+    elif one == baseline and other is not None:
+        p_value = comparison.tests[f"{figure}_p_holm"][other]
     else:
         theirs = None if other is None else comparison.tested_returns(other)
         rivals = max(len(comparison.finished) - 1, 1)
-        p_value = rivals * paired_test(comparison.tested_returns(one), theirs, figure).p_value
+        p_value = (
+            rivals * paired_test(comparison.tested_returns(one), theirs, figure, rivals).p_value
+        )
     if np.isnan(p_value):
         return "cannot be tested on these returns"
     return "is more than chance" if p_value < LEVEL else "could be chance"
@@ -146,8 +162,8 @@ def details(comparison: "Compared") -> str:
     unlike, apart = made.index.difference(tested.index, sort=False), []
     if len(unlike):
         apart.append(
-            f"A gap between {comparison.baseline_label} and {listed(unlike, 4)} is no finding, as "
-            "their books are not alike."
+            f"{comparison.baseline_label} is not compared with {listed(unlike, 4)}, as their books "
+            "are of different kinds."
         )
     if tested.empty:
         return apart[0]
@@ -156,7 +172,7 @@ def details(comparison: "Compared") -> str:
         clear = tested[tested[f"{test}_p_holm"] < LEVEL]
         sides = {"lower": clear[test] < even, "higher": clear[test] > even}
         found = [f"{s} for {listed(clear.index[on], 4)}" for s, on in sides.items() if on.any()]
-        if undecided := len(tested) - len(clear):
+        if undecided := tested[f"{test}_p"].count() - len(clear):
             who = f"the other {undecided}" if found else "any strategy"
             found.append(f"no difference can be told from chance for {who}")
         return "; ".join(found)
@@ -200,8 +216,8 @@ def race_verdict(race: "Race") -> str:
     ranked = fields(ranking["book"])
     sentences = [] if ranked else [_why_no_ranking(race)]
     for kind, names in ranked.items():
-        if len(ranked) > 1 and len(names) == 1:
-            sentences.append(f"{_alone(names[0], kind)}.")
+        if len(names) == 1 and (len(ranked) > 1 or not race.ranking["book"].isin(RANKED).all()):
+            sentences.append(_alone(names[0], kind, ranked))
             continue
         field, among = ranking.loc[names], f"Among the {kind} books, " * (len(ranked) > 1)
         sentences += [among + _on_the_leader(race, field), *_on_its_rivals(race, field)]
@@ -209,7 +225,7 @@ def race_verdict(race: "Race") -> str:
         contenders = [name for name in race.manifest.get("contenders", ()) if name in names[1:]]
         sentences += [_on_a_contender(race, name, field) for name in contenders[:3]]
     if failed := list(race.failures["strategy"].unique()):
-        sentences.append(f"Not ranked, as they failed in some cells: {listed(failed, 4)}.")
+        sentences.append(_are_not_ranked(failed, "failed in some cells"))
     sentences += _not_ranked(race.ranking["book"].drop(failed))
     return " ".join([*sentences, *_on_disagreements(race)])
 
@@ -250,19 +266,23 @@ def _on_its_rivals(race: "Race", field: pd.DataFrame) -> list[str]:
     in_set = race.tested("in_confidence_set") == 1
     if race.tests["confidence_set_p"].isna().all():
         return ["There are too few returns to tell that from chance."]
+    if not race.horizons and RISKLESS in set(race.books):
+        return ["The stored tests set it against a book in cash, so run the race again."]
     if tied := [name for name in rivals if in_set.loc[name].all()]:
         return [f"In no market is the best strategy significantly better than {listed(tied, 3)}."]
-    return [
-        f"The next, {rival}, had {_more(field['ratio'], rival, best)}, which is more than chance "
-        f"{_in(race, int((in_set.loc[best] & ~in_set.loc[rival]).sum()))}."
-        for rival in rivals[:1]
-    ]
+    if not rivals:
+        return []
+    behind = int((in_set.loc[best] & ~in_set.loc[rivals[0]]).sum())
+    chance = f"is more than chance {_in(race, behind)}" if behind else "could be chance"
+    return [f"The next, {rivals[0]}, had {_more(field['ratio'], rivals[0], best)}, which {chance}."]
 
 
 def _on_the_horizon(race: "Race", field: pd.DataFrame) -> list[str]:
-    best, by_bar, by_horizon = str(field.index[0]), field["ratio"], field["horizon_ratio"]
-    rival = _rival_at_the_horizon(best, by_bar, by_horizon)
-    if rival is None or race.horizons == [1]:
+    if max(race.horizons, default=1) == 1:
+        return []
+    best, by_horizon = str(field.index[0]), field["horizon_ratio"]
+    by_bar = race.against_baseline("annual_volatility", with_horizon=True)[field.index]
+    if (rival := _rival_at_the_horizon(best, by_bar, by_horizon)) is None:
         return []
     over = f"At the horizon ({race.horizon_words}),"
     if by_horizon[rival] < by_horizon[best]:

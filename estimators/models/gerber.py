@@ -1,5 +1,6 @@
 """Correlations from the days on which two assets both made a real move."""
 
+from functools import partial
 from typing import ClassVar
 
 import numpy as np
@@ -11,6 +12,8 @@ from rollfolio.estimators.context import Memory
 from rollfolio.estimators.estimate import Estimate
 from rollfolio.estimators.linalg.matrices import rescaled
 from rollfolio.estimators.models.moments import mean_squares, volatilities
+from rollfolio.estimators.twins import fit_near_twins
+from rollfolio.twins import TWIN_CORRELATION
 
 
 @register("gerber")
@@ -20,6 +23,7 @@ class Gerber(RollingEstimator):
     A return is a move if its size is at least `threshold` times the asset's volatility. A pair's
     correlation is the number of periods on which both moved the same way, less the number on which
     they moved opposite ways, over the number on which either moved. A crash counts as one move.
+    Near twins are fitted as one only if a pair's moves are all but the same, which is singular.
 
     Settings:
         threshold: As a share of each asset's volatility, with divisor n.
@@ -31,12 +35,15 @@ class Gerber(RollingEstimator):
 
     _fits_quickly: ClassVar[bool] = True
 
-    def _estimate(self, returns: Array, memory: Memory) -> Estimate:
+    def _estimate(self, returns: Array, memory: Memory, merges_twins: bool = True) -> Estimate:
         mean = returns.mean(axis=0)
         scale = volatilities(mean, mean_squares(returns - mean), memory)
         # Single precision counts exactly, in half the time.
         moved = (np.abs(returns) >= self.threshold * scale).astype(np.float32)
         directions = np.copysign(moved, returns, dtype=np.float32)
         counts = moved.sum(axis=0, dtype=np.float64)
-        either_moved = counts[:, None] + counts - moved.T @ moved
-        return Estimate(mean, rescaled(directions.T @ directions / either_moved, scale))
+        correlation = directions.T @ directions / (counts[:, None] + counts - moved.T @ moved)
+        if merges_twins and np.count_nonzero(np.abs(correlation) > TWIN_CORRELATION) > len(mean):
+            distinct = partial(self._estimate, merges_twins=False)
+            return fit_near_twins(distinct, returns, memory, TWIN_CORRELATION)
+        return Estimate(mean, rescaled(correlation, scale))

@@ -11,7 +11,7 @@ from rollfolio.estimators.base import (
     inner_fit,
     register,
 )
-from rollfolio.estimators.context import Memory
+from rollfolio.estimators.context import Memory, unchanged_window
 from rollfolio.estimators.estimate import Estimate, derived
 from rollfolio.estimators.models.ledoit_wolf import LedoitWolf
 from rollfolio.estimators.models.moments import LEAST_DISPERSION, mean_squares, volatilities
@@ -54,8 +54,7 @@ class LeadLag(RollingEstimator):
             changed = (1 - self.smoothing**2) ** 0.5 * _decaying_sums(changed, self.smoothing)
         changed.flags.writeable = False
         part = memory.part("inner")
-        if part.unchanged is None:
-            part.unchanged = returns
+        part.unchanged = unchanged_window(returns, memory)
         inner = inner_fit(self.estimator, changed, part)
         return derived(inner, mean, **{inner.kind: inner.matrix})
 

@@ -6,7 +6,13 @@ from pydantic import Field, PositiveFloat, PositiveInt
 from rollfolio.assets import Array
 from rollfolio.errors import listed
 from rollfolio.estimators.base import InnerEstimator, TwinAware, filled_mask, inner_fit, register
-from rollfolio.estimators.context import Memory, is_rescaled, latest_part, risk_free_rates
+from rollfolio.estimators.context import (
+    Memory,
+    is_rescaled,
+    latest_part,
+    risk_free_rates,
+    unchanged_window,
+)
 from rollfolio.estimators.estimate import Estimate, derived
 from rollfolio.estimators.linalg.matrices import rescaled
 from rollfolio.estimators.models.moments import LEAST_DISPERSION, mean_squares, volatilities
@@ -66,7 +72,7 @@ class Stabilised(TwinAware):
         variances = volatilities(mean, mean_squares(centred), memory) ** 2
         bars = min(n, max(round((self.correlation_window or n) * span), FEWEST_BARS))
         rates = risk_free_rates(memory, n)
-        real = returns if memory.unchanged is None else memory.unchanged
+        real = unchanged_window(returns, memory)
         has_rate = rates.any() and not is_rescaled(real, memory)
         total = real + rates if has_rate else real  # only these show a stale price
         shocks, weights, still = self._shocks(returns[-bars:], total[-bars:], span)

@@ -54,6 +54,12 @@ def test_a_crash_blinds_no_test():
         assert simulated.all_kept(pairs) <= 0.1
 
 
+def test_a_fund_that_is_calmer_in_every_month_is_found_though_its_variance_is_all_in_the_crash():
+    rng, is_crash = np.random.default_rng(0), np.arange(750) // 15 == 20
+    scales = np.where(is_crash, [[0.03], [0.07]], [[0.001], [0.01]])
+    assert simulated.found(scales * rng.standard_normal((50, 2, 750)), "volatility_ratio") > 0.9
+
+
 @pytest.mark.parametrize("kind", simulated.KINDS)
 @pytest.mark.parametrize("figure", TESTED_FIGURES[1:])
 def test_an_interval_covers_the_true_ratio_and_agrees_with_its_p_value(kind, figure):
@@ -64,6 +70,14 @@ def test_an_interval_covers_the_true_ratio_and_agrees_with_its_p_value(kind, fig
     for test in tests:
         assert test.low < test.estimate < test.high
         assert (test.p_value < 0.05) == (not test.low <= 1 <= test.high)
+
+
+def test_the_crash_case_survives_a_sweep_of_a_hundred():
+    calmer, market = (
+        statistics.TestedReturns.of(s, 1) for s in simulated.calmer_outside_a_crash(1)[0]
+    )
+    tests = statistics.baseline_tests(dict.fromkeys(range(100), calmer) | {"m": market}, "m", 252)
+    assert tests["volatility_ratio_p_holm"][0] < 0.05
 
 
 def test_swapping_the_two_inverts_the_interval():

@@ -102,6 +102,14 @@ def test_mistakes_are_named(strategy, terms, words):
         study("toeplitz", strategy, sizes=[(30, 5)], **terms)
 
 
+def test_a_strategy_that_fails_is_no_baseline_and_has_a_page_alone(tmp_path):
+    terms = {"sizes": [(10, 20)], "replications": 2}
+    summary = study("toeplitz", [*PAIR, Strategy(Gerber(), GMV())], **terms).summary
+    assert dict(summary[["strategy", "e_w_pairs"]].to_numpy())["gerber+gmv"] == 2
+    study("toeplitz", PAIR[0], **terms).save(tmp_path / "a.html")
+    assert "singular" in (tmp_path / "a.html").read_text("utf-8")
+
+
 def test_save_writes_a_file_by_its_ending_and_otherwise_a_folder(tmp_path, no_pages):
     studied = study("toeplitz", PAIR, sizes=[(30, 5)], replications=3)
     tested = backtest(stocks(100, 4), PAIR, window=40, rebalance=20)

@@ -7,7 +7,7 @@ from helpers import DATA, account, cli, panel, stocks
 
 from rollfolio.engine import ConfigError, Metric, backtest, compare, load_race, load_run, race
 from rollfolio.estimators import Estimator, LedoitWolf, Sample
-from rollfolio.strategies import GMV, Given, Strategy, Top
+from rollfolio.strategies import GMV, FromTable, Given, Strategy, Top
 
 WORKS = Strategy(LedoitWolf(), GMV(), "works")
 
@@ -105,7 +105,7 @@ def test_cash_through_failures_is_not_ranked_but_held_stocks_are(settings, idle,
     )
     assert result.summary["periods_in_cash"].tolist() == [0, min(idle, 260 - delay), 0]
     for each in (compare(result), raced):
-        assert ("held cash through failures: broken" in each.verdict) == (idle > 0)
+        assert ("broken is not ranked: it held cash" in each.verdict) == (idle > 0)
         assert not idle or each.verdict.startswith("works had the least risk")
         each.save(tmp_path / "a.html")
         assert ('data-book="held cash"' in (tmp_path / "a.html").read_text("utf-8")) == (idle > 0)
@@ -117,10 +117,12 @@ def test_cash_through_failures_is_not_ranked_but_held_stocks_are(settings, idle,
         assert "as the baseline broken held cash" in as_baseline.verdict
 
 
-def test_cash_from_delistings_counts_while_the_fits_fail():
+@pytest.mark.parametrize(("budget", "target"), [(1, None), (0.7, None), (1, 0.05)])
+def test_cash_from_delistings_counts_while_the_fits_fail(budget, target):
     returns = stocks(300, 8)
     returns.iloc[150:, :5] = np.nan
-    broken = Strategy(Failing(first=100), GMV(long_only=True, max_weight=0.2), "broken")
+    allocator = GMV(long_only=True, max_weight=0.2, budget=budget)
+    broken = Strategy(Failing(first=100), allocator, "broken", target_volatility=target)
     result = backtest(returns, broken, window=40, rebalance=20, on_error="hold")
     assert 100 <= result.summary["periods_in_cash"][0] <= 140
     assert compare(result, end=DAYS[140]).table["periods_in_cash"]["broken"] == 0
@@ -201,3 +203,25 @@ def test_a_users_metric_with_a_newer_columns_name_is_kept_beside_it(caplog):
     row = compare(result).table.iloc[0]
     assert row["horizon_volatility_metric"] == 7 and row["horizon_volatility"] < 1
     assert "horizon_volatility_metric" in caplog.text
+
+
+def test_a_late_signal_is_described_and_the_one_left_is_no_winner():
+    signal = stocks(300, 8, 1).mask(np.arange(300)[:, None] < [150] * 8)
+    top = Strategy(None, Top(forecast=FromTable(table="s"), count=4), "top")
+    result = backtest(stocks(300, 8), top, window=40, rebalance=20, tables={"s": signal})
+    verdict = compare(result).verdict
+    assert "on 120 of 260 bars. Its volatility" in verdict and "least risk" not in verdict
+    assert "equal-weight is the only strategy that can be ranked" in verdict
+    assert "had the least risk" in compare(result, start=DAYS[160]).verdict
+
+
+def test_a_market_without_a_horizon_takes_no_lead_away():
+    same = stocks(400, 1).to_numpy()
+    long, short = (
+        pd.DataFrame(same * [1, more, 9], stocks(400, 1).index, ["a", "b", "c"])
+        for more in (1.02, 1.5)
+    )
+    markets = {"long": long, "short": short[:100]}
+    result = race(markets, holding("a", "b"), window=1, rebalance=500, baseline="a")
+    assert result.ranking["horizon_ratio"]["b"] == pytest.approx(1.02, rel=1e-3)
+    assert "At the horizon" not in result.verdict

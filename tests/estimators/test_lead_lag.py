@@ -4,7 +4,7 @@ import numpy as np
 import pandas as pd
 import pytest
 import statsmodels.api as sm
-from helpers import panel, stocks
+from helpers import ROOT, panel, stocks
 
 from rollfolio.engine import backtest
 from rollfolio.estimators import (
@@ -158,3 +158,33 @@ def test_a_users_estimator_keeps_a_name_that_was_built_in_later(monkeypatch, cap
     monkeypatch.setattr(ESTIMATORS, "classes", dict(ESTIMATORS.classes))
     mine = register("gerber")(type("Mine", (Sample,), {"__module__": __name__}))
     assert type(ESTIMATORS.build("gerber")) is mine and "now means Mine" in caplog.text
+
+
+class FirstHalfAlone(Sample):
+    def refit(self, returns, memory):
+        half = Stabilised().refit(returns[:, :3], memory.part("half")).covariance
+        return Estimate(returns.mean(axis=0), np.kron(np.eye(2), half))
+
+
+def test_a_users_wrapper_may_cut_the_window_inside_lead_lag():
+    returns = stocks(100, 6)
+    expected = Stabilised().fit(changed_by_hand(returns, 0.6, 0)[:, :3]).covariance
+    assert np.allclose(
+        LeadLag(estimator=FirstHalfAlone()).fit(returns).covariance[:3, :3], expected
+    )
+
+
+def test_gerber_splits_one_weight_between_twins():
+    returns = stocks(250, 6)
+    returns["twin"] = 1.02 * returns["S000"] + 1e-6 * returns["S001"]
+    weights = Gerber().fit(returns).solve(np.ones(7))
+    assert weights[0] == pytest.approx(weights[-1])
+
+
+def test_recipe_4_is_the_blend_that_the_docs_print():
+    page = (ROOT / "docs" / "league.md").read_text("utf-8")
+    exec(page.split("```python")[1].split("```")[0], names := {})
+    returns = late_market(300, 10)
+    assert np.allclose(
+        names["recipe_4"].fit(returns).covariance, Auto(recipe=4).fit(returns).covariance, 1e-12, 0
+    )
