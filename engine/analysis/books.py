@@ -16,12 +16,12 @@ INVESTED, NEUTRAL, HELD_CASH, RISKLESS = "invested", "neutral", "held cash", "ri
 RANKED = (INVESTED, NEUTRAL)
 # With less net exposure than this share of its long side, a book is dollar-neutral.
 NEUTRAL_BELOW = 0.1
-# A book that fails still sells what is delisted. With less than this share left, it holds cash.
-INVESTED_FROM = 0.9
+# A book that fails still sells what is delisted. Beyond this share of it, it holds cash.
+MOST_SOLD = 0.1
 # The codes of a hold after a failure. A run that was stored without codes has the empty one.
 FAILED_HOLDS = ("held-after-error", "infeasible", "")
 # The codes of a decision that lacked what it needs, such as a signal, and may have bought nothing.
-LACKING = ("unknown-values", "no-rank", "nothing-held")
+LACKING = ("no-weights", "no-rank", "nothing-held")
 
 
 def book_figures(
@@ -35,18 +35,18 @@ def book_figures(
     has_failed, has_lacked = (
         np.isin(trades["date"], np.array(days, trades["date"].dtype)) for days in (failed, lacking)
     )
-    long, short = trades["long"], trades["short"]
-    gross, net = long - short, np.abs(long + short)
-    before = np.maximum.accumulate(np.where(has_failed, 0, np.arange(len(net))))
-    # Drift alone moves a long-short book's gross exposure, but sales shrink its net one too.
-    has_shrunk = (gross < INVESTED_FROM * gross[before]) & (net < INVESTED_FROM * net[before])
-    has_sold = has_shrunk | (gross < gross[before] / 2)
-    is_in_cash = has_sold | ((has_failed | has_lacked) & (gross < NOISE))
+    # By trade: the latest one that did not follow a failure, and what has been sold since then.
+    intended = np.maximum.accumulate(np.where(has_failed, 0, np.arange(len(has_failed))))
+    turnover = np.fmax(trades["turnover"], trades.get("earlier_turnover", 0.0))
+    sold = np.nancumsum(turnover * has_failed)
+    long, short = trades["long"][intended], trades["short"][intended]
+    has_sold = sold - sold[intended] > MOST_SOLD * (long - short)
+    is_in_cash = has_sold | ((has_failed | has_lacked) & (long - short < NOISE))
     in_force = np.searchsorted(trades["traded"].astype(dates.dtype), dates) - 1
     in_force = in_force[in_force >= 0]
-    long_side = long[in_force].sum()
-    net_share = net[in_force].sum() / long_side if long_side > NOISE else np.nan
-    return [float(net_share), int(is_in_cash[in_force].sum())]
+    net, long_side = np.abs(long + short)[in_force].sum(), long[in_force].sum()
+    net_share = float(net / long_side) if long_side > NOISE else np.nan
+    return [net_share, int(is_in_cash[in_force].sum())]
 
 
 def books_of(summary: pd.DataFrame, by: str | list[str]) -> "pd.Series[str]":

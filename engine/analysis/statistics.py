@@ -16,6 +16,8 @@ CONFIDENCE_SET_LEVEL = 0.10
 # A period's leverage is the share of all variance that lies in this share of the sample around it.
 NEIGHBOURHOOD, MOST_LEVERAGE = 1 / 4, 0.9
 BLOCKS, MOST_BLOCKS = 12, 16
+# A confidence set has up to so many blocks, whose least p-value can drop one of so many strategies.
+MOST_BLOCKS_IN_A_SET, LARGEST_FIELD = 14, 14
 # The blocks give a second chance to find a gap, so their p-value is multiplied by this.
 BLOCK_PENALTY = 4
 
@@ -55,19 +57,18 @@ def paired_test(
     """Test one of TESTED_FIGURES, per period, as one of so many. An `other` of None is cash."""
     is_long = figure == "horizon_ratio"
     sides = [side.by_horizon if is_long else side.by_bar for side in (one, other) if side]
-    if not all(map(is_testable, sides)):
+    if not all(map(_is_testable, sides)):
         return Difference()
     if figure == "sharpe_difference":
         return _sharpe_difference(*sides)
     if other is None:  # which has no risk
         return Difference()
     first, second = map(squared_deviations, sides)
-    # Each further block halves the least p-value, which must survive Holm's adjustment.
-    blocks = min(BLOCKS + (max(comparisons - 1, 0) // BLOCKS).bit_length(), MOST_BLOCKS)
+    blocks = min(_blocks_for(comparisons), MOST_BLOCKS)
     return _volatility_ratio(first, second, one.horizon if is_long else 1, blocks)
 
 
-def is_testable(rows: Array) -> bool:
+def _is_testable(rows: Array) -> bool:
     return rows.shape[1] >= FEWEST_PERIODS and varies(rows[0])
 
 
@@ -126,6 +127,11 @@ def _share_nearby(values: Array) -> Array:
     starts = (np.arange(periods) - width // 2).clip(0, periods - width)
     totals = np.insert(values.cumsum(axis=-1), 0, 0.0, axis=-1)
     return np.asarray((totals[..., starts + width] - totals[..., starts]) / totals[..., -1:])
+
+
+def _blocks_for(comparisons: int) -> int:
+    """Each further block halves the least p-value, which must survive its adjustment."""
+    return BLOCKS + (max(comparisons - 1, 0) // BLOCKS).bit_length()
 
 
 def _ratios_in_blocks(one: Array, other: Array, overlap: int, blocks: int) -> Array:
@@ -190,10 +196,15 @@ def confidence_set_p_values(squares: Array) -> Array:
     order = np.argsort(squares.mean(axis=1), kind="stable")
     squares, count = squares[order], len(squares)
     error = pooled_error(_log_ratio(squares[1:], squares[:-1])[1])
+    blocks = (
+        min(_blocks_for(math.comb(count, 2)), MOST_BLOCKS_IN_A_SET)
+        if count <= LARGEST_FIELD
+        else BLOCKS
+    )
     pairs = np.full((count, count), np.inf)  # the riskier by row
     for k in range(1, count):
         log_ratios, influences = _log_ratio(squares[k], squares[:k])
-        by_blocks = _block_p_value(_ratios_in_blocks(squares[k], squares[:k], 1, BLOCKS))
+        by_blocks = _block_p_value(_ratios_in_blocks(squares[k], squares[:k], 1, blocks))
         pairs[k, :k] = np.minimum(error(influences).p_value(log_ratios), by_blocks)
     p_values, so_far = np.ones(count), 0.0
     for left in range(count, 1, -1):

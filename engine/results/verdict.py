@@ -269,6 +269,8 @@ def _on_its_rivals(race: "Race", field: pd.DataFrame) -> list[str]:
     if not race.horizons and RISKLESS in set(race.books):
         return ["The stored tests set it against a book in cash, so run the race again."]
     if tied := [name for name in rivals if in_set.loc[name].all()]:
+        if len(race.contests) == 1:
+            return [f"Its lead over {listed(tied, 3)} could be chance."]
         return [f"In no market is the best strategy significantly better than {listed(tied, 3)}."]
     if not rivals:
         return []

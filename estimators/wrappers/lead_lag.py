@@ -15,6 +15,8 @@ from rollfolio.estimators.context import Memory, unchanged_window
 from rollfolio.estimators.estimate import Estimate, derived
 from rollfolio.estimators.models.ledoit_wolf import LedoitWolf
 from rollfolio.estimators.models.moments import LEAST_DISPERSION, mean_squares, volatilities
+from rollfolio.notices import Notice
+from rollfolio.settings import tables_read
 
 
 @register("lead-lag")
@@ -56,7 +58,11 @@ class LeadLag(RollingEstimator):
         part = memory.part("inner")
         part.unchanged = unchanged_window(returns, memory)
         inner = inner_fit(self.estimator, changed, part)
-        return derived(inner, mean, **{inner.kind: inner.matrix})
+        estimate = derived(inner, mean, **{inner.kind: inner.matrix})
+        if any(use.role == "factors" for use in tables_read(self.estimator)):
+            text = "lead-lag cannot change a table of factors, so the shared risk may be too low"
+            estimate.repairs.append(Notice(text, "factors-unchanged"))
+        return estimate
 
 
 def _decaying_sums(values: Array, decay: float) -> Array:

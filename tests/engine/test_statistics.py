@@ -80,6 +80,19 @@ def test_the_crash_case_survives_a_sweep_of_a_hundred():
     assert tests["volatility_ratio_p_holm"][0] < 0.05
 
 
+def test_a_crash_does_not_keep_the_riskier_in_a_field_of_ten():
+    rng, is_crash = np.random.default_rng(0), np.arange(750) // 15 == 20
+    scales = np.where(is_crash, [[0.03], *[[0.07]] * 9], [[0.001], *[[0.01]] * 9])
+    assert (confidence_set_p_values((scales * rng.standard_normal((10, 750))) ** 2)[1:] < 0.1).all()
+
+
+def test_a_crash_that_has_most_of_the_variance_raises_no_false_alarm():
+    assert (
+        simulated.found(simulated.equal_strategies("crash", 400, bars=260), "volatility_ratio")
+        < 0.08
+    )
+
+
 def test_swapping_the_two_inverts_the_interval():
     for one, other in simulated.calmer_outside_a_crash(10):
         there, back = paired(one, other), paired(other, one)

@@ -7,7 +7,7 @@ from helpers import DATA, account, cli, panel, stocks
 
 from rollfolio.engine import ConfigError, Metric, backtest, compare, load_race, load_run, race
 from rollfolio.estimators import Estimator, LedoitWolf, Sample
-from rollfolio.strategies import GMV, FromTable, Given, Strategy, Top
+from rollfolio.strategies import GMV, Allocator, FromTable, Given, Strategy, Top
 
 WORKS = Strategy(LedoitWolf(), GMV(), "works")
 
@@ -225,3 +225,23 @@ def test_a_market_without_a_horizon_takes_no_lead_away():
     result = race(markets, holding("a", "b"), window=1, rebalance=500, baseline="a")
     assert result.ranking["horizon_ratio"]["b"] == pytest.approx(1.02, rel=1e-3)
     assert "At the horizon" not in result.verdict
+
+
+class Alternating(Allocator):
+    def allocate(self, estimate, context):
+        return np.resize([0.25, -0.25], len(context.assets))
+
+
+def test_only_sales_and_missing_weights_count_as_cash():
+    def idle(returns, strategy, start=None, **terms):
+        result = backtest(returns, strategy, window=40, rebalance=20, on_error="hold", **terms)
+        return compare(result, start=start).table["periods_in_cash"].iloc[0]
+
+    falling, delisted = stocks(300, 8) - 0.01, stocks(300, 8)
+    delisted.iloc[150:, :2] = np.nan
+    assert idle(falling, Strategy(Failing(first=100), GMV(budget=0.5))) == 0
+    assert idle(delisted, Strategy(Failing(first=100), Alternating()), start=DAYS[250]) == 50
+    weights, given = falling * 0 + 1 / 8, Strategy(None, Given(table="w"))
+    assert idle(falling, given, tables={"w": weights[DAYS[150] :]}) == 120
+    weights.iloc[100:], weights["S000"] = 0.0, np.nan
+    assert idle(falling, given, tables={"w": weights}) == 0

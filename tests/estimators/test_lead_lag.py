@@ -12,6 +12,7 @@ from rollfolio.estimators import (
     Auto,
     Estimate,
     Estimator,
+    Factor,
     Gerber,
     LeadLag,
     Sample,
@@ -188,3 +189,11 @@ def test_recipe_4_is_the_blend_that_the_docs_print():
     assert np.allclose(
         names["recipe_4"].fit(returns).covariance, Auto(recipe=4).fit(returns).covariance, 1e-12, 0
     )
+
+
+def test_lead_lag_warns_that_it_leaves_a_table_of_factors_as_it_is():
+    returns, strategy = stocks(61, 6), Strategy(LeadLag(estimator=Factor(factors="f")), GMV())
+    result = backtest(
+        returns, strategy, window=60, tables={"f": returns.mean(axis=1).to_frame("m")}
+    )
+    assert {n.code: n.severity for n in result.warnings}["factors-unchanged"] == "serious"
