@@ -4,6 +4,7 @@ Cash and a dollar-neutral book have little risk by their nature, so neither says
 invested book.
 """
 
+import json
 from collections.abc import Mapping, Sequence
 from typing import Any
 
@@ -16,12 +17,23 @@ INVESTED, NEUTRAL, HELD_CASH, RISKLESS = "invested", "neutral", "held cash", "ri
 RANKED = (INVESTED, NEUTRAL)
 # With less net exposure than this share of its long side, a book is dollar-neutral.
 NEUTRAL_BELOW = 0.1
-# A book that fails still sells what is delisted. Beyond this share of it, it holds cash.
+# A book whose decisions fail still sells what is delisted. Once that is this share of its gross
+# exposure, it holds cash.
 MOST_SOLD = 0.1
-# The codes of a hold after a failure. A run that was stored without codes has the empty one.
-FAILED_HOLDS = ("held-after-error", "infeasible", "")
-# The codes of a decision that lacked what it needs, such as a signal, and may have bought nothing.
-LACKING = ("no-weights", "no-rank", "nothing-held")
+
+
+def _is_failure(notice: Mapping[Any, Any]) -> bool:
+    if notice["code"]:
+        return notice["code"] in ("held-after-error", "infeasible")
+    # A run that was stored without codes has only the words.
+    return notice["kind"] == "hold" and bool(notice["message"].startswith("held, because"))
+
+
+def _lacks_data(notice: Mapping[Any, Any], eligible: Mapping[Any, int]) -> bool:
+    """Whether a decision had nothing to go by. `eligible` counts the assets by date."""
+    if notice["code"] == "unknown-values":
+        return len(json.loads(notice["assets"])) >= eligible.get(notice["date"], 0)
+    return notice["code"] in ("no-weights", "no-rank", "nothing-held")
 
 
 def book_figures(
@@ -30,8 +42,13 @@ def book_figures(
     """Return one strategy's `net_share` and `periods_in_cash`."""
     if not len(trades["date"]):  # a benchmark's series
         return [np.nan, 0]
-    failed = [n["date"] for n in notices if n["kind"] == "hold" and n["code"] in FAILED_HOLDS]
-    lacking = [n["date"] for n in notices if n["code"] in LACKING]
+    eligible = (
+        dict(zip(pd.DatetimeIndex(trades["date"]), trades["assets"], strict=True))
+        if notices
+        else {}
+    )
+    failed = [notice["date"] for notice in notices if _is_failure(notice)]
+    lacking = [notice["date"] for notice in notices if _lacks_data(notice, eligible)]
     has_failed, has_lacked = (
         np.isin(trades["date"], np.array(days, trades["date"].dtype)) for days in (failed, lacking)
     )

@@ -16,8 +16,7 @@ CONFIDENCE_SET_LEVEL = 0.10
 # A period's leverage is the share of all variance that lies in this share of the sample around it.
 NEIGHBOURHOOD, MOST_LEVERAGE = 1 / 4, 0.9
 BLOCKS, MOST_BLOCKS = 12, 16
-# A confidence set has up to so many blocks, whose least p-value can drop one of so many strategies.
-MOST_BLOCKS_IN_A_SET, LARGEST_FIELD = 14, 14
+MOST_BLOCKS_IN_A_SET = 14  # which tests every pair, and each block doubles the work
 # The blocks give a second chance to find a gap, so their p-value is multiplied by this.
 BLOCK_PENALTY = 4
 
@@ -196,11 +195,7 @@ def confidence_set_p_values(squares: Array) -> Array:
     order = np.argsort(squares.mean(axis=1), kind="stable")
     squares, count = squares[order], len(squares)
     error = pooled_error(_log_ratio(squares[1:], squares[:-1])[1])
-    blocks = (
-        min(_blocks_for(math.comb(count, 2)), MOST_BLOCKS_IN_A_SET)
-        if count <= LARGEST_FIELD
-        else BLOCKS
-    )
+    blocks = min(_blocks_for(math.comb(count, 2)), MOST_BLOCKS_IN_A_SET)
     pairs = np.full((count, count), np.inf)  # the riskier by row
     for k in range(1, count):
         log_ratios, influences = _log_ratio(squares[k], squares[:k])

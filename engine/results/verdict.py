@@ -24,7 +24,7 @@ SHOWN = {
 }
 MOST_DESCRIBED = 3
 OTHER_KIND = {INVESTED: NEUTRAL, NEUTRAL: INVESTED}
-NOT_RANKED = {HELD_CASH: "held cash through failures", RISKLESS: "took no risk"}
+NOT_RANKED = {HELD_CASH: "held cash through failures or missing data", RISKLESS: "took no risk"}
 
 
 def answer(comparison: "Compared") -> str:

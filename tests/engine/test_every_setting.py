@@ -14,7 +14,7 @@ from shares import replayed, states, trades_in
 
 from rollfolio.datasets import Table
 from rollfolio.engine import backtest, events, latest_weights
-from rollfolio.estimators import Auto, Calibrated, LedoitWolf, Space
+from rollfolio.estimators import Auto, Calibrated, Gerber, LeadLag, LedoitWolf, Space
 from rollfolio.strategies import (
     GMV,
     Borrow,
@@ -165,7 +165,7 @@ def draw(seed, assets=ASSETS):
     terms |= some(0.3, min_history=12)
     of_strategy |= some(0.3, max_window=45) | some(0.15, min_history=20)
     if rng.random() < 0.2:
-        estimator = pick(Calibrated(), Auto(recipe=4))
+        estimator = pick(Calibrated(), Auto(recipe=4), LeadLag(estimator=Gerber(), smoothing=0.3))
     return Case(
         returns,
         tables_for(returns, seed),

@@ -7,7 +7,7 @@ from helpers import DATA, account, cli, panel, stocks
 
 from rollfolio.engine import ConfigError, Metric, backtest, compare, load_race, load_run, race
 from rollfolio.estimators import Estimator, LedoitWolf, Sample
-from rollfolio.strategies import GMV, Allocator, FromTable, Given, Strategy, Top
+from rollfolio.strategies import GMV, Allocator, FromTable, Given, MeanVariance, Strategy, Top
 
 WORKS = Strategy(LedoitWolf(), GMV(), "works")
 
@@ -243,5 +243,7 @@ def test_only_sales_and_missing_weights_count_as_cash():
     assert idle(delisted, Strategy(Failing(first=100), Alternating()), start=DAYS[250]) == 50
     weights, given = falling * 0 + 1 / 8, Strategy(None, Given(table="w"))
     assert idle(falling, given, tables={"w": weights[DAYS[150] :]}) == 120
+    late = Strategy(LedoitWolf(), MeanVariance(budget=0, forecast=FromTable(table="s")))
+    assert idle(stocks(300, 8), late, tables={"s": stocks(300, 8, 1)[DAYS[150] :] / 100}) == 120
     weights.iloc[100:], weights["S000"] = 0.0, np.nan
     assert idle(falling, given, tables={"w": weights}) == 0
