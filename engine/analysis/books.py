@@ -29,10 +29,11 @@ def _is_failure(notice: Mapping[Any, Any]) -> bool:
     return notice["kind"] == "hold" and bool(notice["message"].startswith("held, because"))
 
 
-def _lacks_data(notice: Mapping[Any, Any], eligible: Mapping[Any, int]) -> bool:
-    """Whether a decision had nothing to go by. `eligible` counts the assets by date."""
+def _lacks_data(notice: Mapping[Any, Any], trades: Mapping[str, np.ndarray]) -> bool:
+    """Whether a decision had nothing to go by, for any of its assets."""
     if notice["code"] == "unknown-values":
-        return len(json.loads(notice["assets"])) >= eligible.get(notice["date"], 0)
+        eligible = trades["assets"][trades["date"] == notice["date"].to_datetime64()].sum()
+        return bool(len(json.loads(notice["assets"])) >= eligible)
     return notice["code"] in ("no-weights", "no-rank", "nothing-held")
 
 
@@ -42,13 +43,8 @@ def book_figures(
     """Return one strategy's `net_share` and `periods_in_cash`."""
     if not len(trades["date"]):  # a benchmark's series
         return [np.nan, 0]
-    eligible = (
-        dict(zip(pd.DatetimeIndex(trades["date"]), trades["assets"], strict=True))
-        if notices
-        else {}
-    )
     failed = [notice["date"] for notice in notices if _is_failure(notice)]
-    lacking = [notice["date"] for notice in notices if _lacks_data(notice, eligible)]
+    lacking = [notice["date"] for notice in notices if _lacks_data(notice, trades)]
     has_failed, has_lacked = (
         np.isin(trades["date"], np.array(days, trades["date"].dtype)) for days in (failed, lacking)
     )
@@ -67,7 +63,7 @@ def book_figures(
 
 
 def books_of(summary: pd.DataFrame, by: str | list[str]) -> "pd.Series[str]":
-    """Name the kind of book for each group of rows. A race stored without the figures has none."""
+    """Name the kind of book for each group of rows. Without the figures, it is invested."""
     figures = summary.reindex(columns=["periods_in_cash", "annual_volatility", "net_share"])
     keys = [summary[key] for key in ([by] if isinstance(by, str) else by)]
     groups = figures.astype(float).groupby(keys, sort=False)
