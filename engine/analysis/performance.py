@@ -1,5 +1,6 @@
 """Return, risk and drawdown of one record, for the summary and the tear-sheets."""
 
+import math
 from dataclasses import dataclass
 from functools import cached_property
 from typing import TYPE_CHECKING, NamedTuple
@@ -72,7 +73,7 @@ def deflated_sharpe(excess: Array, trials: Array) -> float:
         return float("nan")
     count, luck = len(trials), 0.0
     if count > 1:
-        quantiles = ndtri([1 - 1 / count, 1 - 1 / (count * np.e)])
+        quantiles = ndtri([1 - 1 / count, 1 - 1 / (count * math.e)])
         luck = trials.std(ddof=1) * (quantiles @ [1 - np.euler_gamma, np.euler_gamma])
     ratio = excess.mean() / excess.std(ddof=1)
     standard = (excess - excess.mean()) / excess.std()
