@@ -50,7 +50,12 @@ InnerForecast = Annotated[Forecast, BeforeValidator(FORECASTS.build), PlainSeria
 
 def checked_forecast(forecast: Forecast, estimate: Estimate, context: Context) -> Array:
     context = without_filled_returns(context)
-    return checked_weights(forecast.predict(estimate, context), context, "predict")
+    means = checked_weights(forecast.predict(estimate, context), context, "predict")
+    if len(means) > 1 and np.ptp(means) == 0:
+        notice = Notice("a forecast is the same for every asset", "flat-forecast", ROUTINE)
+        if notice not in context.notes:
+            context.notes.append(notice)
+    return means
 
 
 def without_filled_returns(context: Context) -> Context:

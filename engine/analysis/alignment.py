@@ -25,6 +25,7 @@ class Stretch(NamedTuple):
         returns, rebalances, notices = self
         # Earlier rebalances stay, as their forecasts may be in force, but without their figures.
         trades = rebalances[rebalances["date"] <= last].copy()
+        # What was sold before `first` may still be in cash after it.
         trades["earlier_turnover"] = trades["turnover"].where(trades["date"] < first)
         trades.loc[trades["date"] < first, ["turnover", "leverage", "predicted_variance"]] = np.nan
         if last < returns["date"].max():

@@ -5,7 +5,7 @@ invested book.
 """
 
 import json
-from collections.abc import Mapping, Sequence
+from collections.abc import Iterable, Mapping, Sequence
 from typing import Any
 
 import numpy as np
@@ -20,21 +20,42 @@ NEUTRAL_BELOW = 0.1
 # A book whose decisions fail still sells what is delisted. Once that is this share of its gross
 # exposure, it holds cash.
 MOST_SOLD = 0.1
+# Without its data a book may keep a remnant, to save costs or in a frozen asset. Under this share
+# of its earlier gross exposure, and of its wealth in net exposure, it holds cash.
+LEAST_KEPT = 0.5
 
 
 def _is_failure(notice: Mapping[Any, Any]) -> bool:
     if notice["code"]:
         return notice["code"] in ("held-after-error", "infeasible")
-    # A run that was stored without codes has only the words.
+    # In a run that was stored without codes, only the words tell a failure from a plugin's note.
     return notice["kind"] == "hold" and bool(notice["message"].startswith("held, because"))
 
 
 def _lacks_data(notice: Mapping[Any, Any], trades: Mapping[str, np.ndarray]) -> bool:
-    """Whether a decision had nothing to go by, for any of its assets."""
+    """Whether a decision had no signal at all, or lacked the weights that it was to hold."""
     if notice["code"] == "unknown-values":
         eligible = trades["assets"][trades["date"] == notice["date"].to_datetime64()].sum()
         return bool(len(json.loads(notice["assets"])) >= eligible)
-    return notice["code"] in ("no-weights", "no-rank", "nothing-held")
+    return notice["code"] in ("flat-forecast", "no-rank", "no-weights", "weights-ineligible")
+
+
+def _trades_with(notices: Iterable[Mapping[Any, Any]], decided: np.ndarray) -> np.ndarray:
+    return np.isin(decided, np.array([notice["date"] for notice in notices], decided.dtype))
+
+
+def _latest_without(is_marked: np.ndarray) -> np.ndarray:
+    """By trade: the latest one that is not marked, or else the first."""
+    return np.maximum.accumulate(np.where(is_marked, 0, np.arange(len(is_marked))))
+
+
+def _has_shrunk(trades: Mapping[str, np.ndarray], is_blind: np.ndarray) -> np.ndarray:
+    """By trade: whether little is left of the exposure that was last decided with data."""
+    net, gross = trades["long"] + trades["short"], trades["long"] - trades["short"]
+    earlier = _latest_without(is_blind)
+    has_fallen = (gross < LEAST_KEPT * gross[earlier] - NOISE) & ~is_blind[earlier]
+    # A book may shed its leverage and stay invested.
+    return np.asarray(has_fallen & (np.abs(net) < LEAST_KEPT))
 
 
 def book_figures(
@@ -43,18 +64,17 @@ def book_figures(
     """Return one strategy's `net_share` and `periods_in_cash`."""
     if not len(trades["date"]):  # a benchmark's series
         return [np.nan, 0]
-    failed = [notice["date"] for notice in notices if _is_failure(notice)]
-    lacking = [notice["date"] for notice in notices if _lacks_data(notice, trades)]
-    has_failed, has_lacked = (
-        np.isin(trades["date"], np.array(days, trades["date"].dtype)) for days in (failed, lacking)
-    )
-    # By trade: the latest one that did not follow a failure, and what has been sold since then.
-    intended = np.maximum.accumulate(np.where(has_failed, 0, np.arange(len(has_failed))))
+    has_failed = _trades_with(filter(_is_failure, notices), trades["date"])
+    has_lacked = _trades_with((n for n in notices if _lacks_data(n, trades)), trades["date"])
+    has_waited = _trades_with((n for n in notices if n["kind"] == "hold"), trades["date"])
+    intended = _latest_without(has_failed)
     turnover = np.fmax(trades["turnover"], trades.get("earlier_turnover", 0.0))
     sold = np.nancumsum(turnover * has_failed)
     long, short = trades["long"][intended], trades["short"][intended]
     has_sold = sold - sold[intended] > MOST_SOLD * (long - short)
-    is_in_cash = has_sold | ((has_failed | has_lacked) & (long - short < NOISE))
+    is_remnant = (has_lacked & _has_shrunk(trades, has_failed | has_lacked))[intended]
+    is_empty = (has_failed | has_lacked | has_waited) & (long - short < NOISE)
+    is_in_cash = has_sold | is_remnant | is_empty
     in_force = np.searchsorted(trades["traded"].astype(dates.dtype), dates) - 1
     in_force = in_force[in_force >= 0]
     net, long_side = np.abs(long + short)[in_force].sum(), long[in_force].sum()

@@ -16,7 +16,8 @@ CONFIDENCE_SET_LEVEL = 0.10
 # A period's leverage is the share of all variance that lies in this share of the sample around it.
 NEIGHBOURHOOD, MOST_LEVERAGE = 1 / 4, 0.9
 BLOCKS, MOST_BLOCKS = 12, 16
-MOST_BLOCKS_IN_A_SET = 14  # which tests every pair, and each block doubles the work
+# Fewer, as a confidence set tests every pair, and each block doubles the work.
+MOST_BLOCKS_IN_A_SET = 14
 # The blocks give a second chance to find a gap, so their p-value is multiplied by this.
 BLOCK_PENALTY = 4
 

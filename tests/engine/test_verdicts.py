@@ -5,8 +5,10 @@ import pandas as pd
 import pytest
 from helpers import DATA, account, cli, panel, stocks
 
+from rollfolio.datasets import Table
 from rollfolio.engine import ConfigError, Metric, backtest, compare, load_race, load_run, race
 from rollfolio.estimators import Estimator, LedoitWolf, Sample
+from rollfolio.notices import Notice
 from rollfolio.strategies import GMV, Allocator, FromTable, Given, MeanVariance, Strategy, Top
 
 WORKS = Strategy(LedoitWolf(), GMV(), "works")
@@ -247,3 +249,69 @@ def test_only_sales_and_missing_weights_count_as_cash():
     assert idle(stocks(300, 8), late, tables={"s": stocks(300, 8, 1)[DAYS[150] :] / 100}) == 120
     weights.iloc[100:], weights["S000"] = 0.0, np.nan
     assert idle(falling, given, tables={"w": weights}) == 0
+
+
+SCORES = FromTable(table="s", values="scores")
+
+
+def bars_in_cash(allocator, returns=None, **terms):
+    returns = stocks(300, 8) if returns is None else returns
+    result = backtest(returns, Strategy(LedoitWolf(), allocator), window=40, rebalance=20, **terms)
+    return result.summary["periods_in_cash"][0]
+
+
+class Waiting(Allocator):
+    code: str
+
+    def allocate(self, estimate, context):
+        if pd.Timestamp(context.date) >= DAYS[150]:
+            return np.full(8, 1 / 8)
+        context.notes.append(Notice("no signal yet", self.code))
+        return None
+
+
+@pytest.mark.parametrize("code", ["", "mine"])
+def test_an_empty_book_that_waits_is_cash_whatever_its_note(code):
+    assert bars_in_cash(Waiting(code=code)) == 120
+
+
+@pytest.mark.parametrize(
+    ("values", "columns", "blank"),
+    [("scores", 0, 0.0), ("scores", 1, np.nan), ("annual_returns", 0, 0.0)],
+)
+def test_a_signal_that_ranks_nothing_leaves_a_neutral_book_in_cash(values, columns, blank):
+    signal, forecast = stocks(300, 8, 1), FromTable(table="s", values=values)
+    signal.iloc[:150, columns:] = blank
+    assert bars_in_cash(MeanVariance(budget=0, forecast=forecast), tables={"s": signal}) == 120
+
+
+@pytest.mark.parametrize(
+    ("settings", "bars"),
+    [
+        ({"budget": 0}, 180),
+        ({"budget": 0, "cost_horizon": 100}, 180),
+        ({"budget": 0, "no_trade_band": 0.01}, 180),
+        ({"risk_aversion": 0.1}, 0),  # It sheds its leverage, and stays invested.
+    ],
+)
+def test_a_remnant_does_not_hide_that_a_signal_has_ended(settings, bars):
+    tables = {"s": Table(stocks(300, 8, 1)[: DAYS[100]], max_age_days=5)}
+    allocator = MeanVariance(forecast=SCORES, **settings)
+    assert bars_in_cash(allocator, tables=tables, cost_bps=10) == bars
+
+
+def test_a_frozen_stock_does_not_hide_a_month_without_a_signal():
+    returns, signal = stocks(300, 8), Table(stocks(300, 8, 1).drop(DAYS[106:130]), max_age_days=5)
+    returns.iloc[119, 7] = np.nan
+    top = Top(count=8, forecast=SCORES)
+    assert bars_in_cash(top, returns, tables={"s": signal}, on_closed="freeze") == 20
+
+
+@pytest.mark.parametrize(
+    ("rows", "columns", "bars"),
+    [(slice(150), 3, 160), (slice(150, None), 2, 120), (slice(150, None), 1, 0)],
+)
+def test_given_weights_are_cash_when_most_of_their_assets_are_not_listed(rows, columns, bars):
+    returns = stocks(300, 8)
+    returns.iloc[rows, :columns] = np.nan
+    assert bars_in_cash(Given(weights=dict.fromkeys(returns.columns[:3], 1 / 3)), returns) == bars
