@@ -49,13 +49,17 @@ InnerForecast = Annotated[Forecast, BeforeValidator(FORECASTS.build), PlainSeria
 
 
 def checked_forecast(forecast: Forecast, estimate: Estimate, context: Context) -> Array:
-    context = without_filled_returns(context)
-    means = checked_weights(forecast.predict(estimate, context), context, "predict")
+    """Return the forecast that a decision rests on, with a note if it tells no assets apart."""
+    means = _predict(forecast, estimate, context)
     if len(means) > 1 and np.ptp(means) == 0:
-        notice = Notice("a forecast is the same for every asset", "flat-forecast", ROUTINE)
-        if notice not in context.notes:
-            context.notes.append(notice)
+        text = "the forecast is the same for every asset"
+        context.notes.append(Notice(text, "flat-forecast", ROUTINE))
     return means
+
+
+def _predict(forecast: Forecast, estimate: Estimate, context: Context) -> Array:
+    context = without_filled_returns(context)
+    return checked_weights(forecast.predict(estimate, context), context, "predict")
 
 
 def without_filled_returns(context: Context) -> Context:
@@ -222,7 +226,7 @@ class Combine(Forecast):
         return self
 
     def predict(self, estimate: Estimate, context: Context) -> Array:
-        parts = [checked_forecast(forecast, estimate, context) for forecast in self.forecasts]
+        parts = [_predict(forecast, estimate, context) for forecast in self.forecasts]
         return np.asarray(np.average(parts, axis=0, weights=self.weights))
 
 

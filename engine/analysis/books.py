@@ -20,9 +20,12 @@ NEUTRAL_BELOW = 0.1
 # A book whose decisions fail still sells what is delisted. Once that is this share of its gross
 # exposure, it holds cash.
 MOST_SOLD = 0.1
-# Without its data a book may keep a remnant, to save costs or in a frozen asset. Under this share
-# of its earlier gross exposure, and of its wealth in net exposure, it holds cash.
-LEAST_KEPT = 0.5
+# Without a signal a book may keep a remnant, to save costs or in a frozen asset. That is under
+# this share of the gross exposure and of the forecast volatility that it had with one.
+REMNANT_BELOW = 0.5
+# With this much net exposure a book is invested, however much leverage it has shed.
+INVESTED_FROM = 0.5
+NO_SIGNAL = ("flat-forecast", "no-rank", "no-weights")
 
 
 def _is_failure(notice: Mapping[Any, Any]) -> bool:
@@ -32,12 +35,12 @@ def _is_failure(notice: Mapping[Any, Any]) -> bool:
     return notice["kind"] == "hold" and bool(notice["message"].startswith("held, because"))
 
 
-def _lacks_data(notice: Mapping[Any, Any], trades: Mapping[str, np.ndarray]) -> bool:
-    """Whether a decision had no signal at all, or lacked the weights that it was to hold."""
+def _explains_empty_book(notice: Mapping[Any, Any], trades: Mapping[str, np.ndarray]) -> bool:
+    """Whether a book that holds nothing after this notice did not choose to."""
     if notice["code"] == "unknown-values":
         eligible = trades["assets"][trades["date"] == notice["date"].to_datetime64()].sum()
         return bool(len(json.loads(notice["assets"])) >= eligible)
-    return notice["code"] in ("flat-forecast", "no-rank", "no-weights", "weights-ineligible")
+    return bool(notice["kind"] == "hold" or notice["code"] in (*NO_SIGNAL, "weights-ineligible"))
 
 
 def _trades_with(notices: Iterable[Mapping[Any, Any]], decided: np.ndarray) -> np.ndarray:
@@ -50,12 +53,13 @@ def _latest_without(is_marked: np.ndarray) -> np.ndarray:
 
 
 def _has_shrunk(trades: Mapping[str, np.ndarray], is_blind: np.ndarray) -> np.ndarray:
-    """By trade: whether little is left of the exposure that was last decided with data."""
+    """By trade: whether only a remnant is left of what was last decided with a signal."""
     net, gross = trades["long"] + trades["short"], trades["long"] - trades["short"]
     earlier = _latest_without(is_blind)
-    has_fallen = (gross < LEAST_KEPT * gross[earlier] - NOISE) & ~is_blind[earlier]
-    # A book may shed its leverage and stay invested.
-    return np.asarray(has_fallen & (np.abs(net) < LEAST_KEPT))
+    variance = trades.get("forecast_variance", np.full(len(net), np.nan))
+    has_fallen = (gross < REMNANT_BELOW * gross[earlier] - NOISE) & ~is_blind[earlier]
+    keeps_its_risk = variance >= REMNANT_BELOW**2 * variance[earlier]  # as under a target
+    return np.asarray(has_fallen & ~keeps_its_risk & (np.abs(net) < INVESTED_FROM))
 
 
 def book_figures(
@@ -65,15 +69,17 @@ def book_figures(
     if not len(trades["date"]):  # a benchmark's series
         return [np.nan, 0]
     has_failed = _trades_with(filter(_is_failure, notices), trades["date"])
-    has_lacked = _trades_with((n for n in notices if _lacks_data(n, trades)), trades["date"])
-    has_waited = _trades_with((n for n in notices if n["kind"] == "hold"), trades["date"])
+    has_no_signal = _trades_with((n for n in notices if n["code"] in NO_SIGNAL), trades["date"])
+    is_forced = _trades_with(
+        (n for n in notices if _explains_empty_book(n, trades)), trades["date"]
+    )
     intended = _latest_without(has_failed)
     turnover = np.fmax(trades["turnover"], trades.get("earlier_turnover", 0.0))
     sold = np.nancumsum(turnover * has_failed)
     long, short = trades["long"][intended], trades["short"][intended]
     has_sold = sold - sold[intended] > MOST_SOLD * (long - short)
-    is_remnant = (has_lacked & _has_shrunk(trades, has_failed | has_lacked))[intended]
-    is_empty = (has_failed | has_lacked | has_waited) & (long - short < NOISE)
+    is_remnant = (has_no_signal & _has_shrunk(trades, has_failed | has_no_signal))[intended]
+    is_empty = (has_failed | is_forced) & (long - short < NOISE)
     is_in_cash = has_sold | is_remnant | is_empty
     in_force = np.searchsorted(trades["traded"].astype(dates.dtype), dates) - 1
     in_force = in_force[in_force >= 0]

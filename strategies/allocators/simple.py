@@ -165,6 +165,8 @@ class Top(Allocator):
         note_unknown(~is_known, "the forecast", "not held", context)
         if is_known.any():
             weights[is_known] = self._weights(values[is_known], context)
+        else:
+            context.notes.append(Notice("no asset has a score", "no-rank", ROUTINE))
         return weights
 
     def _weights(self, values: Array, context: Context) -> Array:

@@ -9,7 +9,16 @@ from rollfolio.datasets import Table
 from rollfolio.engine import ConfigError, Metric, backtest, compare, load_race, load_run, race
 from rollfolio.estimators import Estimator, LedoitWolf, Sample
 from rollfolio.notices import Notice
-from rollfolio.strategies import GMV, Allocator, FromTable, Given, MeanVariance, Strategy, Top
+from rollfolio.strategies import (
+    GMV,
+    Allocator,
+    Combine,
+    FromTable,
+    Given,
+    MeanVariance,
+    Strategy,
+    Top,
+)
 
 WORKS = Strategy(LedoitWolf(), GMV(), "works")
 
@@ -307,11 +316,31 @@ def test_a_frozen_stock_does_not_hide_a_month_without_a_signal():
     assert bars_in_cash(top, returns, tables={"s": signal}, on_closed="freeze") == 20
 
 
-@pytest.mark.parametrize(
-    ("rows", "columns", "bars"),
-    [(slice(150), 3, 160), (slice(150, None), 2, 120), (slice(150, None), 1, 0)],
-)
-def test_given_weights_are_cash_when_most_of_their_assets_are_not_listed(rows, columns, bars):
+@pytest.mark.parametrize(("columns", "bars"), [(3, 160), (1, 0)])
+def test_given_weights_are_cash_while_none_of_their_assets_is_listed(columns, bars):
     returns = stocks(300, 8)
-    returns.iloc[rows, :columns] = np.nan
+    returns.iloc[:150, :columns] = np.nan
     assert bars_in_cash(Given(weights=dict.fromkeys(returns.columns[:3], 1 / 3)), returns) == bars
+
+
+@pytest.mark.parametrize(("live_until", "bars"), [(299, 0), (100, 180)])
+def test_a_combined_forecast_is_judged_as_a_whole(live_until, bars):
+    signal = stocks(300, 8, 1)
+    tables = {
+        "s": Table(signal[: DAYS[live_until]], max_age_days=5),
+        "brief": Table(signal[: DAYS[60]], max_age_days=5),
+    }
+    both = Combine(forecasts=[SCORES, FromTable(table="brief", values="scores")], weights=[1, 4])
+    allocator = MeanVariance(budget=0, forecast=both, no_trade_band=0.01)
+    assert bars_in_cash(allocator, tables=tables) == bars
+
+
+def test_a_volatility_target_that_is_met_without_a_signal_is_not_cash():
+    returns, signal = stocks(300, 8), stocks(300, 8, 1)
+    returns.iloc[150:] *= 5
+    signal.iloc[100:] = 0.0
+    allocator = MeanVariance(long_only=True, forecast=SCORES)
+    strategy = Strategy(LedoitWolf(), allocator, "aimed", target_volatility=0.05)
+    result = backtest(returns, strategy, window=40, rebalance=20, tables={"s": signal})
+    gross = result.rebalances.query("strategy == 'aimed'")["leverage"]
+    assert gross.iloc[-1] < gross.iloc[3] / 2 and result.summary["periods_in_cash"][0] == 0
