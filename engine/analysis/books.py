@@ -21,7 +21,7 @@ NEUTRAL_BELOW = 0.1
 # exposure, it holds cash.
 MOST_SOLD = 0.1
 # Without a signal a book may keep a remnant, to save costs or in a frozen asset. That is under
-# this share of the gross exposure and of the forecast volatility that it had with one.
+# this share of the gross exposure that it had with one.
 REMNANT_BELOW = 0.5
 # With this much net exposure a book is invested, however much leverage it has shed.
 INVESTED_FROM = 0.5
@@ -58,7 +58,8 @@ def _has_shrunk(trades: Mapping[str, np.ndarray], is_blind: np.ndarray) -> np.nd
     earlier = _latest_without(is_blind)
     variance = trades.get("forecast_variance", np.full(len(net), np.nan))
     has_fallen = (gross < REMNANT_BELOW * gross[earlier] - NOISE) & ~is_blind[earlier]
-    keeps_its_risk = variance >= REMNANT_BELOW**2 * variance[earlier]  # as under a target
+    # A volatility target cuts exposure by choice, and keeps the risk.
+    keeps_its_risk = trades["has_target"] & (variance >= REMNANT_BELOW**2 * variance[earlier])
     return np.asarray(has_fallen & ~keeps_its_risk & (np.abs(net) < INVESTED_FROM))
 
 

@@ -27,7 +27,7 @@ from rollfolio.engine.analysis.statistics import (
 from rollfolio.engine.analysis.summary import metrics_renamed, summarise, with_text_columns
 from rollfolio.engine.files import export, refuse_overwriting
 from rollfolio.engine.results.folder import result_files
-from rollfolio.engine.results.result import Result, completed_rebalances, load_run
+from rollfolio.engine.results.result import Result, load_run, whole_stretch
 from rollfolio.engine.results.verdict import answer, details
 from rollfolio.engine.spec.config import day_of
 from rollfolio.engine.spec.strategies import CASH, Sweeps, short_label
@@ -126,7 +126,7 @@ class Compared:
     def _stretch(self, name: str) -> Stretch:
         """A run's tables on the shared dates, by label. `is_shared` marks the bars all have."""
         run, shared = self.runs[name], self._shared[name]
-        stretch = Stretch(run.returns, completed_rebalances(run), run.notices)
+        stretch = whole_stretch(run)
         if len(self._all_dates[name]) > len(shared):
             stretch = stretch.between(shared[0], shared[-1])
         labels = {strategy: self.name_of(name, strategy) for strategy in run.summary["strategy"]}

@@ -168,7 +168,7 @@ class Result:
             baselines = baselines_of(self.manifest, self.notices)
             summary = summarise_study(self.errors, self.notices, baselines)
         else:
-            whole, notes = Stretch(self.returns, self.rebalances, self.notices), Notes()
+            whole, notes = whole_stretch(self), Notes()
             summary = _summary(self, whole, notes)
             self.manifest["data"]["warnings"] += as_texts(notes.warnings, self.manifest)
         return with_swept_settings(summary, self.manifest.get("sweeps", {}))
@@ -463,7 +463,7 @@ def summary_between(
     result: Result, first: np.datetime64, last: np.datetime64, notes: Notes
 ) -> pd.DataFrame:
     """The summary of the bars from `first` to `last` alone."""
-    whole = Stretch(result.returns, result.rebalances, result.notices)
+    whole = whole_stretch(result)
     return _summary(result, whole.between(pd.Timestamp(first), pd.Timestamp(last)), notes)
 
 
@@ -508,7 +508,15 @@ def weights_in_batches(run: Result) -> Iterator[pd.DataFrame]:
             yield stored.read_row_group(group).to_pandas()
 
 
-def completed_rebalances(run: Result) -> pd.DataFrame:
+def whole_stretch(run: Result) -> Stretch:
+    """The tables that its summary is made from. `has_target` marks a volatility target's trades."""
+    strategies, trades = run.manifest["strategies"], _completed_rebalances(run)
+    targeted = [name for name, parts in strategies.items() if parts.get("target_volatility")]
+    trades = trades.assign(has_target=trades["strategy"].isin(targeted))
+    return Stretch(run.returns, trades, run.notices)
+
+
+def _completed_rebalances(run: Result) -> pd.DataFrame:
     """Its rebalances, with `traded`, `long` and `short` even if it was stored without them."""
     trades = run.rebalances
     if "long" in trades:

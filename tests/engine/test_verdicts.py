@@ -344,3 +344,10 @@ def test_a_volatility_target_that_is_met_without_a_signal_is_not_cash():
     result = backtest(returns, strategy, window=40, rebalance=20, tables={"s": signal})
     gross = result.rebalances.query("strategy == 'aimed'")["leverage"]
     assert gross.iloc[-1] < gross.iloc[3] / 2 and result.summary["periods_in_cash"][0] == 0
+
+
+def test_a_remnant_stays_cash_when_the_market_grows_wild():
+    returns, signal = stocks(300, 8), Table(stocks(300, 8, 1)[: DAYS[100]], max_age_days=5)
+    returns.iloc[150:] *= 8
+    allocator = MeanVariance(budget=0, forecast=SCORES, no_trade_band=0.03)
+    assert bars_in_cash(allocator, returns, tables={"s": signal}) == 180
