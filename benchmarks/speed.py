@@ -24,9 +24,9 @@ from common import seconds
 from trading import neutral_books
 
 from rollfolio.datasets import Equity, read_returns
-from rollfolio.engine import Result, backtest, load_run, race
+from rollfolio.engine import Result, backtest, load_run, optimise, race
 from rollfolio.estimators import DCC, Auto, Estimator, LedoitWolf, Memory, Nodewise, Poet, Space
-from rollfolio.strategies import GMV, Allocator, MeanVariance, Strategy
+from rollfolio.strategies import GMV, Allocator, MeanVariance, MinRisk, Strategy
 
 WINDOW, ROLLS, PEER_REBALANCES = 964, 6, 20
 # A machine's speed wanders, so the sides of a comparison alternate this often.
@@ -203,6 +203,52 @@ def allocators() -> Iterator[Row]:
     )
 
 
+def one_portfolio() -> Iterator[Row]:
+    """Each side starts cold from a DataFrame, and skfolio has its default settings."""
+    from skfolio import RiskMeasure
+    from skfolio.optimization import MeanRisk
+
+    def beside(work: str, ours: Callable[[], np.ndarray], model: MeanRisk, target: str) -> Row:
+        weights = ours()
+        rounds = [
+            (seconds(ours, 5), seconds(lambda: model.fit(window))) for _ in range(GRID_ROUNDS)
+        ]
+        mine, peer = np.median(rounds, axis=0)
+        measured = f"{1e3 * mine:.0f} ms; skfolio {peer:.1f} s: {peer / mine:.0f} × ours"
+        within = f"; weights within {np.abs(weights - model.weights_).max():.0e}"
+        return work, measured + within, target
+
+    def least(risk: str, data: pd.DataFrame, **limits: float) -> Callable[[], np.ndarray]:
+        return lambda: optimise(data, MinRisk(risk=risk, **limits)).weights.to_numpy()
+
+    window = plain[:WINDOW]
+    for risk, measure, target in (
+        ("cvar", RiskMeasure.CVAR, "100 ×"),
+        ("semivariance", RiskMeasure.SEMI_VARIANCE, "30 ×"),
+        ("cdar", RiskMeasure.CDAR, "5 ×"),
+    ):
+        ours = least(risk, window, long_only=True)
+        yield beside(f"long-only {risk}", ours, MeanRisk(risk_measure=measure), target)
+    ours = least("cvar", window, min_weight=-0.02, max_weight=0.02)
+    model = MeanRisk(risk_measure=RiskMeasure.CVAR, min_weights=-0.02, max_weights=0.02)
+    yield beside("long-short cvar within ±2%", ours, model, "5 ×")
+
+    def frontier() -> np.ndarray:
+        line = optimise(window, Strategy("sample", GMV(long_only=True))).frontier(20)
+        return line[window.columns].to_numpy()
+
+    yield beside("a frontier of 20 points", frontier, MeanRisk(efficient_frontier_size=20), "30 ×")
+    wide = pd.DataFrame(
+        read_returns(market=Equity(n_assets=2000, periods=WINDOW)).to_dict("series")
+    )
+    few, many = (seconds(least("cvar", x, long_only=True), 7) for x in (wide.iloc[:, :452], wide))
+    real = seconds(least("cvar", window, long_only=True), 7)
+    measured = (
+        f"{1e3 * many:.0f} ms: {many / few:.1f} × 452 of them, {many / real:.1f} × the real 452"
+    )
+    yield "long-only cvar, 2,000 synthetic assets", measured, "5 ×"
+
+
 def races() -> Iterator[Row]:
     """Both sides make every fit and every portfolio's returns; ours also scores and tests them."""
     from skfolio.model_selection import MultipleRandomizedCV, WalkForward, cross_val_predict
@@ -302,6 +348,7 @@ PARTS = {
         first_use,
         tear_sheet,
         allocators,
+        one_portfolio,
         neutral_books,
         races,
         engines,

@@ -19,6 +19,16 @@ def asset_name(label: Any) -> str:
     return str(int(label)) if isinstance(label, float) and label.is_integer() else str(label)
 
 
+def by_name(values: Any) -> Any:
+    """A mapping or a Series as a dict by the assets' names. Anything else stays as it is."""
+    if not hasattr(values, "items"):
+        return values
+    named = {asset_name(asset): value for asset, value in values.items()}
+    if len(named) < len(values):
+        raise ValueError("lists an asset twice")
+    return named
+
+
 def labels_of(values: Any, axis: int = 0) -> Names | None:
     """A Series' or DataFrame's labels along an axis, or a mapping's keys; None for an array."""
     if isinstance(values, Mapping):

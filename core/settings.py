@@ -5,15 +5,24 @@ import sys
 from collections.abc import Callable, Iterable, Iterator, Mapping
 from dataclasses import dataclass
 from itertools import islice
-from typing import TYPE_CHECKING, Any, Generic, Literal, TypeVar
+from typing import TYPE_CHECKING, Any, Generic, Literal, TypeAlias, TypeVar
 
-from pydantic import BaseModel, ConfigDict, Field, ValidationError, model_validator
+from pydantic import (
+    BaseModel,
+    ConfigDict,
+    Field,
+    ValidationError,
+    field_serializer,
+    model_validator,
+)
 
-from rollfolio.errors import DataError, SettingsError, explain, nearest, plain_text
+from rollfolio.errors import ConfigError, DataError, SettingsError, explain, nearest, plain_text
 from rollfolio.notices import Notice, log
 
 Model = TypeVar("Model", bound=BaseModel)
 Class = TypeVar("Class", bound=type[Any])
+# A plugin as an argument: the object, its name, a dict of its keys or, for some kinds, a function.
+Plugin: TypeAlias = Model | str | Mapping[str, Any] | Callable[..., Any]
 
 # The most that numpy and the kernels can count to.
 LARGEST_COUNT = sys.maxsize
@@ -105,19 +114,37 @@ class Component(Settings):
         return str(vars(type(self)).get("_registered_name", type(self).__name__))
 
 
+class PlainFunction(Component):
+    """A user's function, standing in for a plugin."""
+
+    function: Callable[..., Any]
+
+    @field_serializer("function")
+    def _describe(self, function: Any) -> str:
+        return self._default_label()
+
+    def _default_label(self) -> str:
+        function = getattr(self.function, "func", self.function)  # as in a functools.partial
+        return str(getattr(function, "__name__", type(function).__name__)).strip("<>")
+
+
 REGISTRIES: list["Registry[Any]"] = []
 
 
 # These were built in after the first release, so a user's plugin may have the name. It keeps it.
-LATER_NAMES = ("gerber", "lead-lag")
+LATER_NAMES = ("gerber", "lead-lag", "constrained", "mix", "min-risk")
 
 
 class Registry(Generic[Model]):
-    """The subclasses of `base` that a config may use, by name."""
+    """The subclasses of `base` that a config may use, by name.
 
-    def __init__(self, kind: str, base: type[Any]) -> None:
-        self.kind = kind
-        self.base = base
+    `of_function` is the one that wraps a plain function, if this kind of plugin may be one.
+    """
+
+    def __init__(
+        self, kind: str, base: type[Any], of_function: type[PlainFunction] | None = None
+    ) -> None:
+        self.kind, self.base, self.of_function = kind, base, of_function
         self.classes: dict[str, type[Model]] = {}
         REGISTRIES.append(self)
 
@@ -144,9 +171,11 @@ class Registry(Generic[Model]):
         return decorate
 
     def build(self, spec: Any) -> Any:
-        """The object that a name, or a table with a `name`, describes. An object stays as it is."""
+        """The plugin that a name, a table with a `name`, or a function stands for."""
         if isinstance(spec, self.base):
             return spec
+        if self.of_function and callable(spec) and not isinstance(spec, type):
+            return self.of_function(function=spec)
         settings = dict(spec) if isinstance(spec, Mapping) else {"name": spec}
         name = settings.pop("name", None)
         if not isinstance(name, str):
@@ -155,9 +184,18 @@ class Registry(Generic[Model]):
             raise ValueError(f"unknown {self.kind} {name!r}. {nearest(name, self.classes)}")
         return self.classes[name].model_validate(settings)
 
+    def from_argument(self, spec: Any) -> Any:
+        """The same for a function's argument. What describes no plugin is returned as it is."""
+        is_function = self.of_function and callable(spec) and not isinstance(spec, type)
+        try:
+            return self.build(spec) if is_function or isinstance(spec, str | Mapping) else spec
+        except ValueError as error:
+            raise ConfigError(explain(error)) from None
+
 
 def is_built_in(component: object) -> bool:
-    return type(component).__module__.startswith("rollfolio.")
+    is_ours = type(component).__module__.startswith("rollfolio.")
+    return is_ours and not isinstance(component, PlainFunction)
 
 
 def implied_parts(value: BaseModel) -> list[Any]:

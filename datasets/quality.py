@@ -286,7 +286,7 @@ def _wrong_unit(scan: _Scan, options: ReadOptions, periods: float) -> str | None
         cure = ', or unit = "percent" if they are returns in percent' if typical < 3 else ""
         return (
             f"these look like prices, not returns: they are positive, typically {written:.4g}. "
-            f'Set kind = "prices"{cure}.'
+            f'Set kind = "prices"{cure}. In Python, prices.pct_change() gives returns.'
         )
     impossible = (scan.sample < -1).sum()
     if options.unit == "decimal" and (typical > ceiling or impossible > max(3, 0.02 * len(moving))):

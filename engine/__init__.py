@@ -8,8 +8,18 @@ from rollfolio.errors import ConfigError
 if TYPE_CHECKING:
     from rollfolio.engine import events
     from rollfolio.engine.analysis.metrics import Metric, Record, check_metric, register_metric
-    from rollfolio.engine.api import backtest, compare, latest_weights, race, signal_report, study
+    from rollfolio.engine.api import (
+        backtest,
+        compare,
+        latest_weights,
+        optimise,
+        optimize,
+        race,
+        signal_report,
+        study,
+    )
     from rollfolio.engine.results.comparison import Compared
+    from rollfolio.engine.results.portfolio import Portfolio
     from rollfolio.engine.results.race import Race, load_race
     from rollfolio.engine.results.result import Result, load_run
 
@@ -17,6 +27,7 @@ __all__ = [
     "Compared",
     "ConfigError",
     "Metric",
+    "Portfolio",
     "Race",
     "Record",
     "Result",
@@ -27,6 +38,8 @@ __all__ = [
     "latest_weights",
     "load_race",
     "load_run",
+    "optimise",
+    "optimize",
     "race",
     "register_metric",
     "signal_report",
@@ -34,8 +47,18 @@ __all__ = [
 ]
 _HOMES = {
     "analysis.metrics": ("Metric", "Record", "check_metric", "register_metric"),
-    "api": ("backtest", "compare", "latest_weights", "race", "signal_report", "study"),
+    "api": (
+        "backtest",
+        "compare",
+        "latest_weights",
+        "optimise",
+        "optimize",
+        "race",
+        "signal_report",
+        "study",
+    ),
     "results.comparison": ("Compared",),
+    "results.portfolio": ("Portfolio",),
     "results.race": ("Race", "load_race"),
     "results.result": ("Result", "load_run"),
 }

@@ -15,8 +15,10 @@ from rollfolio.engine.analysis.metrics import Metric
 from rollfolio.engine.analysis.signals import HORIZONS, signal_quality
 from rollfolio.engine.events import Listener
 from rollfolio.engine.results.comparison import Compared, Runs
+from rollfolio.engine.results.portfolio import Portfolio
 from rollfolio.engine.results.race import Race
 from rollfolio.engine.results.result import Result
+from rollfolio.engine.run.one_decision import one_portfolio
 from rollfolio.engine.run.progress import progress_line
 from rollfolio.engine.run.races import run_race
 from rollfolio.engine.run.runner import Runner
@@ -29,8 +31,8 @@ from rollfolio.engine.spec.races import race_from_call
 from rollfolio.engine.spec.spec import ReportOptions
 from rollfolio.errors import ConfigError
 from rollfolio.notices import Notice, log, prefixed
-from rollfolio.settings import checked
-from rollfolio.strategies import AllocationError, Cost, Strategy
+from rollfolio.settings import Plugin, checked
+from rollfolio.strategies import AllocationError, Allocator, Cost, Strategy
 
 
 def backtest(
@@ -48,7 +50,7 @@ def backtest(
     max_window: int | None = None,
     min_history: int | None = None,
     on_ruin: Literal["stop", "continue"] = "stop",
-    on_error: Literal["fail", "hold"] = "fail",
+    on_error: Literal["fail", "hold", "raise"] = "fail",
     max_gap_days: int = 14,
     min_coverage: float = 0.95,
     delisting_return: float | None = None,
@@ -57,9 +59,9 @@ def backtest(
     benchmark: Any = None,
     capital: float | None = None,
     impact: Mapping[str, Any] | None = None,
-    costs: Cost | Iterable[Cost | str | Mapping[str, Any]] = (),
+    costs: Plugin[Cost] | Iterable[Plugin[Cost]] = (),
     on_closed: Literal["wait", "freeze"] = "wait",
-    metrics: Metric | Iterable[Metric | str | Mapping[str, Any]] = (),
+    metrics: Plugin[Metric] | Iterable[Plugin[Metric]] = (),
     baseline: str | None = None,
     factors: Any = None,
     horizon: int | None = None,
@@ -93,7 +95,8 @@ def backtest(
         min_history: An asset is eligible once it covers the last so many bars, and its earlier
             returns are then filled in for the estimator. By default it must cover the window.
         on_ruin: "stop", or "continue" to carry the arithmetic on past a loss of everything.
-        on_error: "fail", or "hold" to keep the holdings through a failed fit or allocation.
+        on_error: "fail"; "hold", to keep the holdings through a failed fit or allocation; or
+            "raise", to let a plugin's own exception through, for a debugger.
         max_gap_days: The calendar days for which an asset without a return is closed, not delisted.
         min_coverage: The share of the window that an asset must cover, as a decimal.
         delisting_return: What a held asset earns when it is delisted, such as -0.3.
@@ -154,6 +157,7 @@ def latest_weights(
     prices: Any = None,
     lot: int = 1,
     quick: bool = False,
+    rounding: Literal["down", "nearest"] = "down",
     **terms: Any,
 ) -> pd.DataFrame:
     """Each strategy's portfolio after the last bar, as `rollfolio weights` gives it.
@@ -172,13 +176,16 @@ def latest_weights(
         prices: Prices to trade at: by asset, or a table or file by date.
         lot: Shares are held in multiples of this.
         quick: Skip the backtest where a strategy can do without. The forecast is then uncorrected.
+        rounding: "down", toward zero; or "nearest", which spends the cash that this leaves.
         terms: The keywords of `backtest`. The work of a run stored in `out` is reused.
 
     Example: `latest_weights(returns, Strategy(Space(), GMV()), window=252, rebalance="monthly")`
     """
     arguments = _with_defaults(returns, strategies, **terms)
     spec = spec_from_call(arguments)
-    wanted = OrderTerms(holdings, spec.capital, prices, lot, capital_asks_for_orders=False)
+    wanted = OrderTerms(
+        holdings, spec.capital, prices, lot, rounding, capital_asks_for_orders=False
+    )
     with _runner(arguments) as runner:
         runner.out, runner.borrowed = None, runner.out
         latest = latest_orders(runner, spec, wanted, None, quick)
@@ -193,6 +200,36 @@ def latest_weights(
     table = latest.table()
     table.attrs["warnings"] = warnings
     return table
+
+
+def optimise(
+    returns: Any,
+    strategy: Strategy | Plugin[Allocator],
+    window: int | None = None,
+    holdings: Any = None,
+    **terms: Any,
+) -> Portfolio:
+    """Make one decision, on the last bar, as a backtest that began there would. A failure raises.
+
+    Arguments:
+        returns: As for `backtest`. Rows without any return are dropped, and an array or a frame
+            without dates is taken as daily. Or an `Estimate`, which is per period.
+        strategy: A `Strategy`. An allocator will do with an `Estimate`, or if it needs none.
+        window: The number of bars to use; all by default.
+        holdings: What is held now, as for `latest_weights`. Trading rules and costs start there.
+        terms: The keywords of `backtest` that apply to one decision, such as `cost_bps`, `tables`
+            and `risk_free`. `min_history` is 63 by default, so younger assets are left out. With
+            an `Estimate`, `periods_per_year` is 252 by default.
+
+    Example: `optimise(prices.pct_change(), Strategy("ledoit-wolf", GMV(long_only=True))).weights`
+    """
+    arguments = _with_defaults(returns, strategy, window=window, **terms)
+    portfolio = one_portfolio(arguments, terms.keys(), holdings)
+    log(portfolio.notices)
+    return portfolio
+
+
+optimize = optimise
 
 
 def signal_report(returns: Any, table: Any, horizons: Iterable[int] = HORIZONS) -> pd.DataFrame:
@@ -227,7 +264,7 @@ def compare(
     baseline: str | None = None,
     start: Any = None,
     end: Any = None,
-    metrics: Metric | Iterable[Metric | str | Mapping[str, Any]] = (),
+    metrics: Plugin[Metric] | Iterable[Plugin[Metric]] = (),
     horizon: int | None = None,
 ) -> Compared:
     """Compare strategies on the periods that their runs share, with paired tests.

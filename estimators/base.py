@@ -8,12 +8,18 @@ from numpy.typing import ArrayLike
 from pydantic import BeforeValidator, Field, PlainSerializer
 
 from rollfolio.assets import Array, asset_name, labels_of
-from rollfolio.estimators.context import FitContext, Memory, filled_cells, required_context
+from rollfolio.estimators.context import (
+    FitContext,
+    Memory,
+    filled_cells,
+    required_context,
+    window_dates,
+)
 from rollfolio.estimators.estimate import Estimate, EstimationError, checked_estimate, factorised
 from rollfolio.estimators.twins import fit_near_twins
 from rollfolio.estimators.units import prices_as_returns
 from rollfolio.notices import log
-from rollfolio.settings import Component, Registry, describe
+from rollfolio.settings import Component, PlainFunction, Registry, describe
 from rollfolio.twins import TWIN_CORRELATION
 
 FEWEST_REAL_BARS = 10
@@ -102,6 +108,24 @@ class TwinAware(RollingEstimator):
     def _estimate_distinct(self, returns: Array, memory: Memory) -> Estimate: ...
 
 
+class FunctionEstimator(PlainFunction, RollingEstimator):
+    """Calls `function(returns)` on a DataFrame, for a covariance or a whole `Estimate`."""
+
+    def _estimate(self, returns: Array, memory: Memory) -> Estimate:
+        import pandas as pd
+
+        dates = window_dates(memory, len(returns))
+        index = None if dates is None else pd.DatetimeIndex(dates.astype("M8[us]"), name="date")
+        answer = self.function(pd.DataFrame(returns, index, list(memory.assets) or None, copy=True))
+        if not isinstance(answer, Estimate):
+            if len(np.shape(answer)) != 2 and np.size(answer) != returns.shape[1] ** 2:
+                found = f"a {type(answer).__name__} of shape {np.shape(answer)}"
+                raise EstimationError(f"the function returned {found}, not a square covariance")
+            mean = pd.Series(returns.mean(axis=0), list(memory.assets) or None)
+            answer = Estimate(mean, answer)
+        return checked_estimate(answer, returns.shape[1], memory.assets)
+
+
 def filled_mask(memory: Memory) -> np.ndarray | None:
     """Return a mask of the window's returns that were filled in, or None if there are none.
 
@@ -147,7 +171,7 @@ def inner_fit(estimator: Estimator, returns: Array, memory: Memory) -> Estimate:
     return checked_estimate(estimator.refit(returns, memory), returns.shape[1], memory.assets)
 
 
-ESTIMATORS: Registry[Estimator] = Registry("estimator", Estimator)
+ESTIMATORS: Registry[Estimator] = Registry("estimator", Estimator, FunctionEstimator)
 register = ESTIMATORS.register
 
 

@@ -13,7 +13,7 @@ from rollfolio.estimators.base import Estimator, RollingEstimator, inner_fit, sa
 from rollfolio.estimators.context import FitContext, Memory
 from rollfolio.estimators.estimate import Estimate, EstimationError, checked_estimate
 from rollfolio.estimators.units import wrong_units
-from rollfolio.settings import Component, tables_read
+from rollfolio.settings import REGISTRIES, Component, Plugin, tables_read
 
 SAMPLE_DATE = date(2020, 1, 31)
 
@@ -22,7 +22,7 @@ class ContractError(AssertionError):
     """A plugin breaks a rule that the engine relies on."""
 
 
-def check_estimator(estimator: Estimator | type[Estimator], tables: Iterable[str] = ()) -> None:
+def check_estimator(estimator: Plugin[Estimator], tables: Iterable[str] = ()) -> None:
     """Raise `ContractError`, naming the rule, unless the `estimator` keeps the contract.
 
     It is given a made-up table under any name that it asks for, so `tables` may be left out.
@@ -92,10 +92,11 @@ def _agree(one: Estimate, other: Estimate, tolerance: float) -> bool:
 
 
 def instance_of(candidate: Any, base: type[Component]) -> Any:
-    """`candidate`, or one with default settings if it is a class; checked to reach a worker."""
+    """The plugin that `candidate` stands for, checked to reach a worker. A class will do too."""
     import cloudpickle
 
-    subject = candidate() if isinstance(candidate, type) else candidate
+    registry = next(registry for registry in REGISTRIES if registry.base is base)
+    subject = candidate() if isinstance(candidate, type) else registry.from_argument(candidate)
     if not isinstance(subject, base):
         raise ContractError(f"{type(subject).__name__} must subclass {base.__name__}")
     with keeping(subject, "must be picklable, to reach worker processes"):

@@ -8,7 +8,7 @@ from typing import TYPE_CHECKING, Any, Protocol, Self, cast
 
 import numpy as np
 
-from rollfolio.assets import Array, Names, asset_name, labels_of, positions
+from rollfolio.assets import Array, Dates, Names, asset_name, labels_of, positions
 from rollfolio.errors import nearest
 from rollfolio.estimators.estimate import EstimationError
 
@@ -37,6 +37,9 @@ class KnownTables(Protocol):
     def history(self, name: str, bars: int, back: int) -> "pd.DataFrame": ...
 
     def date(self, back: int) -> date: ...
+
+    def last_dates(self, bars: int, back: int) -> Dates:
+        """The dates of the last so many bars; none, if the window has no dates."""
 
 
 @dataclass(frozen=True)
@@ -157,6 +160,15 @@ def risk_free_rates(memory: "Memory", periods: int) -> Array:
     return rates[:, None] if rates is not None and len(rates) == periods else np.zeros((periods, 1))
 
 
+def window_dates(memory: "Memory", periods: int) -> Dates | None:
+    """Return the dates of a window of so many periods, if they are known."""
+    context = memory.context
+    if context is None or len(context.returns) != periods:
+        return None
+    dates = context._tables.last_dates(periods, context._back)
+    return dates if len(dates) == periods else None
+
+
 def unchanged_window(returns: Array, memory: "Memory") -> Array:
     """Return the window as it was before any `LeadLag`, unless a wrapper has cut it since."""
     unchanged = memory.unchanged
@@ -228,6 +240,9 @@ class _GivenTables:
 
     def date(self, back: int) -> date:
         return self._today
+
+    def last_dates(self, bars: int, back: int) -> Dates:
+        return np.empty(0, "datetime64[D]")
 
 
 @dataclass

@@ -65,6 +65,9 @@ class Estimate:
         if not symmetric and precision is None:
             raise EstimationError("only a precision matrix may be left asymmetric")
         given = precision if covariance is None else covariance
+        if len(shape := np.shape(given)) == 2 and shape[0] != shape[1]:
+            name = "precision" if covariance is None else "covariance"
+            raise EstimationError(f"the {name} is not square: it has shape {shape}, not (p, p)")
         try:
             self.assets, mean, given = _aligned(mean, given)
         except ValueError as error:
@@ -185,6 +188,14 @@ def definite(mean: Array, **parts: Any) -> Estimate:
     estimate = Estimate.__new__(Estimate)
     estimate._take(mean, **parts)
     return estimate
+
+
+def of_window(returns: Array) -> Estimate:
+    """The sample's own mean and covariance, to stand in where a strategy has no estimator."""
+    mean = returns.mean(axis=0)
+    loadings = (returns - mean).T / np.sqrt(max(len(returns) - 1, 1))
+    floor = 1e-10 * np.vecdot(loadings, loadings).clip(min=1e-20)  # so that it is definite
+    return definite(mean, covariance=LowRank(loadings, floor))
 
 
 def factorised(estimate: Estimate) -> Estimate:

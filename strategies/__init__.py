@@ -1,6 +1,8 @@
 """Allocators turn an estimate into weights; a strategy pairs one with an estimator."""
 
+from rollfolio.strategies.allocators.combining import Constrained, Mix
 from rollfolio.strategies.allocators.mean_variance import GMV, Markowitz, MaxSharpe, MeanVariance
+from rollfolio.strategies.allocators.min_risk import MinRisk
 from rollfolio.strategies.allocators.risk_based import HRP, InverseVariance, RiskParity
 from rollfolio.strategies.allocators.simple import EqualWeight, Given, Top
 from rollfolio.strategies.allocators.skfolio_adapter import Skfolio
@@ -63,6 +65,7 @@ __all__ = [
     "Cardinality",
     "Combine",
     "Commission",
+    "Constrained",
     "Constraint",
     "Context",
     "Cost",
@@ -85,6 +88,8 @@ __all__ = [
     "MaxSharpe",
     "MeanVariance",
     "MinPosition",
+    "MinRisk",
+    "Mix",
     "Momentum",
     "NoTradeBand",
     "Participation",

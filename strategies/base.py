@@ -8,15 +8,16 @@ from abc import abstractmethod
 from collections.abc import Mapping
 from functools import cache, partial
 from inspect import get_annotations
-from typing import Any, ClassVar
+from typing import Annotated, Any, ClassVar
 
 import numpy as np
+from pydantic import BeforeValidator, PlainSerializer
 
 from rollfolio.assets import Array, along, labels_of
 from rollfolio.errors import listed
 from rollfolio.estimators.estimate import Estimate
 from rollfolio.notices import Notice, as_notice
-from rollfolio.settings import Component, Registry
+from rollfolio.settings import Component, PlainFunction, Registry, describe
 from rollfolio.strategies.context import Context
 from rollfolio.strategies.decision import AllocationError, Decision, Mandate
 from rollfolio.strategies.optimiser.program import Program
@@ -57,11 +58,27 @@ class Allocator(Component):
     def _holds_if_infeasible(self) -> bool:
         return False
 
+    def _estimate_needed_by(self) -> str | None:
+        """Name what cannot do without an estimator, if anything."""
+        return self.display_name if self.needs_estimate else None
+
     def _stated_program(
         self, estimate: Estimate, context: Context, outside: Mapping[str, float]
     ) -> Program | None:
         """Return the limits and costs that its settings state, if any."""
         return None
+
+
+class FunctionAllocator(PlainFunction, Allocator):
+    """Calls `function(estimate, context)`. Without an estimator, the estimate is None."""
+
+    needs_estimate: ClassVar[bool] = False
+
+    def allocate(self, estimate: Estimate, context: Context) -> Any:
+        return self.function(estimate, context)
+
+    def _needs_held(self) -> bool:
+        return bool(getattr(self.function, "needs_held", False))
 
 
 def decide(
@@ -145,8 +162,9 @@ def _by_name(weights: Any, context: Context, method: str) -> Array:
     return aligned
 
 
-ALLOCATORS: Registry[Allocator] = Registry("allocator", Allocator)
+ALLOCATORS: Registry[Allocator] = Registry("allocator", Allocator, FunctionAllocator)
 register = ALLOCATORS.register
+InnerAllocator = Annotated[Allocator, BeforeValidator(ALLOCATORS.build), PlainSerializer(describe)]
 
 
 # The engine asks through functions, so that a plugin's own attributes cannot collide with them.
@@ -167,6 +185,25 @@ def replaces_allocate(allocator: type[Allocator]) -> bool:
     """Whether it replaces `allocate`, and says nothing itself of `takes_mandate`."""
     bodies = ({*vars(cls), *get_annotations(cls)} for cls in allocator.__mro__)
     return "takes_mandate" not in next(b for b in bodies if b & {"takes_mandate", "allocate"})
+
+
+@cache
+def own_keys(allocator: type[Allocator]) -> frozenset[str]:
+    """Return the settings that a user's subclass declares, if it also has its own `allocate`."""
+    users = [cls for cls in allocator.__mro__ if not cls.__module__.startswith("rollfolio.")]
+    if not any("allocate" in vars(cls) for cls in users):
+        return frozenset()
+    return frozenset(key for cls in users for key in get_annotations(cls))
+
+
+def later_setting(allocator: Allocator, key: str) -> Any:
+    """Read a setting that is newer than its class. None if a subclass had the name first."""
+    return None if key in own_keys(type(allocator)) else getattr(allocator, key)
+
+
+def estimate_needed_by(allocator: Allocator) -> str | None:
+    """Name the allocator, or the setting or the part of it, that cannot do without an estimator."""
+    return allocator._estimate_needed_by()
 
 
 def holds_if_infeasible(allocator: Allocator) -> bool:

@@ -1,6 +1,6 @@
 """Contract checks for authors of allocators, forecasts, constraints, costs and triggers."""
 
-from collections.abc import Callable, Iterable
+from collections.abc import Callable, Iterable, Mapping
 from contextlib import suppress
 from typing import Any
 
@@ -9,27 +9,28 @@ import numpy as np
 from rollfolio.estimators import LedoitWolf
 from rollfolio.estimators.base import sample_returns
 from rollfolio.estimators.checks import SAMPLE_DATE, instance_of, keeping, require, sample_tables
-from rollfolio.settings import Component
+from rollfolio.settings import Component, Plugin
 from rollfolio.strategies.allocators.mean_variance import GMV, MeanVariance
-from rollfolio.strategies.base import Allocator, decide, reads_holdings
+from rollfolio.strategies.base import ALLOCATORS, Allocator, decide, reads_holdings
 from rollfolio.strategies.constraints import ActiveWeight, Constraint, TrackingError
 from rollfolio.strategies.costs import Cost, CostContext, checked_rates
 from rollfolio.strategies.decision import InfeasibleError, Mandate
-from rollfolio.strategies.forecasts import Forecast
+from rollfolio.strategies.forecasts import FORECASTS, Forecast
 from rollfolio.strategies.triggers import Trigger, checked_firing
 
 SAMPLE_WEALTH = 1e6
 
 
-def check_allocator(
-    allocator: Allocator | Forecast | type[Allocator | Forecast], tables: Iterable[str] = ()
-) -> None:
+def check_allocator(allocator: Plugin[Allocator | Forecast], tables: Iterable[str] = ()) -> None:
     """Raise `ContractError`, naming the rule, unless the `allocator` keeps the contract.
 
     A forecast is checked inside `MeanVariance`. Either is given a made-up table under any name that
     it asks for, so `tables` may be left out.
     """
     given = allocator() if isinstance(allocator, type) else allocator
+    name = given.get("name") if isinstance(given, Mapping) else given
+    if isinstance(name, str) and name in FORECASTS.classes.keys() - ALLOCATORS.classes.keys():
+        given = FORECASTS.from_argument(given)
     if isinstance(given, Forecast):
         given = MeanVariance(forecast=given, label=given.display_name)
     subject: Allocator = instance_of(given, Allocator)
@@ -39,7 +40,7 @@ def check_allocator(
     )
 
 
-def check_constraint(constraint: Constraint | type[Constraint]) -> None:
+def check_constraint(constraint: Plugin[Constraint]) -> None:
     """Raise `ContractError`, naming the rule, unless the `constraint` keeps the contract.
 
     It is tried inside `GMV`, on made-up tables. That its limits conflict there is no fault.
@@ -56,7 +57,7 @@ def check_constraint(constraint: Constraint | type[Constraint]) -> None:
     _check(subject, "must yield valid Bounds or Exposure", weights, subject.needs_held)
 
 
-def check_cost(cost: Cost | type[Cost]) -> None:
+def check_cost(cost: Plugin[Cost]) -> None:
     """Raise `ContractError`, naming the rule, unless the `cost` keeps the contract.
 
     It is tried on made-up tables and holdings, with a wealth of a million.
@@ -69,7 +70,7 @@ def check_cost(cost: Cost | type[Cost]) -> None:
     _check(subject, "must return finite Rates", rates, True)
 
 
-def check_trigger(trigger: Trigger | type[Trigger]) -> None:
+def check_trigger(trigger: Plugin[Trigger]) -> None:
     """Raise `ContractError`, naming the rule, unless the `trigger` keeps the contract.
 
     It is tried on made-up tables and holdings.
@@ -93,7 +94,8 @@ def _check(
 
     def ask(periods: int, size: int) -> Any:
         returns = sample_returns(periods, size)
-        held = np.full(size, getattr(subject, "budget", 1.0) / size)
+        budget = getattr(subject, "budget", None)
+        held = np.full(size, (1.0 if budget is None else budget) / size)
         held.flags.writeable = False
         assets, known = sample_tables(subject, returns, tables)
         account = {"held": held, "last_target": held, "wealth": SAMPLE_WEALTH}

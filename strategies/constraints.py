@@ -51,7 +51,7 @@ LARGEST_BOUND = 2
 
 
 class Constraint(Component):
-    """Immutable settings that limit the weights of `GMV`, `Markowitz` or `MeanVariance`.
+    """Immutable settings that limit the weights of an optimising allocator, such as `GMV`.
 
     To write one, subclass it, declare the settings as pydantic fields and define `limits`. Set
     `needs_held = True` to read `context.held` or `context.wealth`.

@@ -1,5 +1,6 @@
 """What an allocator, a forecast, a constraint, a cost or a trigger may know on a bar."""
 
+import copy
 from collections.abc import Callable, Mapping
 from dataclasses import dataclass
 from datetime import date
@@ -59,7 +60,7 @@ class Context(FitContext):
 
     To make one yourself, give `tables` as a mapping from each name to a DataFrame by date, or to
     its values by asset. `held`, `closed`, `last_target`, `wealth` and `rates` are optional, and
-    `gaps` is the engine's.
+    `gaps` and `scale` are the engine's.
     """
 
     def __init__(
@@ -77,6 +78,7 @@ class Context(FitContext):
         wealth: float | Callable[[], float | None] | None = None,
         rates: Rates | Callable[[], Rates] | None = None,
         gaps: Gaps | None = None,
+        scale: float = 1.0,
     ) -> None:
         super().__init__(date, assets, returns, periods_per_year, tables, gaps=gaps)
         self.sold = sold
@@ -84,6 +86,7 @@ class Context(FitContext):
         self.mandate: Mandate | None = None
         self._held = None if held is None else self._along(held, "held")
         self._closed, self._last_target = closed, last_target
+        self._scale = scale  # of a volatility target, where the holdings still include it
         # The engine gives functions, to learn whether a decision depends on the costs.
         self._wealth, self._rates = wealth, rates
 
@@ -132,6 +135,16 @@ class Context(FitContext):
         if self._rates is None:
             self._require_holdings("rates")
         return self._rates() if callable(self._rates) else self._rates or Rates()
+
+
+def inner_context(context: Context) -> Context:
+    """Return a context with its own notes, and holdings as they would be without any scaling."""
+    inner, scale = copy.copy(context), context._scale
+    inner.returns, inner.notes, inner._scale = lambda: context.returns, [], 1.0
+    if context._held is not None:
+        inner._held, inner._last_target = context.held / scale, context.last_target / scale
+        inner.sold = context.sold / scale
+    return inner
 
 
 def is_first_purchase(context: Context) -> bool:

@@ -36,6 +36,10 @@ class InfeasibleError(AllocationError):
     """No portfolio meets the allocator's requirements on this date."""
 
 
+class NoOptimumError(InfeasibleError):
+    """The limits can be kept, but no portfolio within them is the best."""
+
+
 class NeedsCapitalError(AllocationError):
     """A plugin works in money, and the backtest has no `capital`."""
 

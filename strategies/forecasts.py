@@ -22,7 +22,13 @@ from rollfolio.estimators.estimate import Estimate
 from rollfolio.notices import ROUTINE, Notice
 from rollfolio.settings import Component, Registry, TableUse, describe
 from rollfolio.strategies.base import checked_weights
-from rollfolio.strategies.context import Context, index_weights, neutral_where_unknown, note_unknown
+from rollfolio.strategies.context import (
+    Context,
+    index_weights,
+    inner_context,
+    neutral_where_unknown,
+    note_unknown,
+)
 from rollfolio.strategies.decision import AllocationError
 
 LARGEST_SCORE = 3.0
@@ -240,6 +246,16 @@ def for_ranking(forecast: Forecast, estimate: Estimate, context: Context) -> Arr
         return _uncut(forecast._growth(without_filled_returns(context)), forecast.ic, estimate)
     values = checked_forecast(forecast, estimate, context)
     return np.where(_is_unknown(forecast, context), np.nan, values)
+
+
+def plain_scores(forecast: Forecast, ranked: Array, context: Context) -> Array:
+    """Return scores in their own unit, where `for_ranking` may have centred and scaled them."""
+    if type(forecast) is FromTable and forecast.values == "scores":
+        return np.asarray(np.sign(forecast.ic) * context.table(forecast.table))
+    if type(forecast) is Momentum:
+        growth = forecast._growth(inner_context(without_filled_returns(context)))
+        return np.asarray(np.sign(forecast.ic) * (growth - 1))
+    return ranked
 
 
 def _uncut(scores: Array, ic: float, estimate: Estimate) -> Array:

@@ -4,14 +4,14 @@ from collections.abc import Iterable, Mapping
 from dataclasses import KW_ONLY, dataclass
 from datetime import date, datetime
 from numbers import Integral
-from typing import Annotated, Any
+from typing import TYPE_CHECKING, Annotated, Any
 
 from pydantic import Field, PlainValidator, PositiveFloat, PositiveInt
 
 from rollfolio.errors import nearest
-from rollfolio.estimators import Estimator
-from rollfolio.settings import LARGEST_COUNT, Component, Settings
-from rollfolio.strategies.base import Allocator
+from rollfolio.estimators.base import ESTIMATORS, Estimator
+from rollfolio.settings import LARGEST_COUNT, Component, Plugin, Settings
+from rollfolio.strategies.base import ALLOCATORS, Allocator, estimate_needed_by
 from rollfolio.strategies.triggers import InnerTrigger, Trigger
 
 CALENDAR_SCHEDULES = ("weekly", "monthly", "quarterly", "yearly")
@@ -81,8 +81,9 @@ class Strategy:
     """An estimator paired with an allocator. Equal estimators on one window share each fit.
 
     Arguments:
-        estimator: None will do for `EqualWeight` and `Given`.
-        allocator: What turns each estimate into weights.
+        estimator: The object, its name, a dict of its keys, or a function from a DataFrame of
+            returns to their covariance. Some allocators, such as `Given`, can do with None.
+        allocator: The same, or a function from `estimate, context` to weights.
         label: Its name in the results.
         window, max_window, min_history, rebalance: As in `backtest`, whose own they replace.
         target_volatility: A decimal a year. The weights are scaled to it by the corrected forecast,
@@ -105,11 +106,31 @@ class Strategy:
     max_window: int | None = None
     min_history: int | None = None
 
+    if TYPE_CHECKING:  # the arguments may be more than the fields that they become
+
+        def __init__(
+            self,
+            estimator: Plugin[Estimator] | None,
+            allocator: Plugin[Allocator],
+            label: str | None = None,
+            *,
+            window: int | None = None,
+            rebalance: Any = None,
+            target_volatility: float | None = None,
+            max_scale: float = 3.0,
+            trigger: Plugin[Trigger] | None = None,
+            max_window: int | None = None,
+            min_history: int | None = None,
+        ) -> None: ...
+
     def __post_init__(self) -> None:
+        object.__setattr__(self, "estimator", ESTIMATORS.from_argument(self.estimator))
+        object.__setattr__(self, "allocator", ALLOCATORS.from_argument(self.allocator))
         if not isinstance(self.allocator, Allocator):
             raise TypeError(f"expected an allocator such as GMV(), got {self.allocator!r}")
-        needs_none = self.estimator is None and not self.allocator.needs_estimate
-        if not needs_none and not isinstance(self.estimator, Estimator):
+        if self.estimator is None and (needy := estimate_needed_by(self.allocator)):
+            raise TypeError(f"expected an estimator such as Space(): {needy} needs one")
+        if not isinstance(self.estimator, Estimator | None):
             raise TypeError(
                 f"expected an estimator such as Space(), got {self.estimator!r}. "
                 "Wrap a scikit-learn or skfolio estimator in Sklearn(...)"

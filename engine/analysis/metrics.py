@@ -19,7 +19,7 @@ from pydantic import AfterValidator, BeforeValidator, PlainSerializer
 from rollfolio.engine.analysis.noise import correlation, ratio, varies
 from rollfolio.estimators.checks import instance_of, keeping, require
 from rollfolio.notices import Notice, log
-from rollfolio.settings import Component, Registry, as_sequence, describe
+from rollfolio.settings import Component, Plugin, Registry, as_sequence, describe
 
 if TYPE_CHECKING:
     import pandas as pd
@@ -343,7 +343,7 @@ def checked_measure(metric: Metric, record: Record) -> float:
     return float(value) if math.isfinite(value) else math.nan
 
 
-def check_metric(metric: Metric | type[Metric]) -> None:
+def check_metric(metric: Plugin[Metric]) -> None:
     """Raise `ContractError`, naming the rule, unless the `metric` keeps the contract."""
     import pandas as pd
 

@@ -48,6 +48,7 @@ def summarise(
     baseline: str,
     metrics: Sequence[Metric],
     notes: Notes,
+    raises: bool = False,
 ) -> pd.DataFrame:
     """A row per strategy. One that failed has no figures: they would cover other dates."""
     returns, rebalances, notices = stretch
@@ -75,7 +76,7 @@ def summarise(
         record = [name, status, *values, len(account["net"]), reason, calibration]
         rows.append([*record, *relative, *annual, *risks])
     summary = pd.DataFrame(rows, columns=SUMMARY_COLUMNS).replace([np.inf, -np.inf], np.nan)
-    return _with_metrics(summary, returns, metrics, periods_per_year, baseline, notes)
+    return _with_metrics(summary, returns, metrics, periods_per_year, baseline, notes, raises)
 
 
 def _with_metrics(
@@ -85,8 +86,9 @@ def _with_metrics(
     periods_per_year: float,
     baseline: str,
     notes: Notes,
+    raises: bool,
 ) -> pd.DataFrame:
-    """Add a column for each metric. Where one raises an error it has NaN, and `notes` are told."""
+    """Add a column for each metric. Unless it `raises`, an error gives NaN and a note."""
     if not metrics:
         return summary
     accounts = {name: account.set_index("date") for name, account in returns.groupby("strategy")}
@@ -100,6 +102,8 @@ def _with_metrics(
             try:
                 columns[metric.display_name][row] = checked_measure(metric, record)
             except (Exception, SystemExit) as error:
+                if raises:
+                    raise
                 cause = f"{type(error).__name__}: {plain_text(error)}"
                 text = f"The metric {metric.display_name!r} failed for {name}: {cause}"
                 subject = f"{name}: {metric.display_name}"

@@ -189,6 +189,9 @@ def weights(
     capital: Annotated[float | None, typer.Option(help="What the account is worth.")] = None,
     prices: Annotated[Path | None, typer.Option(help="Prices to trade at.")] = None,
     lot: Annotated[int, typer.Option(min=1, help="Shares are held in multiples of this.")] = 1,
+    rounding: Annotated[
+        str, typer.Option(help="down; or nearest, which spends the cash that is left.")
+    ] = "down",
     run: Annotated[
         Path | None, typer.Option(help="The stored run to reuse; runs/out/NAME by default.")
     ] = None,
@@ -201,7 +204,8 @@ def weights(
     from rollfolio.engine.cli.weights import show_weights
 
     orders = {"holdings": holdings, "capital": capital, "prices": prices, "lot": lot}
-    raise typer.Exit(show_weights(config, overrides or [], orders, out, strategy, run, jobs, quick))
+    terms = {**orders, "rounding": rounding}
+    raise typer.Exit(show_weights(config, overrides or [], terms, out, strategy, run, jobs, quick))
 
 
 def main() -> None:

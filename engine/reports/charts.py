@@ -210,15 +210,20 @@ def universe_figure(comparison: Compared) -> Figure:
     return figure("Eligible assets", traces, {"type": "date"}, {"rangemode": "tozero"})
 
 
-def strongest_chords(edges: pd.DataFrame) -> str:
-    """The strongest edges among only the assets that they join, each cluster kept together."""
-    top = edges.head(MOST_CHORDS)
+def by_cluster(pairs: Iterable[tuple[str, str]]) -> list[str]:
+    """List the assets that these edges join, with each cluster kept together."""
     clusters: list[list[str]] = []
-    for pair in zip(top["first"], top["second"], strict=True):
+    for pair in pairs:
         touched = [cluster for cluster in clusters if set(pair) & set(cluster)]
         merged = dict.fromkeys([*(asset for cluster in touched for asset in cluster), *pair])
         clusters = [cluster for cluster in clusters if cluster not in touched] + [list(merged)]
-    assets = [asset for cluster in sorted(clusters, key=len, reverse=True) for asset in cluster]
+    return [asset for cluster in sorted(clusters, key=len, reverse=True) for asset in cluster]
+
+
+def strongest_chords(edges: pd.DataFrame) -> str:
+    """The strongest edges among only the assets that they join."""
+    top = edges.head(MOST_CHORDS)
+    assets = by_cluster(zip(top["first"], top["second"], strict=True))
     return chord_image(top, assets, [asset[:14] for asset in assets])
 
 

@@ -45,12 +45,14 @@ def _groups_by_strategy(run: Result) -> dict[str, Groups]:
     return {name: groups if isinstance(groups, dict) else shared for name, groups in stated.items()}
 
 
-def _groups_of(allocator: dict[str, Any]) -> Any:
-    holders = [allocator, *allocator.get("constraints", ())]
-    return next(
-        (holder["groups"] for holder in holders if isinstance(holder, dict) and "groups" in holder),
-        None,
-    )
+def _groups_of(plugin: Any) -> Any:
+    """Return the groups of an allocator, or else of the first plugin inside it that has any."""
+    if not isinstance(plugin, dict):
+        return None
+    lists = (plugin.get(key) for key in ("constraints", "allocators"))
+    inner = [part for parts in lists if isinstance(parts, list) for part in parts]
+    found = map(_groups_of, [*inner, plugin.get("allocator")])
+    return plugin.get("groups") or next(filter(None, found), None)
 
 
 def _exposures(run: Result) -> dict[str, pd.DataFrame]:

@@ -470,7 +470,8 @@ def summary_between(
 def _summary(result: Result, stretch: Stretch, notes: Notes) -> pd.DataFrame:
     manifest = result.manifest
     terms = manifest["data"]["periods_per_year"], manifest["horizon"], manifest["baseline"]
-    return summarise(list(manifest["strategies"]), stretch, *terms, result.metrics, notes)
+    raises = manifest["config"].get("backtest", {}).get("on_error") == "raise"
+    return summarise(list(manifest["strategies"]), stretch, *terms, result.metrics, notes, raises)
 
 
 def _tables_of(result: Result) -> list[ResultTable]:

@@ -34,6 +34,7 @@ from rollfolio.engine.spec.strategies import CASH
 from rollfolio.errors import ConfigError, DataError
 from rollfolio.frequency import usual_horizon, usual_schedule
 from rollfolio.notices import Notes, Notice, as_texts, prefixed
+from rollfolio.settings import parts_of
 from rollfolio.strategies.allocators.simple import BENCHMARK, Given
 
 # So many cells are in memory at once: enough to keep the workers busy.
@@ -168,7 +169,7 @@ class RaceMarket:
         if wanted is None or wanted.assets >= count:
             return [np.arange(count)]
         for strategy in self.spec.strategies:
-            if isinstance(strategy.allocator, Given) and not strategy.allocator.normalise:
+            if any(isinstance(p, Given) and not p.normalise for p in parts_of(strategy.allocator)):
                 raise ConfigError(
                     f"{strategy.name} has given weights, so a subset would leave part of it in "
                     "cash. Set normalise = true on its allocator, or race it without `subsets`."

@@ -168,10 +168,11 @@ class Runner:
             self.timings["fitting"] = time.perf_counter() - started
             for experiment in experiments:
                 freezes = isinstance(experiment, Backtest) and experiment.freezes
+                raises = experiment.spec.on_error == "raise"
                 deciders = [
-                    replaying(group, caches[group], freezes)
+                    replaying(group, caches[group], freezes, raises)
                     if group in caches
-                    else Decider(group.strategies, freezes)
+                    else Decider(group.strategies, freezes, raises)
                     for group in experiment.groups
                 ]
                 recorder = Recorder(experiment, weights)

@@ -27,6 +27,7 @@ class OrderTerms:
     capital: float | None = None
     prices: Any = None
     lot: int = 1
+    rounding: str = "down"
     capital_asks_for_orders: bool = True  # in Python it is also the backtest's starting wealth
 
     def __post_init__(self) -> None:
@@ -34,6 +35,8 @@ class OrderTerms:
             raise ConfigError(f"capital must be a positive amount, not {self.capital}")
         if self.lot < 1 or self.lot % 1:
             raise ConfigError(f"lot must be a whole number of shares, not {self.lot}")
+        if self.rounding not in ("down", "nearest"):
+            raise ConfigError(f'rounding must be "down" or "nearest", not {self.rounding!r}')
 
 
 @dataclass(frozen=True)
@@ -48,6 +51,7 @@ class RealAccount:
     prices: Array | None = None
     shares: Array | None = None
     lot: int = 1
+    rounding: str = "down"
     reading: tuple[str, ...] = ()  # how the holdings were read, in words
 
 
@@ -80,7 +84,9 @@ def _account_of(
         # A fund's list has its own shares, beside weights that suit any capital.
         if held.weights is None or total <= FUND_FROM * capital:
             _warn_of_other_capital(capital, total, panel)
-            return RealAccount(_checked(worth / capital), capital, prices, shares, terms.lot)
+            return RealAccount(
+                _checked(worth / capital), capital, prices, shares, terms.lot, terms.rounding
+            )
         panel.notes.warn(
             f"The holdings are worth {total:,.0f}, far more than the capital. So they are taken "
             "for a fund's list: its weights count, and not its shares.",
@@ -91,16 +97,16 @@ def _account_of(
     if held.weights is None and held.total:
         _warn_of_other_capital(capital, held.total, panel)
     if weights is None:
-        return RealAccount(None, capital, prices, np.zeros(len(prices)), terms.lot)
+        return RealAccount(None, capital, prices, np.zeros(len(prices)), terms.lot, terms.rounding)
     along = _checked(_along(weights, panel))
     _require_prices(along != 0, prices, panel)
     shares = np.where(along != 0, np.round(along * capital / prices), 0.0)
-    return RealAccount(along, capital, prices, shares, terms.lot)
+    return RealAccount(along, capital, prices, shares, terms.lot, terms.rounding)
 
 
 def _wants_orders(terms: OrderTerms, held: Holdings, panel: Panel) -> bool:
     has_capital = terms.capital is not None and terms.capital_asks_for_orders
-    if has_capital or terms.prices is not None or terms.lot != 1:
+    if has_capital or terms.prices is not None or terms.lot != 1 or terms.rounding != "down":
         return True
     if held.weights is not None:
         return False
@@ -217,9 +223,12 @@ def _require_prices(is_needed: np.ndarray, prices: Array, panel: Panel) -> None:
 
 
 def whole_lots(
-    target: Array, account: RealAccount, charges: Charges, panel: Panel
+    target: Array, account: RealAccount, charges: Charges, panel: Panel, bounds: Array
 ) -> tuple[Array, float]:
-    """The shares to hold, and the cash left after costs. Only a target above 100% borrows."""
+    """The shares to hold, and the cash left after costs. Only a target above 100% borrows.
+
+    `bounds` has a line of least weights and one of most, beyond which nothing is rounded up.
+    """
     assert account.prices is not None and account.shares is not None and account.capital is not None
     held, capital = account.shares, account.capital
     _require_prices(target != 0, account.prices, panel)
@@ -232,6 +241,9 @@ def whole_lots(
         np.zeros(len(held), bool) if account.weights is None else target == account.weights
     )
     is_near = np.abs(wanted - held) < account.lot / 2
+    least, most = (bounds + np.array([[-ROUNDING], [ROUNDING]])) * capital / prices
+    if account.rounding == "nearest":
+        shares[(shares - wanted > account.lot / 2) & (shares - account.lot >= least)] -= account.lot
     shares[is_left_alone | is_near] = held[is_left_alone | is_near]
 
     def cash_left() -> float:
@@ -247,4 +259,14 @@ def whole_lots(
         column = shortfall.argmin()
         lacking = (least_cash - cash_left()) / can_spare.sum() / prices[column]
         shares[column] = max(shares[column] - account.lot * max(1, lacking // account.lot), 0.0)
+
+    if account.rounding == "nearest":
+        spare_from = max((1 - float(target.sum()) - ROUNDING) * capital, least_cash)
+        lacking = (wanted - shares) / account.lot
+        may_buy = (lacking > ROUNDING) & (shares + account.lot <= most) & ~is_left_alone
+        # First come the lots that take their asset nearest to its target, in money.
+        for column in np.argsort((1 - 2 * lacking) * prices, kind="stable"):
+            if may_buy[column]:
+                shares[column] += account.lot
+                shares[column] -= account.lot * (cash_left() < spare_from)
     return shares, cash_left()

@@ -31,6 +31,7 @@ from rollfolio.engine.simulation.study import Study
 from rollfolio.engine.simulation.tables import BacktestTables
 from rollfolio.engine.simulation.trading import Books
 from rollfolio.engine.simulation.windows import FitGroup, RollingWindows, Window, Windows
+from rollfolio.errors import RunError
 from rollfolio.estimators.base import Estimator, compile_kernels, fits_quickly
 from rollfolio.estimators.estimate import Estimate
 from rollfolio.settings import is_built_in, parts_of
@@ -56,9 +57,13 @@ class ReplayingDecider(Decider):
     """Replays the decisions that are `known` for a window's chunk, and makes any others."""
 
     def __init__(
-        self, strategies: Sequence[Strategy], freezes: bool, known: Callable[[int], Decisions]
+        self,
+        strategies: Sequence[Strategy],
+        freezes: bool,
+        known: Callable[[int], Decisions],
+        raises: bool = False,
     ) -> None:
-        super().__init__(strategies, freezes)
+        super().__init__(strategies, freezes, raises)
         self._known = known
 
     def decide(
@@ -72,15 +77,25 @@ class ReplayingDecider(Decider):
         return {name: made[name] if name in missing else known[name][number] for name in accounts}
 
 
-def replaying(group: FitGroup[Windows], cache: WorkCache, freezes: bool) -> Decider:
-    """A decider that reads the cache, a chunk at a time."""
+def replaying(group: FitGroup[Windows], cache: WorkCache, freezes: bool, raises: bool) -> Decider:
+    """A decider that reads the cache, a chunk at a time.
+
+    If it `raises`, it makes a failed decision again, so that a debugger finds the error here.
+    """
+
+    def without_failures(decisions: dict[int, Decision]) -> dict[int, Decision]:
+        for decision in decisions.values():
+            if decision.failure and decision.failure.endswith(CRASHED.partition("{}")[2]):
+                raise RunError(decision.failure)
+        return {number: each for number, each in decisions.items() if not each.failure}
 
     @lru_cache(maxsize=1)
     def load(chunk: int) -> Decisions:
-        slots = cache.chunks[chunk].decisions
-        return {name: cache.load_decisions(slot) for name, slot in slots.items()}
+        known = {n: cache.load_decisions(slot) for n, slot in cache.chunks[chunk].decisions.items()}
+        return {n: without_failures(each) for n, each in known.items()} if raises else known
 
-    return ReplayingDecider(group.strategies, freezes, lambda n: load(n // group.windows.chunk))
+    chunk = group.windows.chunk
+    return ReplayingDecider(group.strategies, freezes, lambda n: load(n // chunk), raises)
 
 
 @dataclass
@@ -259,6 +274,8 @@ class ChunksInOrder(Chunks):
         self._path_dependent = Decider(group.strategies, backtest.freezes).path_dependent
         # Decisions are made past any ruin, so that the work serves either `on_ruin`.
         spec = backtest.spec.for_workers(on_ruin="continue")
+        if spec.on_error == "raise":  # which is left to the calling process
+            spec = spec.changed(on_error="fail")
         self._backtest = replace(
             backtest, spec=spec, groups=[group], tables=BacktestTables(), benchmark=None
         )

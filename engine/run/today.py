@@ -42,10 +42,14 @@ class Orders:
 
     @property
     def warnings(self) -> list[Notice]:
-        fit, notes = self.decision.fit, [*self.decision.notes, *self.remarks]
-        if fit is not None and not fit.diagnostics.get("converged", True):
-            notes.insert(0, Notice("the fit did not converge", "unconverged"))
-        return [*(fit.repairs if fit else ()), *notes]
+        return [*notices_of(self.decision), *self.remarks]
+
+
+def notices_of(decision: Decision) -> list[Notice]:
+    fit, notes = decision.fit, list(decision.notes)
+    if fit is not None and not fit.diagnostics.get("converged", True):
+        notes.insert(0, Notice("the fit did not converge", "unconverged"))
+    return [*(fit.repairs if fit else ()), *notes]
 
 
 @dataclass(frozen=True)
@@ -79,12 +83,12 @@ def latest_orders(
     With `quick`, a strategy that needs no history decides on the last bar alone.
     """
     latest: dict[str, Decided] = {}
-    runner.listeners = [partial(_keep_latest, latest), *runner.listeners]
+    runner.listeners = [partial(keep_latest, latest), *runner.listeners]
     with runner.workspace(spec.name):
         backtest = runner.prepare(spec, until_today=True)
         panel = backtest.panel
         last = bar_at(panel, len(panel.dates) - 1, spec.max_gap_days)
-        _name_assets_without_a_return(backtest, last)
+        name_assets_without_a_return(backtest, last)
         account = read_account(terms, panel, spec.capital)
         show_account(account.reading)
         runner.announce(panel.notes.warnings)
@@ -93,11 +97,11 @@ def latest_orders(
         chosen = {s.name: s for s in backtest.spec.strategies if only in (None, s.name)}
         freezes = backtest.freezes and bool(last.closed.any())
         short = {n for n, s in chosen.items() if quick and not _needs_history(s, account, freezes)}
-        [recorder] = runner.simulate([_until(today, backtest, set(chosen), short)])
+        [recorder] = runner.simulate([until(today, backtest, set(chosen), short)])
         books = recorder.books
         # Only its history can say what a strategy that holds is holding.
         if holding := {n for n in short if account.weights is None and _holds(latest[n].decision)}:
-            [recorder] = runner.simulate([_until(today, backtest, holding, set())])
+            [recorder] = runner.simulate([until(today, backtest, holding, set())])
             books |= recorder.books
 
         orders: list[Orders] = []
@@ -107,14 +111,12 @@ def latest_orders(
             if is_asked_for or not any(_has_failed(earlier.decision) for earlier in orders):
                 outcome = _failed_history(strategy, books[name], backtest, account) or latest[name]
                 made = _orders(strategy, outcome, backtest, last, account)
-                left_out = _left_out(name, backtest) if is_asked_for else ()
+                left_out = left_out_notices(name, backtest) if is_asked_for else ()
                 orders.append(replace(made, remarks=[*made.remarks, *left_out]))
     return Latest(orders, f"after {last.date}, on {panel.source}", panel.notes.warnings)
 
 
-def _until(
-    today: Today, backtest: Backtest, names: set[str], without_history: set[str]
-) -> Backtest:
+def until(today: Today, backtest: Backtest, names: set[str], without_history: set[str]) -> Backtest:
     """Keep only these strategies. Those `without_history` decide on the last bar alone."""
     groups, last = [], np.array([today.row])
     for group in (group.only(names) for group in backtest.groups):
@@ -129,7 +131,7 @@ def _until(
     return replace(backtest, spec=spec, groups=groups, first_row=first_row, today=today)
 
 
-def _keep_latest(latest: dict[str, Decided], event: events.Event) -> None:
+def keep_latest(latest: dict[str, Decided], event: events.Event) -> None:
     """Listen for each strategy's latest decision, or for what ended its backtest."""
     match event:
         case Decided(strategy=name):
@@ -170,7 +172,7 @@ def _orders(
 ) -> Orders:
     panel, name, decision, held = backtest.panel, strategy.name, outcome.decision, account.weights
     where = {"date": bar.date, "strategy": name, "asset": panel.assets}
-    target, trades = _target(backtest, bar, outcome), np.zeros(len(panel.assets))
+    target, trades = whole_target(backtest, bar, outcome), np.zeros(len(panel.assets))
     table, remarks, cash = pd.DataFrame(where | {"target": target}), list[Notice](), None
     wealth, quote = account.capital or backtest.spec.capital, None
 
@@ -182,6 +184,8 @@ def _orders(
             assumed = (guess.about(trades != 0, panel.assets) for guess in quote.assumptions)
             remarks += [*quote.notes, *filter(None, assumed)]
         except PluginFailure as failure:
+            if backtest.spec.on_error == "raise":
+                failure.let_through()
             decision = Decision(failure=failure.message, traceback=failure.traceback)
     if held is not None:
         costs = 0.0 if quote is None else quote.charges.of_trades(trades, wealth)
@@ -195,7 +199,10 @@ def _orders(
         return Orders(name, failed, table[:0])
 
     if quote is not None and account.prices is not None and account.shares is not None:
-        shares, cash = whole_lots(target, account, quote.charges, panel)
+        bounds = np.outer([-np.inf, np.inf], np.ones(len(target)))
+        if decision.limits is not None:
+            bounds[:, outcome.columns] = decision.limits.lower, decision.limits.upper
+        shares, cash = whole_lots(target, account, quote.charges, panel, bounds)
         order = _whole(shares - account.shares)
         table = table.assign(price=account.prices, shares=_whole(shares), order=order)
         if left := [panel.assets[k] for k in np.flatnonzero((target == 0) & (shares != 0))]:
@@ -212,7 +219,7 @@ def _orders(
     return Orders(name, decision, table[shown], cash, remarks)
 
 
-def _left_out(name: str, backtest: Backtest) -> Iterator[Notice]:
+def left_out_notices(name: str, backtest: Backtest) -> Iterator[Notice]:
     """Name the assets that a strategy may not hold today. The delisted are named for all."""
     windows = next(group.windows for group in backtest.groups if name in group.rows)
     for reason, assets in windows.left_out(len(windows) - 1).items():
@@ -238,7 +245,7 @@ def _holds(decision: Decision) -> bool:
     return decision.target is None and decision.failure is None
 
 
-def _name_assets_without_a_return(backtest: Backtest, last: Bar) -> None:
+def name_assets_without_a_return(backtest: Backtest, last: Bar) -> None:
     panel, spec = backtest.panel, backtest.spec
     closed = [panel.assets[column] for column in np.flatnonzero(last.closed)]
     if closed:
@@ -261,7 +268,7 @@ def _name_assets_without_a_return(backtest: Backtest, last: Bar) -> None:
         )
 
 
-def _target(backtest: Backtest, bar: Bar, outcome: Decided) -> Array:
+def whole_target(backtest: Backtest, bar: Bar, outcome: Decided) -> Array:
     """Spread the decision over every asset. Only a frozen one may stay if it is not eligible."""
     decision, held, columns = outcome.decision, outcome.held, outcome.columns
     if decision.failure:

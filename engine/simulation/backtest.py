@@ -28,8 +28,10 @@ from rollfolio.errors import ConfigError, DataError, listed
 from rollfolio.estimators.wrappers.auto import Auto
 from rollfolio.notices import ROUTINE, SERIOUS, Notes, Severity
 from rollfolio.settings import Slip, assets_named, checked, likely_slips, parts_of
-from rollfolio.strategies.allocators.optimising import OptimisingAllocator, constraint_plugins
+from rollfolio.strategies.allocators.combining import Constrained, Mix
+from rollfolio.strategies.allocators.optimising import LimitedAllocator, constraint_plugins
 from rollfolio.strategies.allocators.simple import Given
+from rollfolio.strategies.base import Allocator
 from rollfolio.strategies.constraints import GroupBounds, GroupsFile, Participation
 from rollfolio.strategies.costs import (
     PER_TRADE_SLIPS,
@@ -237,7 +239,7 @@ def with_groups(strategy: Strategy, assets: Collection[str], notes: Notes) -> St
     """Read any file of groups, so that the allocator has them wherever it runs."""
 
     def with_file_read(holder: Any) -> Any:
-        has_groups = isinstance(holder, OptimisingAllocator | GroupBounds)
+        has_groups = isinstance(holder, LimitedAllocator | GroupBounds)
         groups: Any = holder.groups if has_groups else None
         if isinstance(groups, Path | GroupsFile):
             from rollfolio.datasets.side_files.lists import read_groups
@@ -250,13 +252,17 @@ def with_groups(strategy: Strategy, assets: Collection[str], notes: Notes) -> St
             _warn_of_empty_groups(groups, holder.group_bounds, assets, notes)
         return holder
 
-    allocator = strategy.allocator
-    if not isinstance(allocator, OptimisingAllocator):
-        return strategy
-    if constraint_plugins(allocator):
-        constraints = tuple(map(with_file_read, allocator.constraints))
-        allocator = allocator.model_copy(update={"constraints": constraints})
-    return replace(strategy, allocator=with_file_read(allocator))
+    def with_files_read(allocator: Any) -> Any:
+        inner: dict[str, Any] = {}
+        if isinstance(allocator, Mix):
+            inner["allocators"] = tuple(map(with_files_read, allocator.allocators))
+        if isinstance(allocator, Constrained):
+            inner["allocator"] = with_files_read(allocator.allocator)
+        if isinstance(allocator, LimitedAllocator) and constraint_plugins(allocator):
+            inner["constraints"] = tuple(map(with_file_read, allocator.constraints))
+        return with_file_read(allocator.model_copy(update=inner) if inner else allocator)
+
+    return replace(strategy, allocator=with_files_read(strategy.allocator))
 
 
 def _warn_of_empty_groups(
@@ -414,7 +420,10 @@ def _cannot_differ(one: Any, other: Any) -> bool:
 
 
 def _is_given(strategy: Strategy) -> bool:
-    return strategy.estimator is None and isinstance(strategy.allocator, Given)
+    if strategy.estimator is not None:
+        return False
+    parts = (part for part in parts_of(strategy.allocator) if isinstance(part, Allocator))
+    return isinstance(strategy.allocator, Given) or all(isinstance(p, Given | Mix) for p in parts)
 
 
 def _by_needs(members: list[Strategy]) -> Iterator[list[Strategy]]:

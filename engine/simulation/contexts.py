@@ -3,7 +3,7 @@
 import traceback
 from collections.abc import Callable, Sequence
 from dataclasses import dataclass, field
-from typing import Any
+from typing import Any, NoReturn
 
 import numpy as np
 
@@ -37,21 +37,26 @@ class PluginFailure(Exception):
     Ctrl-C is the user's, and is raised again.
     """
 
+    error: BaseException
     message: str
     traceback: str
 
     def __init__(self, plugin: Component, error: BaseException) -> None:
         if isinstance(error, KeyboardInterrupt):
             raise error
-        self.error = error
         if isinstance(error, PluginFailure):  # a cost failed while an allocator asked it
-            self.message, self.traceback = error.message, error.traceback
+            self.error, self.message, self.traceback = error.error, error.message, error.traceback
             return
+        self.error = error
         expected = isinstance(error, EstimationError | AllocationError | TableError)
         cause = plain_text(error) if expected else f"{type(error).__name__}: {plain_text(error)}"
         is_plain = expected and is_built_in(plugin)
         self.message = f"{plugin.display_name}: {cause}"
         self.traceback = "" if is_plain else plain_text("".join(traceback.format_exception(error)))
+
+    def let_through(self) -> NoReturn:
+        """Raise the plugin's own error, with its traceback and its cause."""
+        raise self.error from self.error.__cause__
 
 
 @dataclass(frozen=True)
@@ -132,6 +137,7 @@ def allocator_context(
         tables,
         closed=closed,
         gaps=window.gaps,
+        scale=account.scale / scale,
         last_target=None if account.last_target is None else account.last_target[columns] / scale,
         **_money(account, columns, tables),
     )

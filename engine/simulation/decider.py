@@ -51,10 +51,15 @@ def is_path_dependent(strategy: Strategy, freezes: bool) -> bool:
 
 
 class Decider:
-    """Decides for the strategies that share one estimator."""
+    """Decides for the strategies that share one estimator.
 
-    def __init__(self, strategies: Sequence[Strategy], freezes: bool = False) -> None:
-        self.estimator = strategies[0].estimator
+    A plugin's error becomes a failed decision, unless it `raises`.
+    """
+
+    def __init__(
+        self, strategies: Sequence[Strategy], freezes: bool = False, raises: bool = False
+    ) -> None:
+        self.estimator, self.raises = strategies[0].estimator, raises
         self.strategies = {strategy.name: strategy for strategy in strategies}
         self.path_dependent = {s.name for s in strategies if is_path_dependent(s, freezes)}
         parts = (each for part in parts_of(self.estimator) for each in (part, *implied_parts(part)))
@@ -65,7 +70,7 @@ class Decider:
     def decide(
         self, window: Window, accounts: Accounts, live: Collection[str] = ()
     ) -> dict[str, Decision]:
-        """Make a decision for each strategy in `accounts`. No plugin's error escapes.
+        """Make a decision for each strategy in `accounts`.
 
         The fit is made even for none, so that no warm start depends on who else is still `live`.
         """
@@ -74,7 +79,7 @@ class Decider:
         decisions, acting = {}, {}
         for name, account in accounts.items():
             tables = window.tables()
-            skipped = account and _ask_trigger(self.strategies[name], account, tables)
+            skipped = account and self._ask_trigger(self.strategies[name], account, tables)
             if skipped:
                 decisions[name] = _with_tables(skipped, tables)
             else:
@@ -107,7 +112,7 @@ class Decider:
             return *self._fit(window), None
         except BaseException as error:
             self._memory = Memory()
-            return None, None, _failure(self.estimator, error)
+            return None, None, self._failure(self.estimator, error)
 
     def _fit(self, window: Window) -> tuple[Estimate, Fit]:
         assert self.estimator is not None
@@ -150,7 +155,7 @@ class Decider:
             context.returns = returns
         try:
             mandate, correction = _mandate(strategy, window, account, context, tables)
-            decision = decide(allocator, estimate, context, mandate)
+            decision = self.ask(allocator, estimate, context, mandate)
             if decision.target is None or estimate is None:
                 return decision
             if window.contents[1] is not None:
@@ -158,8 +163,33 @@ class Decider:
         except BaseException as error:
             if isinstance(error, InfeasibleError) and holds_if_infeasible(allocator):
                 return Decision(notes=[Notice(f"held, because {plain_text(error)}", "infeasible")])
-            return _failure(allocator, error)
+            return self._failure(allocator, error)
         return decision if correction is None else replace(decision, correction=correction)
+
+    def ask(
+        self, allocator: Allocator, estimate: Estimate | None, context: Context, mandate: Mandate
+    ) -> Decision:
+        return decide(allocator, estimate, context, mandate)
+
+    def _ask_trigger(
+        self, strategy: Strategy, account: AccountState, tables: TablesOnBar
+    ) -> Decision | None:
+        """Ask the trigger. Return a decision if it does not fire, or fails."""
+        if strategy.trigger is None or not account.asks_trigger or account.market is None:
+            return None
+        context = account.market.context(account, tables)
+        try:
+            if checked_firing(strategy.trigger, context):
+                return None
+        except BaseException as error:
+            return self._failure(strategy.trigger, error)
+        return Decision(notes=list(map(as_notice, context.notes)), fired=False)
+
+    def _failure(self, plugin: Component, error: BaseException) -> Decision:
+        failure = PluginFailure(plugin, error)
+        if self.raises:
+            failure.let_through()
+        return Decision(failure=failure.message, traceback=failure.traceback)
 
     def _with_errors(
         self, decision: Decision, allocator: Allocator, window: Window, context: Context
@@ -206,19 +236,6 @@ def shared_fit(decisions: dict[str, Decision]) -> Fit | None:
     return next((decision.fit for decision in decisions.values() if decision.fit), None)
 
 
-def _ask_trigger(strategy: Strategy, account: AccountState, tables: TablesOnBar) -> Decision | None:
-    """Ask the trigger. Return a decision if it does not fire, or fails."""
-    if strategy.trigger is None or not account.asks_trigger or account.market is None:
-        return None
-    context = account.market.context(account, tables)
-    try:
-        if checked_firing(strategy.trigger, context):
-            return None
-    except BaseException as error:
-        return _failure(strategy.trigger, error)
-    return Decision(notes=list(map(as_notice, context.notes)), fired=False)
-
-
 def _mandate(
     strategy: Strategy,
     window: Window,
@@ -252,11 +269,6 @@ def _mandate(
 
 def _with_tables(decision: Decision, tables: TablesOnBar) -> Decision:
     return replace(decision, tables=sorted(tables.asked_for)) if tables.asked_for else decision
-
-
-def _failure(plugin: Component, error: BaseException) -> Decision:
-    failure = PluginFailure(plugin, error)
-    return Decision(failure=failure.message, traceback=failure.traceback)
 
 
 def decide_without_accounts(

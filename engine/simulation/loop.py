@@ -96,6 +96,8 @@ class Simulation:
             try:
                 step(account, bar)
             except PluginFailure as failure:  # of a cost, so the bar cannot be paid for
+                if self.backtest.spec.on_error == "raise":
+                    failure.let_through()
                 details = Notice(failure.message, "failure"), failure.traceback
                 self._emit(events.Noted(bar.date, account.name, "failure", *details))
                 del self.accounts[account.name]

@@ -74,15 +74,16 @@ class TablesOnBar:
         import pandas as pd
 
         stop = self.stop - back
-        index = pd.DatetimeIndex(
-            self.dates[stop - bars : stop].astype("datetime64[us]"), name="date"
-        )
+        index = pd.DatetimeIndex(self.last_dates(bars, back).astype("datetime64[us]"), name="date")
         rows = self.tables[name].rows(stop - bars, stop).copy()
         return pd.DataFrame(rows, index, list(self.columns(name)), copy=False)
 
     def date(self, back: int) -> date:
         day: date = self.dates[self.stop - 1 - back].item()
         return day
+
+    def last_dates(self, bars: int, back: int) -> Dates:
+        return self.dates[: self.stop - back][-bars:]
 
 
 @dataclass(slots=True)

@@ -63,7 +63,7 @@ class BacktestOptions(Settings):
     expanding: bool = False
     on_ruin: Annotated[Literal["stop", "continue"], Affects.NO_DECISION] = "stop"
     # Work that met a failure is never kept.
-    on_error: Annotated[Literal["fail", "hold"], Affects.NO_DECISION] = "fail"
+    on_error: Annotated[Literal["fail", "hold", "raise"], Affects.NO_DECISION] = "fail"
     max_gap_days: int = Field(default=14, ge=0)
     min_coverage: float = Field(default=0.95, gt=0, le=1)
     delisting_return: Annotated[float | None, Affects.HOLDINGS] = Field(default=None, ge=-1)

@@ -17,7 +17,7 @@ from rollfolio.errors import ConfigError, explain
 from rollfolio.estimators.base import ESTIMATORS
 from rollfolio.settings import MOST_VARIANTS, Model, Registry, combination_label, flattened_grid
 from rollfolio.strategies import Strategy
-from rollfolio.strategies.base import ALLOCATORS
+from rollfolio.strategies.base import ALLOCATORS, estimate_needed_by
 from rollfolio.strategies.strategy import StrategySettings
 
 PARTS = ("estimator", "allocator")
@@ -62,8 +62,9 @@ def strategies_of(
     """Cross every estimator with every allocator, and add the `entries` of [[strategies]]."""
     estimators = list(_components(ESTIMATORS, estimator_entries, base))
     allocators = list(_components(ALLOCATORS, allocator_entries, base))
-    if not estimators and any(allocator.needs_estimate for allocator, _ in allocators):
-        raise ConfigError('add an [[estimators]] table, such as name = "auto"')
+    needs = (estimate_needed_by(allocator) for allocator, _ in allocators)
+    if not estimators and (needy := next(filter(None, needs), None)):
+        raise ConfigError(f'add an [[estimators]] table, such as name = "auto": {needy} needs one')
     if (count := len(estimators) * len(allocators)) > MOST_VARIANTS:
         raise ConfigError(
             f"`estimators` times `allocators`, with each `sweep`, is {count:,} strategies, and "
@@ -111,8 +112,8 @@ def _strategy(keys: dict[str, Any], base: Path) -> Strategy:
     entry = _StrategyEntry.model_validate(keys | named)
     estimator = entry.estimator and next(_components(ESTIMATORS, [entry.estimator], base))[0]
     allocator = next(_components(ALLOCATORS, [entry.allocator], base))[0]
-    if not estimator and allocator.needs_estimate:
-        raise ValueError(f'{allocator.display_name} needs an `estimator`, such as "auto"')
+    if not estimator and (needy := estimate_needed_by(allocator)):
+        raise ValueError(f'{needy} needs an `estimator`, such as "auto"')
     entry = with_absolute_paths(entry, base)
     terms = {key: getattr(entry, key) for key in StrategySettings.model_fields}
     return Strategy(estimator or None, allocator, entry.label, **terms)

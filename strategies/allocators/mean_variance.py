@@ -1,30 +1,41 @@
 """Portfolios on the mean-variance frontier."""
 
-from collections.abc import Iterator
+from collections.abc import Iterator, Mapping
 from dataclasses import replace
 from typing import ClassVar, Self
 
 import numpy as np
-from pydantic import Field, model_validator
+from pydantic import Field, PositiveFloat, model_validator
 
 from rollfolio.assets import Array
 from rollfolio.estimators.estimate import Estimate
 from rollfolio.estimators.on_demand import Covariance
-from rollfolio.settings import Slip
+from rollfolio.settings import Slip, percent_slips
 from rollfolio.strategies.allocators.optimising import (
-    InfeasibleAware,
+    LimitedAllocator,
     OptimisingAllocator,
     with_shared_settings_explained,
 )
-from rollfolio.strategies.base import register, symmetric
+from rollfolio.strategies.base import later_setting, own_keys, register, symmetric
+from rollfolio.strategies.constraints import Constraint, WeightBounds
 from rollfolio.strategies.context import Context
 from rollfolio.strategies.decision import InfeasibleError
 from rollfolio.strategies.forecasts import InnerForecast, SampleMean, checked_forecast
-from rollfolio.strategies.optimiser.program import Program, Row, Variance
+from rollfolio.strategies.optimiser.program import Objective, Program, Row
+from rollfolio.strategies.optimiser.risks import Variance
 from rollfolio.strategies.optimiser.solver import minimise
 
 # Outside these, a target was probably given for another length of period.
 LEAST_ANNUAL_TARGET, MOST_ANNUAL_TARGET = 0.002, 0.6
+
+
+def target_row(mean: Array, target: float, most: float) -> Row:
+    """Ask for a mean excess return from `target` to `most`, per period."""
+    return Row(f"the target return {target:.6g}", mean, target, most, target, is_aim=True)
+
+
+def per_period(annual_target: float, context: Context) -> float:
+    return float((1 + annual_target) ** (1 / context.periods_per_year) - 1)
 
 
 @register("gmv")
@@ -36,6 +47,9 @@ class GMV(OptimisingAllocator):
     """
 
     uses_mean: ClassVar[bool] = False
+
+    def _has_closed_form(self) -> bool:
+        return True
 
     def _closed_form(self, estimate: Estimate, context: Context) -> Array:
         a = estimate.solve(np.ones(len(estimate.mean)))
@@ -82,7 +96,10 @@ class Markowitz(OptimisingAllocator):
     def _target(self, context: Context) -> float:
         if self.annual_target is None:
             return self.target or 0.0
-        return float((1 + self.annual_target) ** (1 / context.periods_per_year) - 1)
+        return per_period(self.annual_target, context)
+
+    def _has_closed_form(self) -> bool:
+        return True
 
     def _closed_form(self, estimate: Estimate, context: Context) -> Array:
         mean, target = checked_forecast(self.forecast, estimate, context), self._target(context)
@@ -98,10 +115,10 @@ class Markowitz(OptimisingAllocator):
             f"return, {A / C:.6g}, and so has every portfolio"
         )
 
-    def _rows(self, estimate: Estimate, context: Context) -> list[Row]:
-        mean, target = checked_forecast(self.forecast, estimate, context), self._target(context)
-        name = f"the target return {target:.6g}"
-        return [Row(name, mean, target, target, per_scale=target, is_aim=True)]
+    def _aim(self, estimate: Estimate, context: Context) -> Program:
+        program, target = super()._aim(estimate, context), self._target(context)
+        row = target_row(checked_forecast(self.forecast, estimate, context), target, target)
+        return replace(program, rows=[program.budget, row])
 
 
 @register("mean-variance")
@@ -114,12 +131,31 @@ class MeanVariance(OptimisingAllocator):
     Settings:
         risk_aversion: More takes less risk. It is 5 by default, and a stock index's is about 2.5.
         forecast: What gives μ, or its name. It is the window's mean by default.
+        max_volatility: A bound on the estimate's own figure, as a decimal a year.
     """
 
     forecast: InnerForecast = SampleMean()
+    max_volatility: PositiveFloat | None = Field(default=None, description="a year, as estimated")
+
+    def _likely_slips(self, periods_per_year: float) -> Iterator[Slip]:
+        yield from super()._likely_slips(periods_per_year)
+        if not self._has_closed_form():
+            yield from percent_slips(self, max_volatility=1)
 
     def _reward(self, estimate: Estimate, context: Context) -> Array:
+        """Return the variance per period that a unit of each asset is worth."""
         return 2 * checked_forecast(self.forecast, estimate, context) / self.risk_aversion
+
+    def _aim(self, estimate: Estimate, context: Context) -> Program:
+        most = later_setting(self, "max_volatility")
+        return replace(
+            super()._aim(estimate, context),
+            objective=Objective(reward=self._reward(estimate, context)),
+            max_variance=most and most**2 / context.periods_per_year,
+        )
+
+    def _has_closed_form(self) -> bool:
+        return later_setting(self, "max_volatility") is None
 
     def _closed_form(self, estimate: Estimate, context: Context) -> Array:
         reward = self._reward(estimate, context)
@@ -128,21 +164,59 @@ class MeanVariance(OptimisingAllocator):
 
 
 @register("max-sharpe")
-class MaxSharpe(InfeasibleAware):
-    """The fully invested portfolio with the highest Sharpe ratio: Ωμ / 1′Ωμ.
+@with_shared_settings_explained
+class MaxSharpe(LimitedAllocator):
+    """The portfolio with the highest Sharpe ratio: Ωμ / 1′Ωμ when nothing constrains it.
 
     Tobin's (1958) tangency portfolio. It is highly levered where 1′Ωμ is near 0.
 
     Settings:
-        long_only: Whether short positions are forbidden.
         forecast: What gives μ, or its name. It is the window's mean by default.
-        on_infeasible: "fail", or "hold" to keep the holdings on a date without such a portfolio.
+    `on_infeasible` also covers a date on which no portfolio has the highest ratio.
     """
 
-    long_only: bool = False
     forecast: InnerForecast = SampleMean()
 
+    @model_validator(mode="after")
+    def _is_invested(self) -> Self:
+        if self._has_limits() and self.budget <= 0:
+            raise ValueError(
+                "`budget` must be positive, as a neutral book has the same Sharpe ratio at any "
+                "size. Use mean-variance with max_volatility"
+            )
+        return self
+
+    def _has_limits(self) -> bool:
+        """Whether it has more than `long_only`. A subclass may have had the other names first."""
+        fields = LimitedAllocator.model_fields
+        later = fields.keys() - {"label", "long_only", "on_infeasible"}
+        is_ours = own_keys(type(self)).isdisjoint(later)
+        return is_ours and any(getattr(self, key) != fields[key].default for key in later)
+
+    @property
+    def takes_mandate(self) -> bool:  # type: ignore[override]
+        """Whether it solves with the mandate. Without limits, its weights are scaled afterward."""
+        return self._has_limits()
+
+    def _short_forms(self) -> Iterator[Constraint]:
+        if self._has_limits():
+            return super()._short_forms()
+        return iter([WeightBounds(long_only=True)] * self.long_only)
+
+    def _aim(self, estimate: Estimate, context: Context) -> Program:
+        return replace(
+            super()._aim(estimate, context),
+            sharpe_means=checked_forecast(self.forecast, estimate, context),
+        )
+
+    def _stated_program(
+        self, estimate: Estimate, context: Context, outside: Mapping[str, float]
+    ) -> Program | None:
+        return super()._stated_program(estimate, context, outside) if self._has_limits() else None
+
     def allocate(self, estimate: Estimate, context: Context) -> Array:
+        if self._has_limits():
+            return super().allocate(estimate, context)
         mean = checked_forecast(self.forecast, estimate, context)
         if not self.long_only:
             direction = estimate.solve(mean)

@@ -1,10 +1,8 @@
-"""What the allocators on the mean-variance frontier share: one program, with costs and limits."""
+"""What the optimising allocators share: one program, with limits and costs."""
 
-from abc import abstractmethod
 from collections.abc import Iterable, Iterator, Mapping, Sequence
 from dataclasses import replace
 from functools import cache
-from inspect import get_annotations
 from typing import Annotated, Any, ClassVar, Literal, Self, TypeVar
 
 import numpy as np
@@ -25,6 +23,8 @@ from rollfolio.notices import Notice
 from rollfolio.settings import Slip, TableUse, as_sequence, percent_slips
 from rollfolio.strategies.base import (
     Allocator,
+    later_setting,
+    own_keys,
     replaces_allocate,
     symmetric,
 )
@@ -49,8 +49,11 @@ from rollfolio.strategies.constraints import (
 )
 from rollfolio.strategies.context import Context, index_weights, is_first_purchase
 from rollfolio.strategies.decision import AllocationError, Mandate
+from rollfolio.strategies.forecasts import Forecast, SampleMean, checked_forecast
 from rollfolio.strategies.limits import Bounds, Limit, Scope, note_ineligible, with_limit
-from rollfolio.strategies.optimiser.program import Objective, Program, Row, Variance
+from rollfolio.strategies.optimiser.frontier import Frontier
+from rollfolio.strategies.optimiser.program import Objective, Program, Row
+from rollfolio.strategies.optimiser.risks import Variance
 from rollfolio.strategies.optimiser.solving import Optimiser, relaxed
 
 # The settings of each of these are also keys of the allocator.
@@ -73,7 +76,7 @@ OPEN_KEYS = (
     *("constraints", "cost_horizon", "max_assets", "min_position"),
     *("max_participation", "max_tracking_error"),
 )
-SHARED_SETTINGS = """
+LIMITS_EXPLAINED = """
     Limits, which hold on the weights that are traded. Weights are decimals, so 0.05 is 5%:
         budget: Σw. 1 is fully invested, and 0 dollar-neutral. A volatility target scales it.
         constraints: A list of `Constraint` plugins. The keys below are short for built-in ones.
@@ -86,20 +89,25 @@ SHARED_SETTINGS = """
         group_bounds: The (least, most) total weight by group. "*" stands for every other group.
         exposure_bounds: The (least, most) of Σ wᵢ xᵢ, by the name of a table x. "beta" is built in:
             to the equal-weighted portfolio, under the estimate.
-        relative_to: A table of index weights or market values. The variance, group_bounds and
-            exposure_bounds then apply to the difference from that index.
+        relative_to: A table of index weights or market values. group_bounds and exposure_bounds
+            then apply to the difference from that index.
         max_active_weight: A bound on the size of that difference, in each asset.
         max_tracking_error: A bound on the corrected forecast of its volatility, a year.
         on_infeasible: "fail", or "hold" to keep the holdings on a date where these conflict.
 
-    Costs and trading rules:
-        cost_horizon: Weigh the run's own costs, spreading each trade's over so many bars.
-        risk_aversion: What ½ of the annual variance counts against a year's costs and returns.
+    Trading rules. The last two do not bind the first purchase, and give way to the limits:
         max_participation: {"table": name, "share": 0.05} bounds each trade by the traded value.
         max_turnover: A bound on Σ|trade| per rebalance, forced sales included.
-        turnover_penalty: The annual variance that one unit of turnover must save, such as 0.001.
         no_trade_band: Changes of weight smaller than this are not made.
-    The last three do not bind the first purchase, and give way to the limits, with a notice.
+    """
+COSTS_EXPLAINED = """
+    What is minimised:
+        objective: With `relative_to`, "active" is the risk of the difference from the index, and
+            "total" the portfolio's own.
+        cost_horizon: Weigh the run's own costs, spreading each trade's over so many bars.
+        risk_aversion: What ½ of the annual variance counts against a year's costs and returns.
+        turnover_penalty: The annual variance that one unit of turnover must save, such as 0.001.
+            It does not bind the first purchase.
     """
 
 Class = TypeVar("Class", bound=type)
@@ -107,7 +115,8 @@ Class = TypeVar("Class", bound=type)
 
 def with_shared_settings_explained(cls: Class) -> Class:
     """Add the inherited settings to a class's docstring, where `help` shows them."""
-    cls.__doc__ = f"{cls.__doc__}{SHARED_SETTINGS}"
+    costs = COSTS_EXPLAINED if issubclass(cls, OptimisingAllocator) else ""
+    cls.__doc__ = f"{cls.__doc__}{LIMITS_EXPLAINED}{costs}"
     return cls
 
 
@@ -120,8 +129,8 @@ class InfeasibleAware(Allocator):
         return self.on_infeasible == "hold"
 
 
-class OptimisingAllocator(InfeasibleAware):
-    """Minimises the variance, less any reward and plus any costs, within its constraints."""
+class LimitedAllocator(InfeasibleAware):
+    """Solves the program of its `_aim` within its constraints."""
 
     long_only: bool = False
     min_weight: float | None = None
@@ -133,9 +142,6 @@ class OptimisingAllocator(InfeasibleAware):
     )
     group_bounds: Ranges = Field(
         default={}, description='group = [least, most]; "*" stands for every other group'
-    )
-    turnover_penalty: NonNegativeFloat = Field(
-        default=0.0, description="annualised variance that one unit of turnover must save"
     )
     no_trade_band: NonNegativeFloat = Field(
         default=0.0, description="changes of weight smaller than this are not made"
@@ -162,10 +168,6 @@ class OptimisingAllocator(InfeasibleAware):
     constraints: Annotated[Sequence[InnerConstraint], BeforeValidator(as_sequence)] = Field(
         default=(), description="constraint plugins"
     )
-    cost_horizon: PositiveFloat | None = Field(
-        default=None, description="weigh the run's costs, spread over so many bars"
-    )
-    risk_aversion: PositiveFloat = Field(default=5.0, description="against returns and costs")
 
     takes_mandate: ClassVar[bool] = True
 
@@ -178,7 +180,7 @@ class OptimisingAllocator(InfeasibleAware):
             raise ValueError(explain(error)) from None
         for constraint in self._constraints():
             leverage = constraint.max_leverage if isinstance(constraint, Leverage) else None
-            if leverage is not None and leverage < abs(self.budget):
+            if leverage is not None and leverage < abs(self.budget or 0):
                 raise ValueError(f"max_leverage must be at least the budget, {abs(self.budget):g}")
             is_active = isinstance(constraint, ActiveWeight | TrackingError)
             if is_active and self.relative_to is None:
@@ -203,27 +205,29 @@ class OptimisingAllocator(InfeasibleAware):
             yield TableUse("relative_to", self.relative_to, "index")
 
     def _needs_held(self) -> bool:
-        weighs_trades = self.cost_horizon is not None or self.turnover_penalty > 0
-        return self.needs_held or weighs_trades or any(c.needs_held for c in self._constraints())
+        return self.needs_held or any(constraint.needs_held for constraint in self._constraints())
 
     def _likely_slips(self, periods_per_year: float) -> Iterator[Slip]:
-        yield from percent_slips(self, budget=10)
-        if self.turnover_penalty >= 1:
-            meant = f"turnover_penalty = {self.turnover_penalty / 1e4:g}"
-            reading = "an annual variance, not basis points"
-            yield Slip("turnover_penalty", self.turnover_penalty, reading, meant)
+        return percent_slips(self, budget=10)
 
-    @abstractmethod
+    def _aim(self, estimate: Estimate, context: Context) -> Program:
+        """Return the program without limits or costs. This one is of the least variance."""
+        return least_variance(estimate, self.budget)
+
+    def _has_closed_form(self) -> bool:
+        return False
+
     def _closed_form(self, estimate: Estimate, context: Context) -> Array:
-        """Return the weights where there are no limits and no costs."""
+        """Return the solution of `_aim`."""
+        raise NotImplementedError
 
-    def _rows(self, estimate: Estimate, context: Context) -> list[Row]:
-        """Return linear requirements beyond the budget and the constraints."""
-        return []
+    def _costs(self, context: Context) -> Objective | None:
+        """Return what trades and positions cost, as variance per period. None if nothing."""
+        return None
 
-    def _reward(self, estimate: Estimate, context: Context) -> Array | float:
-        """Return the variance per period that a unit of each asset is worth."""
-        return 0.0
+    def _is_relative(self) -> bool:
+        """Whether its risk is that of the difference from any index."""
+        return False
 
     def allocate(self, estimate: Estimate, context: Context) -> Array:
         mandate = getattr(context, "mandate", None)  # a direct caller may have no context to give
@@ -240,6 +244,17 @@ class OptimisingAllocator(InfeasibleAware):
         if stated is None and mandate.frozen is None:
             return mandate.scaled(self._closed_form(estimate, context), estimate)
 
+        program = self._with_mandate(stated, estimate, context, mandate)
+        assert program.risk is not None
+        decision = Optimiser(program.risk.covariance, context.notes, mandate.target).solve(program)
+        limits = stated and stated.limits_at(decision.scale)
+        weights = mandate.met_by(decision.target, decision.scale, limits)
+        _note_breaches(program.at_scale(decision.scale), weights, mandate.outside, context)
+        return weights
+
+    def _with_mandate(
+        self, stated: Program | None, estimate: Estimate, context: Context, mandate: Mandate
+    ) -> Program:
         if stated is not None:
             symmetric(estimate)  # only equalities can be solved on any other
         program = stated or self._unlimited_program(estimate, context, Objective())
@@ -249,13 +264,7 @@ class OptimisingAllocator(InfeasibleAware):
         if mandate.frozen is not None and mandate.held is not None:
             program = replace(program, frozen=mandate.frozen, held=mandate.held)
             program = program.beside(np.array(list(mandate.outside.values())))
-
-        assert program.risk is not None
-        decision = Optimiser(program.risk.covariance, context.notes, mandate.target).solve(program)
-        limits = stated and stated.limits_at(decision.scale)
-        weights = mandate.met_by(decision.target, decision.scale, limits)
-        _note_breaches(program.at_scale(decision.scale), weights, mandate.outside, context)
-        return weights
+        return program
 
     def _stated_program(
         self, estimate: Estimate, context: Context, outside: Mapping[str, float]
@@ -270,7 +279,7 @@ class OptimisingAllocator(InfeasibleAware):
             for limit in _limits_of(constraint, estimate, context)
         ]
         costs = self._costs(context)
-        if not limits and costs is None and self.relative_to is None:
+        if not limits and costs is None and self.relative_to is None and self._has_closed_form():
             return None
         program = self._unlimited_program(estimate, context, costs or Objective())
         for limit, scope in limits:
@@ -281,23 +290,54 @@ class OptimisingAllocator(InfeasibleAware):
         return program
 
     def _unlimited_program(self, estimate: Estimate, context: Context, costs: Objective) -> Program:
-        name = "full investment" if self.budget == 1 else f"budget = {self.budget:g}"
-        budget = Row(name, np.ones(len(context.assets)), self.budget, self.budget, self.budget)
-        risk = Variance(Covariance(estimate))
-        program, reward = Program.with_budget(budget, risk), self._reward(estimate, context)
+        program = self._aim(estimate, context)
+        program = replace(program, objective=replace(costs, reward=program.objective.reward))
         if self.relative_to is not None:
-            index = index_weights(self.relative_to, context)
+            program = replace(program, index=index_weights(self.relative_to, context))
             _note_ineligible_part(self.relative_to, context)
-            # (w − b)′Σ(w − b) is w′Σw − 2 b′Σw, and a constant.
-            reward = risk.slopes(index) + reward
-            program = replace(program, index=index)
         if self._needs_held():
             program = replace(program, held=context.held, sold=context.sold)
-        rows = [budget, *self._rows(estimate, context)]
-        return replace(program, rows=rows, objective=replace(costs, reward=reward))
+        return program.against_index() if self._is_relative() else program
+
+    def _frontier(self, estimate: Estimate, context: Context, mandate: Mandate) -> Frontier:
+        stated = LimitedAllocator._stated_program(self, estimate, context, mandate.outside)
+        program = self._with_mandate(stated, estimate, context, mandate)
+        rows = [row for row in program.rows if not row.is_aim]
+        program = replace(program, rows=rows, objective=Objective(), sharpe_means=None, guess=None)
+        program = program.against_index() if self._is_relative() else program
+        forecast = getattr(getattr(self, "allocator", self), "forecast", None)
+        forecast = forecast if isinstance(forecast, Forecast) else SampleMean()
+        return Frontier(program, checked_forecast(forecast, estimate, context))
+
+
+class OptimisingAllocator(LimitedAllocator):
+    """Minimises a risk, less any reward and plus any costs, within its constraints."""
+
+    objective: Literal["active", "total"] = Field(
+        default="active", description="with relative_to: active, or the portfolio's total risk"
+    )
+    turnover_penalty: NonNegativeFloat = Field(
+        default=0.0, description="annualised variance that one unit of turnover must save"
+    )
+    cost_horizon: PositiveFloat | None = Field(
+        default=None, description="weigh the run's costs, spread over so many bars"
+    )
+    risk_aversion: PositiveFloat = Field(default=5.0, description="against returns and costs")
+
+    def _needs_held(self) -> bool:
+        return super()._needs_held() or self.cost_horizon is not None or self.turnover_penalty > 0
+
+    def _likely_slips(self, periods_per_year: float) -> Iterator[Slip]:
+        yield from super()._likely_slips(periods_per_year)
+        if self.turnover_penalty >= 1:
+            meant = f"turnover_penalty = {self.turnover_penalty / 1e4:g}"
+            reading = "an annual variance, not basis points"
+            yield Slip("turnover_penalty", self.turnover_penalty, reading, meant)
+
+    def _is_relative(self) -> bool:
+        return bool(later_setting(self, "objective") != "total")
 
     def _costs(self, context: Context) -> Objective | None:
-        """Return what trades and positions cost, as variance per period. None if nothing."""
         penalty = 0.0
         if self.turnover_penalty and not is_first_purchase(context):
             penalty = self.turnover_penalty / context.periods_per_year
@@ -323,23 +363,35 @@ class OptimisingAllocator(InfeasibleAware):
 _SHORT_FORM_DEFAULTS = [
     (
         kind,
-        {k: OptimisingAllocator.model_fields[k].default for k in kind.model_fields if k != "label"},
+        {k: LimitedAllocator.model_fields[k].default for k in kind.model_fields if k != "label"},
     )
     for kind in SHORT_FORMS
 ]
 
 
-def constraint_plugins(allocator: OptimisingAllocator) -> Sequence[Constraint]:
+def least_variance(estimate: Estimate, budget: float) -> Program:
+    name = "full investment" if abs(budget - 1) < 1e-12 else f"budget = {budget:g}"
+    row = Row(name, np.ones(len(estimate.mean)), budget, budget, budget)
+    return Program.with_budget(row, Variance(Covariance(estimate)))
+
+
+def frontier_of(
+    allocator: Allocator, estimate: Estimate, context: Context, mandate: Mandate
+) -> Frontier | None:
+    """Return what an optimising allocator's frontier needs; None for any other allocator."""
+    if not isinstance(allocator, LimitedAllocator):
+        return None
+    return allocator._frontier(estimate, context, mandate)
+
+
+def constraint_plugins(allocator: LimitedAllocator) -> Sequence[Constraint]:
     return () if "constraints" in _keys_taken_over(type(allocator)) else allocator.constraints
 
 
 @cache
-def _keys_taken_over(allocator: type[OptimisingAllocator]) -> frozenset[str]:
+def _keys_taken_over(allocator: type[LimitedAllocator]) -> frozenset[str]:
     """Return the keys that a subclass declares for its own `allocate`, and that are so not ours."""
-    if not replaces_allocate(allocator):
-        return frozenset()
-    subclasses = allocator.__mro__[: allocator.__mro__.index(OptimisingAllocator)]
-    return frozenset(k for cls in subclasses for k in get_annotations(cls) if k in OPEN_KEYS)
+    return own_keys(allocator) & {*OPEN_KEYS} if replaces_allocate(allocator) else frozenset()
 
 
 def _limits_of(constraint: Constraint, estimate: Estimate, context: Context) -> Iterable[object]:

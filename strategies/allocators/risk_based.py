@@ -1,15 +1,26 @@
 """Long-only portfolios that spread risk, and use no mean."""
 
-from typing import ClassVar, Literal
+from collections.abc import Iterator
+from typing import Annotated, ClassVar, Literal
 
 import numpy as np
+from pydantic import BeforeValidator, Field, NonNegativeFloat
 
-from rollfolio.assets import Array
+from rollfolio.assets import Array, asset_name, by_name, places_in
+from rollfolio.errors import listed
 from rollfolio.estimators.estimate import Estimate
 from rollfolio.estimators.linalg.solvers import factorise
-from rollfolio.strategies.base import Allocator, dense_covariance, register, symmetric
-from rollfolio.strategies.context import Context
-from rollfolio.strategies.decision import AllocationError
+from rollfolio.notices import Notice
+from rollfolio.settings import TableUse
+from rollfolio.strategies.base import (
+    Allocator,
+    dense_covariance,
+    later_setting,
+    register,
+    symmetric,
+)
+from rollfolio.strategies.context import Context, note_unknown
+from rollfolio.strategies.decision import AllocationError, InfeasibleError
 
 MAX_NEWTON_STEPS, MAX_HALVINGS = 300, 60
 
@@ -29,36 +40,84 @@ class InverseVariance(Allocator):
 
 @register("risk-parity")
 class RiskParity(Allocator):
-    """Every asset contributes the same variance, wᵢ (Σw)ᵢ.
+    """Every asset contributes the same variance, wᵢ (Σw)ᵢ, or else its budget's share of it.
 
-    Newton's method on ½ x′Cx − Σ log xᵢ, with C the correlation matrix (Spinu, 2013).
+    Newton's method on ½ x′Cx − Σ bᵢ log xᵢ, with C the correlation matrix (Spinu, 2013).
+
+    Settings:
+        budgets: b, in any unit: by asset, or as a table's name. An asset without one is not held.
+
+    Example: `RiskParity(budgets={"SPY": 2, "TLT": 1, "GLD": 1})`
     """
+
+    budgets: Annotated[dict[str, NonNegativeFloat] | str | None, BeforeValidator(by_name)] = Field(
+        default=None, description="asset = share of the risk, or a table's name"
+    )
 
     uses_mean: ClassVar[bool] = False
 
+    def _tables_read(self) -> Iterator[TableUse]:
+        if isinstance(budgets := later_setting(self, "budgets"), str):
+            yield TableUse("budgets", budgets, "index")
+
+    def _assets_named(self) -> Iterator[tuple[str, list[str]]]:
+        if isinstance(budgets := later_setting(self, "budgets"), dict):
+            yield "budgets", list(budgets)
+
     def allocate(self, estimate: Estimate, context: Context) -> Array:
-        scale, correlation = _standardised(dense_covariance(estimate))
-        x = np.full(len(scale), np.sqrt(len(scale) / correlation.sum()))
+        covariance, budgets = dense_covariance(estimate), later_setting(self, "budgets")
+        if budgets is None:
+            return _with_risk_shares(covariance, np.ones(len(covariance)))
+        shares, weights = _eligible_budgets(budgets, context), np.zeros(len(covariance))
+        held = shares > 0
+        weights[held] = _with_risk_shares(covariance[np.ix_(held, held)], shares[held])
+        return weights
 
-        def objective(point: Array) -> float:
-            return float(point @ correlation @ point / 2 - np.log(point).sum())
 
-        for _ in range(MAX_NEWTON_STEPS):
-            gradient = correlation @ x - 1 / x
-            if np.abs(x * gradient).max() < 1e-9:
-                return np.asarray(x / scale / (x / scale).sum())
-            if (solve := factorise(correlation + np.diag(x**-2))) is None:
+def _eligible_budgets(budgets: dict[str, float] | str, context: Context) -> Array:
+    names = tuple(map(asset_name, context.assets))
+    if isinstance(budgets, str):
+        source, row = f"table {budgets!r}", context.whole_row(budgets)
+    else:
+        source, row = "`budgets`", budgets
+    values = np.append(list(row.values()), np.nan)[places_in(tuple(row), names)]
+    if (values < 0).any():
+        raise AllocationError(f"{source} is negative for {listed(np.compress(values < 0, names))}")
+    if not (values > 0).any():
+        raise InfeasibleError(f"no eligible asset has a positive risk budget in {source}")
+    note_unknown(np.isnan(values), source, "not held", context)
+    places = places_in(names, tuple(row))
+    if absent := [a for a, place in zip(row, places, strict=True) if place < 0 and row[a] > 0]:
+        text = f"not eligible, so their budgets were shared among the others: {listed(absent, 5)}"
+        context.notes.append(Notice(text, "budgets-ineligible", assets=absent))
+    return np.asarray(np.nan_to_num(values))
+
+
+def _with_risk_shares(covariance: Array, budgets: Array) -> Array:
+    scale, correlation = _standardised(covariance)
+    budgets = budgets / budgets.min()  # from 1 up, the function is self-concordant
+    x = np.sqrt(budgets)
+    x *= np.sqrt(budgets.sum() / (x @ correlation @ x))
+
+    def objective(point: Array) -> float:
+        return float(point @ correlation @ point / 2 - budgets @ np.log(point))
+
+    for _ in range(MAX_NEWTON_STEPS):
+        gradient = correlation @ x - budgets / x
+        if np.abs(x * gradient / budgets).max() < 1e-9:
+            return np.asarray(x / scale / (x / scale).sum())
+        if (solve := factorise(correlation + np.diag(budgets * x**-2))) is None:
+            break
+        step = solve(gradient)
+        decrement, length = gradient @ step, 1.0
+        # Once the decrement is small, full steps converge.
+        for _ in range(MAX_HALVINGS if decrement > 0.1 else 0):
+            moved = x - length * step
+            if (moved > 0).all() and objective(moved) <= objective(x) - length * decrement / 4:
                 break
-            step = solve(gradient)
-            decrement, length = gradient @ step, 1.0
-            # The function is self-concordant: once the decrement is small, full steps converge.
-            for _ in range(MAX_HALVINGS if decrement > 0.1 else 0):
-                moved = x - length * step
-                if (moved > 0).all() and objective(moved) <= objective(x) - length * decrement / 4:
-                    break
-                length /= 2
-            x = x - length * step
-        raise AllocationError("risk parity did not converge: the covariance is nearly singular")
+            length /= 2
+        x = x - length * step
+    raise AllocationError("risk parity did not converge: the covariance is nearly singular")
 
 
 @register("hrp")

@@ -1,20 +1,20 @@
 """The allocators that need no estimator: equal weights, given weights, and the best by a score."""
 
 from collections.abc import Iterator
-from typing import Any, ClassVar, Self
+from typing import Annotated, ClassVar, Self
 
 import numpy as np
-from pydantic import Field, PositiveInt, field_validator, model_validator
+from pydantic import BeforeValidator, Field, PositiveInt, model_validator
 
-from rollfolio.assets import Array, asset_name
+from rollfolio.assets import Array, asset_name, by_name
 from rollfolio.errors import listed
 from rollfolio.estimators.estimate import Estimate, definite
 from rollfolio.notices import ROUTINE, Notice
 from rollfolio.settings import TableUse
-from rollfolio.strategies.base import Allocator, register
+from rollfolio.strategies.base import Allocator, later_setting, register
 from rollfolio.strategies.context import Context, note_unknown
 from rollfolio.strategies.decision import AllocationError
-from rollfolio.strategies.forecasts import InnerForecast, SampleMean, for_ranking
+from rollfolio.strategies.forecasts import InnerForecast, SampleMean, for_ranking, plain_scores
 
 BENCHMARK = "equal-weight"
 
@@ -54,20 +54,12 @@ class Given(Allocator):
 
     table: str | None = Field(default=None, description="a table of weights by date")
     normalise: bool = False
-    weights: dict[str, float] | None = Field(default=None, description="or else asset = weight")
+    weights: Annotated[dict[str, float] | None, BeforeValidator(by_name)] = Field(
+        default=None, description="or else asset = weight"
+    )
 
     uses_mean: ClassVar[bool] = False
     needs_estimate: ClassVar[bool] = False
-
-    @field_validator("weights", mode="before")
-    @classmethod
-    def _weights_by_name(cls, weights: Any) -> Any:
-        if not hasattr(weights, "items"):
-            return weights
-        named = {asset_name(asset): weight for asset, weight in weights.items()}
-        if len(named) < len(weights):
-            raise ValueError("lists an asset twice")
-        return named
 
     @model_validator(mode="after")
     def _one_source(self) -> Self:
@@ -140,6 +132,9 @@ class Top(Allocator):
         count: The number of assets on each side.
         share: Or their share of the assets with a score, such as 0.2, rounded to a whole number.
         short: Whether to sell the worst short too, with 100% of wealth on each side.
+        min_score: The place of an asset that scores less stays in cash. Momentum's score is the
+            compound excess return, a table's its value, and any other the forecast per period.
+        keep: A held asset stays for as long as it ranks among so many.
 
     Example: `Strategy(None, Top(forecast=Momentum(), share=0.1, short=True))`
     """
@@ -148,6 +143,8 @@ class Top(Allocator):
     count: PositiveInt | None = Field(default=None, description="assets on each side")
     share: float | None = Field(default=None, gt=0, le=1, description="or else their share")
     short: bool = False
+    min_score: float | None = Field(default=None, description="below it, a place stays in cash")
+    keep: PositiveInt | None = Field(default=None, description="a held asset stays to this rank")
 
     needs_estimate: ClassVar[bool] = False
 
@@ -157,34 +154,59 @@ class Top(Allocator):
             raise ValueError("give either `count` or `share`")
         if self.short and (self.share or 0) > 0.5:
             raise ValueError("with short = true, `share` is of each side, and so at most 0.5")
+        if (keep := later_setting(self, "keep")) is not None and keep < (self.count or 0):
+            raise ValueError("`keep` must be at least `count`")
         return self
 
+    def _needs_held(self) -> bool:
+        return self.needs_held or later_setting(self, "keep") is not None
+
     def allocate(self, estimate: Estimate | None, context: Context) -> Array:
-        values = for_ranking(self.forecast, estimate or _equal_risks(context), context)
+        estimate, least = estimate or _equal_risks(context), later_setting(self, "min_score")
+        values = for_ranking(self.forecast, estimate, context)
         is_known, weights = ~np.isnan(values), np.zeros(len(values))
         note_unknown(~is_known, "the forecast", "not held", context)
-        if is_known.any():
-            weights[is_known] = self._weights(values[is_known], context)
-        else:
+        if not is_known.any():
             context.notes.append(Notice("no asset has a score", "no-rank", ROUTINE))
-        return weights
+            return weights
+        is_weak, held = np.zeros(len(values), dtype=bool), np.zeros(len(values))
+        if least is not None:
+            is_weak = plain_scores(self.forecast, values, context) < least
+        if later_setting(self, "keep") is not None:
+            held = np.where(is_weak, context.held.clip(max=0.0), context.held)
+        weights[is_known] = self._weights(values[is_known], held[is_known], context)
+        return np.where(is_weak & (weights > 0), 0.0, weights)
 
-    def _weights(self, values: Array, context: Context) -> Array:
+    def _weights(self, values: Array, held: Array, context: Context) -> Array:
         wanted = self.count or max(int((self.share or 0) * len(values) + 0.5), 1)
         count = min(wanted, max(len(values) // (1 + self.short), 1))
         if count < (self.count or 0):
             text = f"only {len(values)} asset(s) are ranked, so count is {count}"
             context.notes.append(Notice(text, "few-ranked"))
+        # No asset may stay on one side once it has earned a place on the other.
+        keep = min(later_setting(self, "keep") or 0, len(values) - self.short * count)
+
+        def side(sign: float) -> Array:
+            return _best(_staying_first(sign * values, sign * held > 0, keep), count, context)
+
         if not self.short:
-            return _best(values, count, context)
+            return side(1)
         if np.ptp(values) == 0:
             context.notes.append(
                 Notice("all assets have the same score, so none is held", "no-rank")
             )
             return np.zeros(len(values))
         # Tied assets may be on both sides, where they partly cancel.
-        weights = _best(values, count, context) - _best(-values, count, context)
+        weights = side(1) - side(-1)
         return np.asarray(weights / weights.clip(min=0).sum())
+
+
+def _staying_first(values: Array, is_held: np.ndarray, keep: int) -> Array:
+    """Return ranks in which the held assets among the best `keep` come before all others."""
+    if not is_held.any():
+        return values
+    stays = is_held & (values >= np.partition(values, -keep)[-keep])
+    return np.asarray(np.unique(values, return_inverse=True)[1] + len(values) * stays, np.float64)
 
 
 def _best(values: Array, count: int, context: Context) -> Array:

@@ -85,6 +85,13 @@ def cheapest_trade(
     return None if cheapest is None else segments.weights(cheapest[0]) - program.held
 
 
+def highest(program: Program, values: Array) -> float | None:
+    """Return the most that values @ w can be within the limits; None if there is no most."""
+    segments, unit = Segments(program), np.abs(values).max() or 1.0
+    best = _linear_program(segments, length_cost=-segments.along(values) / unit)
+    return None if best is None else float(values @ segments.weights(best[0]))
+
+
 def with_turnover_needed(program: Program, scales: Scales | None) -> Program:
     """Raise `max_turnover` to the least that the other limits need, if it is below that."""
     if program.max_turnover is None:

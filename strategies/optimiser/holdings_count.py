@@ -16,6 +16,7 @@ from rollfolio.estimators.on_demand import Covariance
 from rollfolio.strategies.decision import AllocationError, InfeasibleError, Scales
 from rollfolio.strategies.optimiser import feasibility
 from rollfolio.strategies.optimiser.program import DUST, Program
+from rollfolio.strategies.optimiser.risks import Variance
 from rollfolio.strategies.optimiser.segments import Segments
 
 # The search for better swaps ends after so many solves.
@@ -33,7 +34,7 @@ SOLVER_ERROR = 4  # a status of scipy's `milp`
 class _Choice:
     """A solution, and the program whose bounds say which assets it may hold."""
 
-    score: tuple[float, float]  # the active variance above its limit, then the objective
+    score: tuple[float, float]  # a variance over its cap, if it is above it; then the objective
     weights: Array
     program: Program
 
@@ -197,9 +198,7 @@ class _Search:
     def __init__(
         self, covariance: Covariance, program: Program, solve: Callable[[Program], Array]
     ) -> None:
-        assert program.risk is not None
         self.covariance, self.program, self.solve = covariance, program, solve
-        self.risk = program.risk
         self.must_hold = program.must_hold
         most = len(program.held) if program.max_assets is None else program.max_assets
         # Assets that cannot be sold may take more than the limit, which is then recorded.
@@ -212,12 +211,10 @@ class _Search:
         self.solves += 1
         with suppress(AllocationError):  # one choice that cannot be solved is just not taken
             weights, excess = self.solve(program), 0.0
-            if program.index is not None and program.max_active_variance is not None:
-                active = weights - program.index
-                ratio = float(active @ (self.covariance @ active)) / program.max_active_variance
-                excess = ratio if ratio > 1 + 1e-6 else 0.0
-            value = self.risk.value(weights) + program.objective.value(weights, program.held)
-            return _Choice((excess, value), weights, program)
+            for cap in program.variance_caps:
+                ratio = Variance(self.covariance).value(weights - cap.centre) / cap.most
+                excess = max(excess, ratio if ratio > 1 + 1e-6 else 0.0)
+            return _Choice((excess, program.value(weights)), weights, program)
         return None
 
     def _among(self, allowed: np.ndarray) -> _Choice | None:
@@ -308,7 +305,7 @@ class _Search:
     def _entrants(self, weights: Array) -> np.ndarray:
         """Rank the assets that are not held by how fast a first unit would lower the objective."""
         program, is_held = self.program, weights != 0
-        slopes = self.risk.slopes(weights) - program.objective.reward
+        slopes = program.slopes(weights)
         slopes -= np.median(slopes[is_held]) if is_held.any() else 0.0
         gains = np.maximum(
             np.where(program.upper > 0, -slopes, -np.inf),

@@ -8,25 +8,12 @@ from typing import Any
 import numpy as np
 
 from rollfolio.assets import Array
-from rollfolio.estimators.on_demand import Covariance
+from rollfolio.strategies.optimiser.risks import Risk, TailRisk
 
 # The solvers keep every limit to this precision. A smaller weight or trade is no weight or trade.
 DUST = 1e-9
 # A limit counts as missed from this excess, which rounding over many assets does not reach.
 NOTED_EXCESS = 100 * DUST
-
-
-@dataclass(frozen=True)
-class Variance:
-    """A program's risk term: w′Σw. `solver.minimise` knows the methods for each kind of risk."""
-
-    covariance: Covariance
-
-    def value(self, weights: Array) -> float:
-        return float(weights @ (self.covariance @ weights))
-
-    def slopes(self, weights: Array) -> Array:
-        return 2 * (self.covariance @ weights)
 
 
 @dataclass(frozen=True)
@@ -80,6 +67,15 @@ class Objective:
 
 
 @dataclass(frozen=True)
+class VarianceCap:
+    """(w − centre)′Σ(w − centre) ≤ most, per period. `name` is the setting behind it."""
+
+    name: str
+    centre: Array
+    most: float
+
+
+@dataclass(frozen=True)
 class Program:
     """Minimise `risk` + `objective` within these limits. The first of `rows` is the budget."""
 
@@ -87,8 +83,10 @@ class Program:
     lower: Array
     upper: Array
     held: Array
-    risk: Variance | None = None  # None if only the limits matter
+    risk: Risk | None = None  # None if only the limits matter
     objective: Objective = Objective()
+    sharpe_means: Array | None = None  # with these, the aim is the highest Sharpe ratio instead
+    guess: Array | None = None  # weights that may be the solution, or near it
     scale: float = 1.0  # of a volatility target: `rows` and `objective` are stated at this scale
     lower_names: tuple[str, ...] = ()  # the settings behind the bounds, for messages
     upper_names: tuple[str, ...] = ()
@@ -97,6 +95,7 @@ class Program:
     min_position: float | None = None
     index: Array | None = None
     max_active_variance: float | None = None  # per period, against the index
+    max_variance: float | None = None  # per period
 
     sold: float = 0.0  # the turnover that assets outside the program take
     max_turnover: float | None = None
@@ -106,7 +105,7 @@ class Program:
     outside: int = 0  # the number of positions that `beside` has left room for
 
     @classmethod
-    def with_budget(cls, budget: Row, risk: Variance) -> "Program":
+    def with_budget(cls, budget: Row, risk: Risk) -> "Program":
         """Start a program that has no other limit and no holdings."""
         size = len(budget.coefficients)
         return cls([budget], np.full(size, -np.inf), np.full(size, np.inf), np.zeros(size), risk)
@@ -134,18 +133,54 @@ class Program:
     def depends_on_holdings(self) -> bool:
         return self.measures_trades or self.restricts_assets or self.no_trade_band is not None
 
+    @property
+    def variance_caps(self) -> list[VarianceCap]:
+        caps = []
+        if self.max_variance is not None:
+            caps.append(VarianceCap("max_volatility", 0 * self.held, self.max_variance))
+        if self.index is not None and self.max_active_variance is not None:
+            caps.append(VarianceCap("max_tracking_error", self.index, self.max_active_variance))
+        return caps
+
+    def value(self, weights: Array) -> float:
+        """Return what is minimised."""
+        assert self.risk is not None
+        risk = self.risk.value(weights)
+        if self.sharpe_means is not None:
+            return float(-(self.sharpe_means @ weights) / risk**0.5)
+        return risk + self.objective.value(weights, self.held)
+
+    def slopes(self, weights: Array) -> Array:
+        """Return its slopes without the costs, up to a positive factor."""
+        assert self.risk is not None
+        reward = self.objective.reward
+        if (means := self.sharpe_means) is not None:
+            reward = means * 2 * self.risk.value(weights) / (means @ weights)
+        return np.asarray(self.risk.slopes(weights) - reward)
+
+    def against_index(self) -> "Program":
+        """Minimise the risk of the difference from the index, if there is one."""
+        if self.index is None or self.risk is None:
+            return self
+        if isinstance(self.risk, TailRisk):
+            return replace(self, risk=replace(self.risk, centre=self.index))
+        # (w − b)′Σ(w − b) is w′Σw − 2 b′Σw, and a constant.
+        reward = self.risk.slopes(self.index) + self.objective.reward
+        return replace(self, objective=replace(self.objective, reward=reward))
+
     def at_scale(self, scale: float) -> "Program":
         """Scale the budget and the appetite for risk. Stated limits stay as they are."""
         rows = [row.shifted(row.per_scale * (scale - self.scale)) for row in self.rows]
-        objective = self.objective.times(scale / self.scale)
-        return replace(self, rows=rows, objective=objective, scale=scale)
+        factor = scale / self.scale
+        objective, risk = self.objective.times(factor), self.risk and self.risk.at_scale(factor)
+        guess = None if self.guess is None else factor * self.guess
+        return replace(self, rows=rows, risk=risk, objective=objective, guess=guess, scale=scale)
 
     def limits_at(self, scale: float) -> "Program":
         """Keep only what an account checks when it trades."""
-        nothing = np.zeros(len(self.held))
-        return replace(
-            self.at_scale(scale), risk=None, objective=Objective(), held=nothing, sold=0.0
-        )
+        limits = replace(self.at_scale(scale), held=np.zeros(len(self.held)), sold=0.0)
+        unchecked: dict[str, Any] = dict.fromkeys(("risk", "sharpe_means", "guess", "max_variance"))
+        return replace(limits, objective=Objective(), **unchecked)
 
     def pinning(self, assets: np.ndarray, weights: Array | float) -> "Program":
         """Fix the weights of the assets in a mask."""

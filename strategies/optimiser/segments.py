@@ -71,7 +71,7 @@ class Segments:
 
     def _in_segments(self, row: Row) -> Row:
         spent = float(row.coefficients @ self.anchor)
-        slopes = row.coefficients[self.asset] * self.sign
+        slopes = self.along(row.coefficients)
         return Row(row.name, slopes, row.least - spent, row.most - spent, row.per_scale)
 
     def _absolute_limits(self) -> list[Row]:
@@ -87,6 +87,14 @@ class Segments:
     def of_assets(self, values: Array | float) -> Array:
         """Give each segment its asset's value."""
         return np.broadcast_to(values, len(self.anchor))[self.asset]
+
+    def along(self, slopes: Array) -> Array:
+        """Turn slopes by asset into slopes along each segment."""
+        return np.asarray(slopes[self.asset] * self.sign)
+
+    def traded_before(self) -> Array:
+        """Return how much of its asset has been traded where each segment starts."""
+        return np.abs(self.start - self.of_assets(self.program.held))
 
     def linear_costs(self) -> Array:
         """Return the slope along each segment of the objective's piecewise linear terms."""

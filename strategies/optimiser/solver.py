@@ -1,7 +1,7 @@
 """Solving the convex part of a program: its rows, bounds, leverage, turnover and costs.
 
 `_methods` alone chooses how. The usual method is PIQP, on a working set of segments: most of them
-stay at zero, so the set is grown only until no other would help.
+stay at zero, so the set is grown only until no other would help. A tail risk has a working set too.
 """
 
 from collections.abc import Callable, Iterator
@@ -16,8 +16,9 @@ from rollfolio.estimators.on_demand import Covariance
 from rollfolio.strategies.decision import AllocationError, InfeasibleError
 from rollfolio.strategies.optimiser.dual_newton import minimise_by_dual
 from rollfolio.strategies.optimiser.feasibility import feasible_point
-from rollfolio.strategies.optimiser.power_costs import minimise_with_impact
+from rollfolio.strategies.optimiser.interior_point import InteriorPoint
 from rollfolio.strategies.optimiser.program import DUST, Program
+from rollfolio.strategies.optimiser.risks import TailRisk
 from rollfolio.strategies.optimiser.segments import Segments
 
 BATCH = 80
@@ -37,13 +38,15 @@ ATTEMPTS: list[tuple[float, dict[str, float]]] = [
     (1.0, {"preconditioner_iter": 0, "max_iter": 60}),
     *((shrink, {"tau": 0.9, "max_iter": 250}) for shrink in (1.0, 1e-2, 1e-4, 1e-6)),
 ]
+# At this gap, the interior-point method's multipliers already show which segments are missing.
+ROUGH_GAP = 1e-5
 NOT_CONVERGED = "the constraints are feasible, but the solver did not converge"
 
 
 @dataclass(frozen=True)
 class _Point:
     x: Array
-    multipliers: Array  # of the rows
+    gains: Array  # the slope along each segment, once the rows are paid for by their multipliers
 
 
 def minimise(program: Program) -> Array:
@@ -59,7 +62,13 @@ def minimise(program: Program) -> Array:
 def _methods(program: Program) -> Iterator[Callable[[], Array | None]]:
     """Yield the methods that suit a program, the quickest first. One that gives up returns None."""
     assert program.risk is not None
+    if isinstance(program.risk, TailRisk):
+        yield _TailRiskSolver(Segments(program)).solve
+        return
+
     covariance = program.risk.covariance
+    if _is_guess_optimal(program):
+        yield lambda: program.guess
     if _has_only_equalities(program):
         yield partial(_by_lagrange_multipliers, covariance, program)
 
@@ -70,14 +79,37 @@ def _methods(program: Program) -> Iterator[Callable[[], Array | None]]:
 
     segments = Segments(program)
     if has_impact:
-        yield lambda: segments.weights(minimise_with_impact(covariance, segments))
+        yield partial(_minimise_with_impact, segments)
 
-    working_set = _WorkingSetSolver(covariance, segments)
+    working_set = _WorkingSetSolver(segments)
     if not is_dual_first:
         yield partial(working_set.solve, most_segments=DUAL_FROM_SEGMENTS + BATCH)
         if _suits_the_dual(covariance, program, has_impact):
             yield partial(minimise_by_dual, covariance, program)
     yield working_set.solve
+
+
+def _is_guess_optimal(program: Program) -> bool:
+    """A solver would leave dust in a weight that rests on a bound without pressing against it."""
+    guess, costs = program.guess, program.objective
+    if guess is None or costs.charges_trades or costs.charges_positions:
+        return False
+    turnover = program.sold + np.abs(guess - program.held).sum()
+    if program.max_turnover is not None and turnover > program.max_turnover:
+        return False
+    is_level = np.abs(program.slopes(guess)).max() <= 1e-12 * np.abs(costs.reward).max()
+    return bool(is_level) and program.breaches(guess).keys() <= {"max_assets", "min_position"}
+
+
+def _minimise_with_impact(segments: Segments) -> Array:
+    if feasible_point(segments) is None:
+        raise InfeasibleError("the constraints conflict")
+    if not len(segments.sign):
+        return segments.anchor
+    method = InteriorPoint(segments, np.ones(len(segments.sign), dtype=bool))
+    if not method.run():
+        raise AllocationError(NOT_CONVERGED)
+    return segments.weights(method.solution())
 
 
 def _suits_the_dual(covariance: Covariance, program: Program, has_impact: bool) -> bool:
@@ -138,10 +170,10 @@ def _without_dust(weights: Array, program: Program) -> Array:
 
 
 class _WorkingSetSolver:
-    def __init__(self, covariance: Covariance, segments: Segments) -> None:
-        self.covariance, self.program, self.segments = covariance, segments.program, segments
-        # In this unit the objective's slopes are near 1, which is what the tolerances assume.
-        self.scale = 10 / covariance.typical_variance()
+    def __init__(self, segments: Segments) -> None:
+        assert segments.program.risk is not None
+        self.risk, self.program, self.segments = segments.program.risk, segments.program, segments
+        self.scale = 1 / self.risk.typical_size()
         self.linear_costs = segments.linear_costs()
         self.slopes_at_anchor = self._slopes(segments.anchor)
         self.working = self._first_working_set()
@@ -161,13 +193,19 @@ class _WorkingSetSolver:
 
     def _slopes(self, weights: Array) -> Array:
         """The objective's derivative along each segment."""
-        risk = 2 * (self.covariance @ weights)[self.segments.asset] * self.segments.sign
-        return np.asarray(self.scale * (risk + self.linear_costs))
+        return self.scale * (self.segments.along(self.risk.slopes(weights)) + self.linear_costs)
+
+    def _point(self, x: Array, multipliers: Array) -> _Point:
+        return _Point(
+            x, self._slopes(self.segments.weights(x)) + multipliers @ self.segments.matrix
+        )
 
     def _first_working_set(self) -> np.ndarray:
         """The assets that move least with the average one, and the best ways to sell."""
         segments, p = self.segments, len(self.segments.anchor)
         working = segments.floor < 0
+        if self.program.guess is not None:
+            working |= segments.along(self.program.guess - segments.anchor) > 0
         guess = self.slopes_at_anchor if segments.anchor.any() else self._slopes(np.full(p, 1 / p))
         to_invest = 1.25 * (self.program.budget.least - segments.anchor.sum())
         for side in (1, -1):
@@ -192,8 +230,7 @@ class _WorkingSetSolver:
 
     def admit_helpful_segments(self, solution: _Point) -> bool:
         """Admit the segments that would lower the objective most. False if none would."""
-        slopes = self._slopes(self.segments.weights(solution.x))
-        gain = np.where(self.working, 0.0, slopes + solution.multipliers @ self.segments.matrix)
+        gain = np.where(self.working, 0.0, solution.gains)
         helpful = np.flatnonzero(gain < -DUST)
         batch = max(BATCH, int(np.count_nonzero(solution.x)))
         self.working[helpful[np.argsort(gain[helpful])[:batch]]] = True
@@ -206,7 +243,7 @@ class _WorkingSetSolver:
         segments, working = self.segments, self.working
         x, multipliers = np.zeros(len(working)), np.zeros(len(segments.least))
         if not working.any():
-            return _Point(x, multipliers) if segments.satisfied_by(x) else None
+            return self._point(x, multipliers) if segments.satisfied_by(x) else None
         equal = segments.least == segments.most
         hessian, slopes, *limits = self._problem(equal)
         feasible = False
@@ -227,7 +264,7 @@ class _WorkingSetSolver:
                 multipliers[equal], multipliers[~equal] = result.y, result.z_u - result.z_l
                 of_bounds = np.zeros((2, len(x)))
                 of_bounds[:, working] = result.z_bl, result.z_bu
-                return _Point(segments.snapped(x, *of_bounds / shrink), multipliers / shrink)
+                return self._point(segments.snapped(x, *of_bounds / shrink), multipliers / shrink)
             if not feasible and not working.all():
                 return None
         if feasible:
@@ -238,7 +275,7 @@ class _WorkingSetSolver:
         """PIQP's arguments: the objective, the `equal` rows, the other rows, and the bounds."""
         segments, working = self.segments, self.working
         asset, sign = segments.asset[working], segments.sign[working]
-        hessian = self.covariance.among(asset) * np.outer(2 * self.scale * sign, sign)
+        hessian = self.risk.covariance.among(asset) * np.outer(2 * self.scale * sign, sign)
         matrix = segments.matrix[:, working]
         return (
             *(np.asfortranarray(hessian), self.slopes_at_anchor[working]),
@@ -246,3 +283,20 @@ class _WorkingSetSolver:
             *(np.asfortranarray(matrix[~equal]), segments.least[~equal], segments.most[~equal]),
             *(segments.floor[working], segments.cap[working]),
         )
+
+
+class _TailRiskSolver(_WorkingSetSolver):
+    def solve_on_working_set(self) -> _Point | None:
+        segments, method = self.segments, InteriorPoint(self.segments, self.working.copy())
+        impact = 1.5 * segments.of_assets(self.program.objective.impact)
+        costs = self.linear_costs + impact * np.sqrt(segments.traded_before())
+
+        def gains() -> Array:
+            slopes = self.scale * (segments.along(method.risk_slopes()) + costs)
+            return np.asarray(slopes + method.row_multipliers @ segments.matrix)
+
+        if not method.run(ROUGH_GAP):
+            return None
+        if (rough := gains())[~self.working].min(initial=0.0) < -DUST:
+            return _Point(method.solution(), rough)
+        return _Point(method.solution(), gains()) if method.run() else None

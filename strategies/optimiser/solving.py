@@ -15,15 +15,18 @@ from rollfolio.strategies.decision import (
     AllocationError,
     Decision,
     InfeasibleError,
+    NoOptimumError,
     Scales,
     VolatilityTarget,
 )
 from rollfolio.strategies.optimiser import feasibility, holdings_count
-from rollfolio.strategies.optimiser.program import DUST, NOTED_EXCESS, Objective, Program, Variance
-from rollfolio.strategies.optimiser.solver import minimise
+from rollfolio.strategies.optimiser.program import DUST, NOTED_EXCESS, Objective, Program
+from rollfolio.strategies.optimiser.risks import Variance
+from rollfolio.strategies.optimiser.searches import over_cap, solve_convex
 
 MOST_IDLE_CASH = 0.01
 BISECTIONS = 20
+CAP_TOLERANCE = 1e-7
 OTHER_SCALES = (1 / 2, 2, 1 / 4, 4, 1 / 16)
 
 
@@ -42,6 +45,11 @@ class Optimiser:
 
     def solve(self, stated: Program) -> Decision:
         """Raise `InfeasibleError`, naming the limits in conflict, if there is no solution."""
+        if (
+            self.target
+            and (most := (stated.max_variance or np.inf) ** 0.5) < self.target.volatility
+        ):
+            return replace(self, target=replace(self.target, volatility=most)).solve(stated)
         if (scaled := self._plainly_scaled(stated)) is not None:
             return scaled
         holdings_count.refuse_forced_positions(stated)
@@ -61,7 +69,7 @@ class Optimiser:
         if program.no_trade_band is not None:
             decision = self._without_small_trades(decision, program, program.no_trade_band)
         self._check_turnover(decision.weights, stated)
-        self._check_tracking_error(decision.weights, stated)
+        self._check_variance_caps(decision.weights, stated)
         return decision
 
     def _without_count(self, program: Program) -> tuple[Program, Decision]:
@@ -75,7 +83,7 @@ class Optimiser:
             if needed != program.max_turnover and feasibility.is_feasible(uncapped, self._scales):
                 roomier = feasibility.loosened(replace(program, max_turnover=needed), self._scales)
                 return roomier, self._sized(roomier)
-            if not isinstance(error, InfeasibleError):
+            if not isinstance(error, InfeasibleError) or isinstance(error, NoOptimumError):
                 raise
         raise InfeasibleError(
             f"no portfolio of these {len(program.held)} assets satisfies "
@@ -91,14 +99,14 @@ class Optimiser:
 
     def _plainly_scaled(self, program: Program) -> Decision | None:
         """Multiply the weights to reach the volatility target, if that breaks no limit."""
-        if self.target is None or program.depends_on_holdings:
+        if self.target is None or program.depends_on_holdings or program.max_variance is not None:
             return None
         with suppress(InfeasibleError):
             weights = replace(self, target=None).solve(program).weights
             volatility = self._volatility(weights)
             scale = self.target.scale_for(lambda scale: scale * volatility, self.target.scales)
             breaches = program.at_scale(scale).breaches(scale * weights)
-            if not breaches and self._tracks(scale * weights, program):
+            if not breaches and keeps_caps(scale * weights, program):
                 return Decision(scale * weights, scale=scale)
         return None
 
@@ -135,7 +143,7 @@ class Optimiser:
             return holdings_count.with_assets_chosen(
                 self.covariance,
                 program.at_scale(scale),
-                self._within_tracking_error,
+                solve_convex,
                 workable and workable.at_scale(scale),
             )
 
@@ -147,54 +155,20 @@ class Optimiser:
     def _sized(self, program: Program) -> Decision:
         """Solve at the scale that comes nearest to the volatility target, if there is one."""
         if self.target is None:
-            return Decision(self._within_tracking_error(program))
-        weights_at = cache(lambda scale: self._within_tracking_error(program.at_scale(scale)))
+            return Decision(solve_convex(program))
+        weights_at = cache(lambda scale: solve_convex(program.at_scale(scale)))
         scales = feasibility.feasible_scales(program, self.target.scales)
         scale = self.target.scale_for(lambda scale: self._volatility(weights_at(scale)), scales)
-        if not self._tracks(weights_at(scale), program):
+        if not keeps_caps(weights_at(scale), program):
             # The index is fully invested, so the tracking error is least near a scale of 1.
             wanted, scale = scale, min(max(1.0, scales[0]), scales[1])
-            for _ in range(BISECTIONS if self._tracks(weights_at(scale), program) else 0):
+            for _ in range(BISECTIONS if keeps_caps(weights_at(scale), program) else 0):
                 middle = (scale + wanted) / 2
-                if self._tracks(weights_at(middle), program):
+                if keeps_caps(weights_at(middle), program):
                     scale = middle
                 else:
                     wanted = middle
         return Decision(weights_at(scale), scale=scale)
-
-    def _tracking_ratio(self, weights: Array, program: Program) -> float:
-        """Return the tracking error over its limit; 0 if it has none."""
-        if program.index is None or program.max_active_variance is None:
-            return 0.0
-        return float(self._volatility(weights - program.index) / program.max_active_variance**0.5)
-
-    def _tracks(self, weights: Array, program: Program) -> bool:
-        return self._tracking_ratio(weights, program) <= 1 + 1e-7
-
-    def _within_tracking_error(self, program: Program) -> Array:
-        """Move the objective toward pure tracking, until the limit holds or nothing is left.
-
-        That is the limit's Lagrange multiplier at work, so the result is the exact optimum.
-        """
-        weights = minimise(program)
-        if program.index is None or self._tracks(weights, program):
-            return weights
-        from scipy.optimize import brentq
-
-        tracking = 2 * (self.covariance @ program.index)
-
-        @cache
-        def weights_at(share: float) -> Array:
-            objective = program.objective.times(share)
-            objective = replace(objective, reward=objective.reward + (1 - share) * tracking)
-            blended = replace(program, objective=objective)
-            return weights if share == 1 else minimise(blended)
-
-        def excess(share: float) -> float:
-            above = self._tracking_ratio(weights_at(share), program) - 1
-            return 0.0 if abs(above) < 1e-8 else above
-
-        return weights_at(0.0 if excess(0.0) >= 0 else brentq(excess, 0.0, 1.0, disp=False))
 
     def _check_turnover(self, weights: Array, program: Program) -> None:
         cap, made = program.max_turnover, program.sold + np.abs(weights - program.held).sum()
@@ -205,16 +179,17 @@ class Optimiser:
             )
             self.notes.append(relaxed("max_turnover", text))
 
-    def _check_tracking_error(self, weights: Array, program: Program) -> None:
-        if self._tracks(weights, program):
-            return
-        ratio = self._tracking_ratio(weights, program)
-        least = f"the least that the other limits allow is {ratio:.6g} times max_tracking_error"
+    def _check_variance_caps(self, weights: Array, program: Program) -> None:
         has_trading_rule = program.max_turnover is not None or program.no_trade_band is not None
-        if not (program.restricts_assets or has_trading_rule):
-            raise InfeasibleError(f"no portfolio tracks the index closely enough: {least}")
-        text = f"max_tracking_error gave way to the limits on trading: {least}"
-        self.notes.append(relaxed("max_tracking_error", text))
+        for cap in program.variance_caps:
+            if (ratio := over_cap(weights, cap, program)) <= 1 + CAP_TOLERANCE:
+                continue
+            least = f"the least that the other limits allow is {ratio:.6g} times {cap.name}"
+            if not (program.restricts_assets or has_trading_rule):
+                aim = "tracks the index closely enough" if cap.centre.any() else "is calm enough"
+                raise InfeasibleError(f"no portfolio {aim}: {least}")
+            text = f"{cap.name} gave way to the limits on trading: {least}"
+            self.notes.append(relaxed(cap.name, text))
 
     def _without_small_trades(self, decision: Decision, program: Program, band: float) -> Decision:
         """Pin the assets whose trade is inside the band, and solve again for the others."""
@@ -264,6 +239,10 @@ class Optimiser:
 
 def relaxed(limit: str, message: str) -> Notice:
     return Notice(message, "limit-relaxed", subject=limit)
+
+
+def keeps_caps(weights: Array, program: Program) -> bool:
+    return all(over_cap(weights, c, program) <= 1 + CAP_TOLERANCE for c in program.variance_caps)
 
 
 def _limits_first_purchase(program: Program) -> bool:

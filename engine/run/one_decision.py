@@ -1,0 +1,256 @@
+"""`optimise`: the backtest's own loop, on the last bar alone."""
+
+from collections.abc import Collection, Mapping
+from dataclasses import replace
+from datetime import date
+from pathlib import Path
+from tempfile import TemporaryDirectory
+from typing import Any, NoReturn
+
+import numpy as np
+import pandas as pd
+
+from rollfolio.assets import Names, asset_name
+from rollfolio.datasets import limits
+from rollfolio.datasets.panel import Panel
+from rollfolio.datasets.reading import vocabulary
+from rollfolio.engine.events import Decided
+from rollfolio.engine.results.portfolio import Portfolio
+from rollfolio.engine.run import today
+from rollfolio.engine.run.shares import OrderTerms, read_account
+from rollfolio.engine.run.workers import one_blas_thread
+from rollfolio.engine.simulation.backtest import Backtest, Today, prepare_backtest
+from rollfolio.engine.simulation.bars import bar_at
+from rollfolio.engine.simulation.decider import Decider, Estimated
+from rollfolio.engine.simulation.loop import Simulation, opening_books
+from rollfolio.engine.simulation.windows import Window
+from rollfolio.engine.spec.call import spec_from_call
+from rollfolio.engine.spec.spec import Spec
+from rollfolio.errors import ConfigError, DataError, listed
+from rollfolio.estimators import Estimate, Sample
+from rollfolio.estimators.estimate import of_window
+from rollfolio.notices import ROUTINE, Notice, as_notice
+from rollfolio.settings import is_built_in
+from rollfolio.strategies import AllocationError, Allocator, Context, Impact, Strategy
+from rollfolio.strategies.allocators.optimising import frontier_of
+from rollfolio.strategies.decision import Decision, Fit, Mandate
+
+MIN_HISTORY, FEWEST_BARS = 63, 10
+# No market's typical asset is so volatile, a year.
+IMPLAUSIBLE_VOLATILITY = 2.0
+
+# The keywords of `backtest` that apply to an estimate, and those that apply to returns too.
+OF_ESTIMATE = {
+    *("cost_bps", "asset_cost_bps", "borrow_bps", "costs", "charge_first_trade", "capital"),
+    *("tables", "periods_per_year"),
+}
+OF_RETURNS = OF_ESTIMATE | {
+    *("expanding", "max_window", "min_history", "max_gap_days", "min_coverage", "membership"),
+    *("impact", "on_closed", "risk_free", "bad_returns"),
+}
+
+
+def one_portfolio(arguments: Mapping[str, Any], given: Collection[str], holdings: Any) -> Portfolio:
+    """`arguments` are all those of `backtest`, of which the user has `given` some."""
+    source, window = arguments["returns"], arguments["window"]
+    estimate = source if isinstance(source, Estimate) else None
+    _refuse_idle_keywords(arguments, given, estimate is not None)
+    returns, notices = (None, []) if estimate else _with_dates(source, arguments)
+    strategy = _as_strategy(arguments["strategies"], estimate is not None)
+    settings = {"returns": returns, "strategies": strategy, "on_error": "raise"}
+    spec = spec_from_call({**arguments, **settings, "window": 2 if window is None else window})
+    spec = spec.changed(strategies=[strategy])
+    if estimate is None:
+        panel = spec.source.read(None)
+        spec = _with_history(spec, len(panel.dates), has_window=window is not None)
+    else:
+        panel = _stand_in(estimate, spec, arguments["periods_per_year"])
+    panel.notes.include(notices)
+    if strategy.estimator is not None and estimate is None and spec.membership is None:
+        limits.fits_in_memory(panel.widest)
+    with TemporaryDirectory(prefix="rollfolio-") as folder, one_blas_thread():
+        backtest = prepare_backtest(spec, panel, Path(folder), until_today=True)
+        return _decided(backtest, estimate, holdings, _labels(returns, estimate, panel.assets))
+
+
+def _refuse_idle_keywords(
+    arguments: Mapping[str, Any], given: Collection[str], is_estimate: bool
+) -> None:
+    idle = [key for key in given if key not in (OF_ESTIMATE if is_estimate else OF_RETURNS)]
+    idle = [key for key in idle if key != "on_error" or arguments[key] != "raise"]
+    if idle := idle + ["window"] * (is_estimate and arguments["window"] is not None):
+        what = "an Estimate" if is_estimate else "one decision"
+        raise ConfigError(f"`{idle[0]}` does not apply to {what}: leave it out")
+
+
+def _as_strategy(given: Any, is_estimate: bool) -> Strategy:
+    if isinstance(given, Strategy):
+        if is_estimate:
+            raise ConfigError("with an Estimate, give an allocator in place of a Strategy")
+        return replace(given, rebalance=None, trigger=None)  # which only say when to decide
+    try:
+        return Strategy(Sample() if is_estimate else None, given)  # that is never fitted
+    except TypeError as error:
+        raise ConfigError(f'{error}. Give Strategy("ledoit-wolf", allocator)') from None
+
+
+def _with_dates(returns: Any, arguments: Mapping[str, Any]) -> tuple[Any, list[Notice]]:
+    """Give an array or a frame that has no dates the weekdays up to today."""
+    frame = returns.to_pandas() if hasattr(returns, "to_pandas") else returns
+    if not isinstance(frame, np.ndarray | list | pd.Series | pd.DataFrame):
+        return returns, []
+    frame = pd.DataFrame(frame)
+    if any(dtype.kind not in "fiu" for dtype in frame.dtypes):
+        return returns, []
+    values = frame.to_numpy(np.float64, na_value=np.nan)
+    if len(values) == values.shape[1] > 1 and np.allclose(values, values.T, 1e-8, 0):
+        raise DataError(
+            "this looks like a covariance, not returns. Give Estimate(mean, covariance) and an "
+            "allocator, with periods_per_year = 1 if both are annual"
+        )
+    # Numbers from 1000 up may be years, or dates such as 20240131.
+    is_counted = isinstance(frame.index, pd.RangeIndex) or (
+        frame.index.dtype.kind in "iu" and frame.index.min() < 1000
+    )
+    if not is_counted or any(vocabulary.key(str(name)) in vocabulary.DATE for name in frame):
+        return returns, []
+    values = values[~np.isnan(values).all(axis=1)]
+    dated = pd.DataFrame(values, _weekdays(len(values)).astype("M8[us]"), frame.columns)
+    text = (
+        f"The returns have no dates, so a year has {arguments['periods_per_year'] or 252:g} rows."
+    )
+    return dated, [Notice(text, "dates-assumed", ROUTINE)]
+
+
+def _weekdays(count: int) -> np.ndarray:
+    return np.busday_offset([date.today()], np.arange(1 - count, 1), roll="backward")
+
+
+def _with_history(spec: Spec, bars: int, has_window: bool) -> Spec:
+    """Set the window and `min_history`, where the user has not."""
+    [strategy] = spec.strategies
+    longest = strategy.max_window or spec.max_window
+    window = strategy.window or (spec.window if has_window else min(bars, longest or bars))
+    if window > bars:
+        raise DataError(f"too little history: window = {window}, and the data has {bars} bars")
+    if bars < FEWEST_BARS and not (has_window or strategy.window):
+        cure = f" To decide on so few, set window = {bars}." * (bars > 1)
+        raise DataError(f"too little history: the data has only {bars} bar(s).{cure}")
+    length = min(bars, longest or (bars if spec.expanding else window))
+    usual = MIN_HISTORY if length > MIN_HISTORY else None
+    return spec.changed(window=window, min_history=spec.min_history or usual)
+
+
+def _stand_in(estimate: Estimate, spec: Spec, periods_per_year: float | None) -> Panel:
+    """Make two bars on which every asset is eligible. Nothing may read their returns."""
+    for cost in spec.costs:
+        if isinstance(cost, Impact) or not is_built_in(cost):
+            raise ConfigError(f"the cost {cost.display_name} needs returns, and not an Estimate")
+    if periods_per_year is not None and not periods_per_year > 0:
+        raise ConfigError(f"periods_per_year must be positive, not {periods_per_year}")
+    size, periods = len(estimate.mean), periods_per_year or 252.0
+    assets = estimate.assets or tuple(map(str, range(size)))
+    panel = Panel(
+        _weekdays(2), assets, np.outer([0.01, -0.01], np.ones(size)), np.zeros(2), periods
+    )
+    if (typical := np.median(np.abs(estimate.variances) * periods) ** 0.5) > IMPLAUSIBLE_VOLATILITY:
+        text = (
+            f"With {periods:g} periods a year, the estimate's typical asset has a volatility of "
+            f"{typical:.0%}. If it is annual, set periods_per_year = 1."
+        )
+        panel.notes.warn(text, "unit-doubted")
+    return panel
+
+
+def _labels(returns: Any, estimate: Estimate | None, assets: Names) -> pd.Index:
+    """A frame's own labels, which may be numbers, so that the weights line up with it."""
+    if estimate is not None and estimate.assets is None:
+        return pd.RangeIndex(len(assets))
+    is_frame = isinstance(returns, pd.DataFrame)
+    if is_frame and assets in (tuple(map(name, returns.columns)) for name in (str, asset_name)):
+        return pd.DataFrame(returns).columns
+    return pd.Index(assets)
+
+
+class _KeepingDecider(Decider):
+    """Keeps what a portfolio needs beside its weights. It may be `given` the estimate."""
+
+    def __init__(self, backtest: Backtest, given: Estimate | None) -> None:
+        super().__init__(backtest.groups[0].strategies, backtest.freezes, raises=True)
+        self._given = given
+
+    def estimate(self, window: Window) -> Estimated:
+        if self._given is None:
+            return super().estimate(window)
+        repairs = [as_notice(repair, ROUTINE) for repair in self._given.repairs]
+        return self._given, Fit(self._given.diagnostics, repairs, 0.0, [], []), None
+
+    def ask(
+        self, allocator: Allocator, estimate: Estimate | None, context: Context, mandate: Mandate
+    ) -> Decision:
+        if self._given is not None:
+            context.returns = _no_returns
+            mandate.active_correction = lambda: _uncorrected(context)
+        self.asked = allocator, estimate, context, mandate
+        return super().ask(allocator, estimate, context, mandate)
+
+
+def _no_returns() -> NoReturn:
+    raise AllocationError(
+        "this allocator, or its forecast, reads the window of returns, which an Estimate lacks. "
+        "Give returns and a Strategy"
+    )
+
+
+def _uncorrected(context: Context) -> float:
+    text = (
+        "max_tracking_error bounds the estimate's own figure, as there are no returns to correct it"
+    )
+    context.notes.append(Notice(text, "uncorrected-limit", ROUTINE))
+    return 1.0
+
+
+def _decided(
+    backtest: Backtest, given: Estimate | None, holdings: Any, labels: pd.Index
+) -> Portfolio:
+    spec, panel = backtest.spec, backtest.panel
+    name, last = spec.strategies[0].name, bar_at(panel, len(panel.dates) - 1, spec.max_gap_days)
+    today.name_assets_without_a_return(backtest, last)
+    if isinstance(holdings, np.ndarray | list | tuple):
+        if np.shape(holdings) != (len(labels),):
+            raise DataError(f"`holdings` needs a weight for each of the {len(labels)} assets")
+        holdings = pd.Series(holdings, panel.assets)
+    terms = OrderTerms(holdings, spec.capital, capital_asks_for_orders=False)
+    account = read_account(terms, panel, spec.capital)
+    backtest = today.until(
+        Today(last.row, account.weights, account.capital), backtest, {name}, {name}
+    )
+
+    left_out = backtest.groups[0].windows.left_out(0)
+    if sum(map(len, left_out.values())) == len(panel.assets):
+        reasons = "; ".join(f"{reason}: {listed(assets)}" for reason, assets in left_out.items())
+        raise DataError(f"every asset is left out, or has too little history. There is {reasons}")
+    decider, latest = _KeepingDecider(backtest, given), dict[str, Decided]()
+    loop = Simulation(
+        backtest, [decider], opening_books(backtest), None, [lambda e: today.keep_latest(latest, e)]
+    )
+    loop.run(range(last.row, last.row + 1))
+    outcome = latest[name]
+    notices = today.notices_of(outcome.decision)
+    if outcome.decision.target is None and account.weights is None:
+        raise AllocationError(f"{name} gave no weights, and nothing is held: {'; '.join(notices)}")
+
+    allocator, estimate, context, mandate = decider.asked
+    risk = estimate or of_window(np.asarray(context.returns))
+    reason_of = {asset: reason for reason, assets in left_out.items() for asset in assets}
+    return Portfolio(
+        name,
+        pd.Series(today.whole_target(backtest, last, outcome), labels, name="weight"),
+        pd.Series([*map(reason_of.get, panel.assets)], labels, name="reason").dropna().astype(str),
+        estimate,
+        [*panel.notes.warnings, *notices, *today.left_out_notices(name, backtest)],
+        risk,
+        outcome.columns,
+        context.periods_per_year,
+        None if outcome.decision.target is None else frontier_of(allocator, risk, context, mandate),
+    )
