@@ -192,9 +192,10 @@ def definite(mean: Array, **parts: Any) -> Estimate:
 
 def of_window(returns: Array) -> Estimate:
     """The sample's own mean and covariance, to stand in where a strategy has no estimator."""
-    mean = returns.mean(axis=0)
-    loadings = (returns - mean).T / np.sqrt(max(len(returns) - 1, 1))
-    floor = 1e-10 * np.vecdot(loadings, loadings).clip(min=1e-20)  # so that it is definite
+    loadings = (returns - (mean := returns.mean(axis=0))).T
+    loadings /= np.sqrt(max(len(returns) - 1, 1))
+    # A trace of specific risk makes it definite.
+    floor = 1e-10 * np.einsum("jt,jt->j", loadings, loadings).clip(min=1e-20)
     return definite(mean, covariance=LowRank(loadings, floor))
 
 

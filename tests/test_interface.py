@@ -3,6 +3,9 @@
 import ast
 import inspect
 import re
+import subprocess
+import sys
+import tomllib
 from importlib import import_module
 
 import pytest
@@ -10,9 +13,10 @@ import typer
 from helpers import DATA, ROOT
 from pydantic import BaseModel
 
+import rollfolio
 from rollfolio.datasets.markets import MARKETS
 from rollfolio.datasets.named import DATASETS
-from rollfolio.engine import Compared, Race, Result
+from rollfolio.engine import Compared, Portfolio, Race, Result
 from rollfolio.engine.analysis.metrics import METRICS
 from rollfolio.engine.cli.app import app
 from rollfolio.engine.spec import config as schema
@@ -31,6 +35,7 @@ SOURCE = ["core", "datasets", "estimators", "strategies", "engine"]
 # These have other members too, which the reports use, and which are private.
 RESULTS = {
     Compared: "baseline save table verdict",
+    Portfolio: "frontier plot",
     Race: "assets cells plot ranking save table tests verdict warnings",
 }
 
@@ -61,7 +66,7 @@ def interface():
         module = module_at(path)
         yield from (
             (f"{path}.{name}".lstrip("."), members(getattr(module, name)))
-            for name in module.__all__
+            for name in (module.__all__ if path else ["Notice"])  # the others are the packages'
         )
     yield "config", schema.Config.model_fields
     yield "[data]", schema.DataOptions.model_fields
@@ -125,11 +130,28 @@ def test_no_package_uses_anothers_underscored_names():
             assert not (path.startswith("rollfolio.") and is_private and not is_own), (folder, path)
 
 
-@pytest.mark.parametrize("path", MODULES)
+def test_one_import_has_every_public_name():
+    packages = [module_at(path) for path in MODULES[1:5]]
+    homes = {name: each for each in packages for name in each.__all__ if name != "register"}
+    assert set(rollfolio.__all__) == {*homes, "Notice"} and not hasattr(rollfolio, "register")
+    assert all(getattr(rollfolio, name) is getattr(home, name) for name, home in homes.items())
+    for_editors = ast.walk(ast.parse((ROOT / "core" / "__init__.py").read_bytes()))
+    seen = {path.rpartition(".")[2] for node in for_editors for path in imported_by(node)}
+    assert seen >= set(rollfolio.__all__) <= set(dir(rollfolio))
+    declared = tomllib.loads((ROOT / "pyproject.toml").read_text("utf-8"))["project"]["version"]
+    assert rollfolio.__version__ == declared and rollfolio.optimize is rollfolio.optimise
+
+
+def test_the_import_loads_no_library():
+    code = "import sys, rollfolio; print({'numpy', 'pandas', 'pydantic'} & set(sys.modules))"
+    assert subprocess.check_output([sys.executable, "-c", code], text=True).strip() == "set()"
+
+
+@pytest.mark.parametrize("path", MODULES[1:])
 def test_help_explains_every_public_name_and_setting(path):
     module = module_at(path)
-    for name in set(module.__all__) - {"Listener"}:
-        value = getattr(module, name)
+    for name in {*module.__all__, "Notice"} - {"Listener"}:
+        value = getattr(rollfolio if name == "Notice" else module, name)
         text = value.__doc__ or ""
         assert text and not text.startswith(f"{name}("), name
         for member in members(value):

@@ -16,13 +16,13 @@ from rollfolio.strategies.optimiser.program import DUST
 from rollfolio.strategies.optimiser.risks import TailRisk
 from rollfolio.strategies.optimiser.segments import Segments
 
-MOST_STEPS = 150
-GAP_TOLERANCE, WEIGHT_TOLERANCE = 1e-13, 1e-7
+MOST_STEPS, MOST_STEPS_AT_OPTIMUM = 150, 8
+GAP_TOLERANCE, WEIGHT_TOLERANCE, SLOPE_TOLERANCE = 1e-13, 1e-7, 1e-7
 TO_THE_BOUNDARY = 0.995
 # These keep the Newton system solvable where a direction is free, or rows repeat each other.
 DAMPING, ROW_DAMPING, PERIOD_DAMPING = 1e-6, 1e-13, 1e-8
 # Multipliers grow without end if the limits conflict, and weights if the risk has no least value.
-LARGEST_MULTIPLIER, LARGEST_WEIGHT = 1e13, 1e5
+LARGEST_MULTIPLIER, LARGEST_WEIGHT = 1e13, 200
 
 # Takes a vector and what the periods' rows miss. Gives the step, and that of their multipliers.
 Divide = Callable[[Array, Array], tuple[Array, Array]]
@@ -39,7 +39,7 @@ class InteriorPoint:
     def __init__(self, segments: Segments, working: np.ndarray) -> None:
         program, risk = segments.program, segments.program.risk
         assert risk is not None
-        self.segments, self.working, self.steps = segments, working, 0
+        self.segments, self.working, self.steps, self.steps_at_optimum = segments, working, 0, 0
         self.unit = unit = 1 / risk.typical_size()
         traded, place = np.unique(segments.asset[working], return_inverse=True)
         periods, share = None, 1.0
@@ -92,7 +92,7 @@ class InteriorPoint:
             self.steps += 1
             if self._step(rough_gap):
                 return True
-            if np.abs(self.z[: self.size]).max() > LARGEST_WEIGHT and self.periods:
+            if self.periods and np.abs(self.z[: self.size - 1]).max(initial=0) > LARGEST_WEIGHT:
                 raise NoOptimumError(
                     "the risk has no least value: some long-short trade gains even in the window's "
                     "worst periods. Set long_only, bounds on the weights, or max_leverage"
@@ -192,8 +192,12 @@ class InteriorPoint:
 
         of_z, of_bounds, *_ = direction(np.zeros_like(self.room))
         is_still = np.abs(self._by_asset(of_z[: self.size])).max() < WEIGHT_TOLERANCE
-        if now < GAP_TOLERANCE and is_still and np.abs(missed).max() < DUST / 2:
-            return True
+        if now < GAP_TOLERANCE and np.abs(missed).max() < DUST / 2:
+            # Where many points are optimal, rounding alone may keep the steps long.
+            errors = np.append(slopes - (sides * self.multipliers).sum(axis=0), periods_missed)
+            self.steps_at_optimum += np.abs(errors).max() < SLOPE_TOLERANCE
+            if is_still or self.steps_at_optimum > MOST_STEPS_AT_OPTIMUM:
+                return True
         length = min(1.0, longest(of_z, of_bounds))
         then = np.vdot(self.room + length * sides * of_z, self.multipliers + length * of_bounds)
         aim = max(now * (then / count / now) ** 3 if now else 0.0, GAP_TOLERANCE / 100)

@@ -40,6 +40,8 @@ ATTEMPTS: list[tuple[float, dict[str, float]]] = [
 ]
 # At this gap, the interior-point method's multipliers already show which segments are missing.
 ROUGH_GAP = 1e-5
+# Each round then admits at least so many, as those that nearly help often do in the next.
+NEAR_MISSES = 20
 NOT_CONVERGED = "the constraints are feasible, but the solver did not converge"
 
 
@@ -297,6 +299,8 @@ class _TailRiskSolver(_WorkingSetSolver):
 
         if not method.run(ROUGH_GAP):
             return None
-        if (rough := gains())[~self.working].min(initial=0.0) < -DUST:
-            return _Point(method.solution(), rough)
+        rough = gains()
+        best = np.sort(rough[~self.working])[:NEAR_MISSES]
+        if best.min(initial=0.0) < -DUST:
+            return _Point(method.solution(), rough - max(best[-1], 0.0) - 2 * DUST)
         return _Point(method.solution(), gains()) if method.run() else None

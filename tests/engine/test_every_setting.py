@@ -17,8 +17,10 @@ from rollfolio.engine import backtest, events, latest_weights
 from rollfolio.estimators import Auto, Calibrated, Gerber, LeadLag, LedoitWolf, Space
 from rollfolio.strategies import (
     GMV,
+    HRP,
     Borrow,
     Commission,
+    Constrained,
     Constraint,
     Drift,
     Exposure,
@@ -27,9 +29,14 @@ from rollfolio.strategies import (
     Given,
     InverseVariance,
     Margin,
+    MaxSharpe,
     MeanVariance,
+    MinRisk,
+    Mix,
     Proportional,
+    RiskParity,
     Strategy,
+    Top,
 )
 from rollfolio.strategies.optimiser.dual_newton import minimise_by_dual
 
@@ -77,7 +84,38 @@ class Case:
         return self.terms | {"tables": tables}
 
 
-def draw(seed, assets=ASSETS):
+def mandate(kind, limits, signal, some, pick):
+    """One of the allocators that may stand in for minimum variance, with the same `limits`."""
+    budgets = pick("size", {name: CARBON[name] for name in list(CARBON)[1:ASSETS]})
+    top = Top(forecast=signal, count=3, **some(0.5, min_score=1.2))
+    mix = Mix(
+        allocators=[RiskParity(budgets=budgets), top, plain_allocator], weights=[0.5, 0.3, 0.2]
+    )
+    limits = limits | some(0.5, objective="total")
+    if kind == "min-risk":
+        risk = pick("cvar", "semivariance", "cdar")
+        aim = some(0.2, annual_target=0.0) | ({} if risk == "semivariance" else {"level": 0.8})
+        return MinRisk(risk=risk, **{"min_weight": -0.3} | aim | limits)
+    if kind == "constrained":
+        inner = pick(HRP(), mix, top.model_copy(update={"keep": 5}))
+        return Constrained(allocator=inner, **{"budget": 1.0} | limits)
+    if kind == "max-sharpe":
+        known = {key: value for key, value in limits.items() if key in MaxSharpe.model_fields}
+        return MaxSharpe(forecast=signal, **{"max_leverage": 2} | known | {"budget": 1})
+    if kind == "mean-variance":
+        return MeanVariance(forecast=signal, max_volatility=pick(0.13, 0.2), **limits)
+    return pick(mix, top.model_copy(update={"keep": 5}))
+
+
+def plain_estimator(returns):
+    return returns.cov() + np.diag(returns.var())
+
+
+def plain_allocator(estimate, context):
+    return estimate.variances**-0.5 / np.sum(estimate.variances**-0.5)
+
+
+def draw(seed, assets=ASSETS, kind=None):
     rng = np.random.default_rng(seed)
 
     def pick(*values):
@@ -166,6 +204,12 @@ def draw(seed, assets=ASSETS):
     of_strategy |= some(0.3, max_window=45) | some(0.15, min_history=20)
     if rng.random() < 0.2:
         estimator = pick(Calibrated(), Auto(recipe=4), LeadLag(estimator=Gerber(), smoothing=0.3))
+    if kind is not None:
+        allocator = mandate(kind, limits, signal, some, pick)
+        estimator = pick(estimator, estimator, plain_estimator)
+        needs_one = "target_volatility" in of_strategy or "max_tracking_error" in limits
+        estimator = None if kind == "min-risk" and not needs_one else estimator
+        terms |= some(0.5, on_error="raise")
     return Case(
         returns,
         tables_for(returns, seed),
@@ -177,7 +221,7 @@ def draw(seed, assets=ASSETS):
 def broken_limits(case, trade, before, scale):
     """The stated limits that a trade's resulting weights break, by more than rounding."""
     allocator, weights = case.strategy.allocator, trade.weights
-    if not isinstance(allocator, GMV | MeanVariance):
+    if not hasattr(allocator, "long_only"):
         return {}
     eligible, moves = weights[trade.columns], np.abs(weights - before)
     held, names = np.abs(weights[weights != 0]), case.returns.columns[trade.columns]
@@ -314,6 +358,12 @@ def check_everything(case, seed, folder):
 @pytest.mark.parametrize("seed", sorted({*SEEDS, 75}))
 def test_any_combination_of_settings(seed, tmp_path, no_pages):
     check_everything(draw(seed), seed, tmp_path)
+
+
+@pytest.mark.parametrize("kind", ["min-risk", "constrained", "max-sharpe", "mean-variance", "mix"])
+@pytest.mark.parametrize("seed", seeds(3, first=100))
+def test_any_combination_under_a_mandate(seed, kind, tmp_path, no_pages):
+    check_everything(draw(seed, kind=kind), seed, tmp_path)
 
 
 @pytest.mark.parametrize("assets", [WITH_IMPACT, WIDE])

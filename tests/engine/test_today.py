@@ -304,3 +304,40 @@ def test_the_assets_that_are_left_out_are_named_with_the_reason(quick):
         ("young: 1 asset(s) left out, for a constant return in the last 15 bars: S02", ("S02",)),
     ]
     assert [w.assets for w in table.attrs["warnings"] if w.code == "delisted-today"] == [("S04",)]
+
+
+def orders(weights, prices, rounding, allocator=None, **terms):
+    returns = panel(assets=len(prices))
+    given = Given(weights=dict(zip(returns, weights, strict=True)))
+    strategy = Strategy("poet", allocator(given) if allocator else given, "s")
+    terms |= {"window": 40, "quick": True, "capital": 10_000, "rounding": rounding}
+    table = latest_weights(returns, strategy, prices=pd.Series(prices, list(returns)), **terms)
+    return table.query("strategy == 's'")["shares"].to_numpy()
+
+
+@pytest.mark.parametrize("seed", seeds(8))
+def test_rounding_to_the_nearest_spends_the_cash_that_the_target_does_not_keep(seed):
+    rng = np.random.default_rng(seed)
+    weights, prices = (
+        rng.dirichlet(np.full(12, 9)) * (0.7 if seed % 2 else 1),
+        rng.uniform(50, 900, 12),
+    )
+    down, nearest = (orders(weights, prices, way, cost_bps=20) for way in ("down", "nearest"))
+    wanted = 10_000 * weights / prices
+    assert (np.abs(nearest - wanted) < 1).all() and (nearest >= down).all()
+    spare = 10_000 * weights.sum() - 1.002 * nearest @ prices
+    assert 0 <= spare < 1.002 * prices[nearest < wanted].min()
+
+
+def test_rounding_to_the_nearest_buys_the_nearest_lots_first_and_keeps_bounds():
+    weights, prices = [0.39, 0.32, 0.29], [1000.0] * 3
+    assert list(orders(weights, prices, "down")) == [3, 3, 2]
+    assert list(orders([0.37, 0.32, 0.31], prices, "nearest")) == [4, 3, 3]
+    assert list(orders([0.58, 0.69, -0.27], prices, "nearest")) == [6, 7, -3]
+
+    def capped(given):
+        return {"name": "constrained", "allocator": given, "max_weight": 0.39}
+
+    assert list(orders(weights, prices, "nearest", capped)) == [3, 3, 3]
+    with pytest.raises(ConfigError, match="rounding must be"):
+        orders(weights, prices, "up")

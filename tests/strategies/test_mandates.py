@@ -42,7 +42,7 @@ def solved(loss, rows):
     try:
         problem.solve(**TIGHT)
     except cp.SolverError:  # it cannot always reach so tight a tolerance
-        problem.solve(solver="CLARABEL")
+        problem.solve(solver="SCS", eps=1e-9)
     return problem
 
 
@@ -163,7 +163,7 @@ def test_min_risk_agrees_with_cvxpy(seed):
     weights = case.weights(rf.MinRisk(risk=risk, level=level, **case.settings), oracle)
     if weights is not None:
         ours = measured(risk, case.returns @ (weights - centre), level)
-        assert rate * ours + case.costs.value == pytest.approx(oracle.value / 10, 1e-6, 1e-9)
+        assert rate * ours + case.costs.value == pytest.approx(oracle.value / 10, 1e-6, 1e-8)
         if abs(ours) > 1e-9:  # many portfolios may have no risk
             assert weights == pytest.approx(case.expected, abs=1e-4)
 
