@@ -1,6 +1,7 @@
 """A table as its source holds it, before anything is known of its layout."""
 
 from collections.abc import Callable, Iterator, Sequence
+from contextlib import suppress
 from dataclasses import dataclass, field
 from pathlib import Path
 from typing import Any
@@ -53,7 +54,9 @@ class Session:
         connection = duckdb.connect(str(database or ":memory:"), read_only=database is not None)
         self.connections.append(connection)
         connection.execute("SET autoinstall_known_extensions = false; SET TimeZone = 'UTC'")
-        connection.execute("SET enable_progress_bar = false")
+        # In Jupyter without ipywidgets the bar is off already, and DuckDB refuses any change to it.
+        with suppress(duckdb.InvalidInputException):
+            connection.execute("SET enable_progress_bar = false")
         return connection
 
 

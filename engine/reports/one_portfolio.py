@@ -83,7 +83,12 @@ def frontier(
 
     volatility = np.sqrt(abs(estimate.variance(np.asarray(held, np.float64))) * periods)
     star = {"color": COLOURS[1], "size": 14, "symbol": "star"}
-    of_assets = {"marker": {"color": "#b8bec7", "size": 6}, "text": _texts(held.index)}
+    of_assets: dict[str, Any] = {
+        "marker": {"color": "#b8bec7", "size": 6},
+        "text": _texts(held.index),
+    }
+    if len(held) <= MOST_BARS:
+        of_assets |= {"mode": "markers+text", "textposition": "top center", "textfont": {"size": 9}}
     traces = [
         points("assets", np.sqrt(np.abs(estimate.variances) * periods), means, **of_assets),
         points("frontier", line.iloc[:, 1], line.iloc[:, 0], mode="lines+markers")
@@ -119,7 +124,7 @@ def correlation(held: "pd.Series[float]", estimate: Estimate) -> Figure:
     }
     title = "Correlations" + f" of the {len(names)} largest weights" * (len(names) < len(held))
     axis = {"type": "category", "dtick": 1, "showgrid": False}
-    chart = figure(title, [heatmap], axis, axis | {"autorange": "reversed"})
+    chart = figure(title, [heatmap], axis | {"tickangle": -90}, axis | {"autorange": "reversed"})
     chart["layout"]["height"] = max(450, 130 + 14 * len(names))
     return chart
 

@@ -12,7 +12,7 @@ from rollfolio.estimators.estimate import Estimate, portfolio_variances
 from rollfolio.notices import SERIOUS, Notice, as_notice, log, prefixed
 from rollfolio.strategies.optimiser.frontier import Frontier
 
-LARGEST_SHOWN = 10
+LARGEST_SHOWN, WARNINGS_SHOWN = 10, 3
 
 
 class Portfolio:
@@ -103,10 +103,12 @@ class Portfolio:
     def _lines(self) -> list[str]:
         count, net = int(np.count_nonzero(self.weights)), self.weights.sum()
         shown = f", of which the largest {LARGEST_SHOWN} are shown" * (count > LARGEST_SHOWN)
+        warnings = [f"Warning: {notice}" for notice in self.notices if notice.severity == SERIOUS]
         return [
             f"{self._name}: {count} of {len(self.weights)} assets{shown}. Net exposure "
             f"{round(net, 9) + 0.0:.1%}, predicted volatility {self.annual_volatility:.2%} a year.",
-            *(f"Warning: {notice}" for notice in self.notices if notice.severity == SERIOUS),
+            *warnings[:WARNINGS_SHOWN],
+            *[f"All {len(warnings)} warnings are in .notices."] * (len(warnings) > WARNINGS_SHOWN),
         ]
 
     def __repr__(self) -> str:

@@ -1,6 +1,8 @@
 import csv
 import gzip
 import io
+import subprocess
+import sys
 import zipfile
 
 import duckdb
@@ -372,3 +374,14 @@ def test_a_wide_parquet_file_is_read_whole_in_groups_of_columns(tmp_path):
     read = read_returns(tmp_path / "wide.parquet", exclude=["S030"], risk_free={"column": "rate"})
     assert list(read) == [name for name in returns if name != "S030"]
     assert np.array_equal(read, returns[list(read)], equal_nan=True)
+
+
+def test_a_file_is_read_in_jupyter_without_ipywidgets():
+    panel().to_parquet("returns.parquet")
+    code = (
+        "import sys, types; shell = types.SimpleNamespace(config={'IPKernelApp': {}}); "
+        "sys.modules['IPython'] = types.SimpleNamespace(get_ipython=lambda: shell); "
+        "sys.modules['ipywidgets'] = None; "
+        "import rollfolio; print(rollfolio.read_returns('returns.parquet').shape)"
+    )
+    assert subprocess.check_output([sys.executable, "-c", code], text=True).strip() == "(120, 6)"
