@@ -43,6 +43,16 @@ class Allocator(Component):
     # Set to True to get `context.mandate`. A subclass that replaces `allocate` must repeat it.
     takes_mandate: ClassVar[bool] = False
 
+    # Keys that a built-in one gained after its release. Read them through `setting`.
+    _later_keys: ClassVar[tuple[str, ...]] = ()
+
+    def __init_subclass__(cls, **keywords: Any) -> None:
+        # Or pydantic would take a method with such a name for that key's default.
+        declared = get_annotations(cls)
+        if methods := [key for key in cls._later_keys if key in vars(cls) and key not in declared]:
+            cls.__annotations__ = declared | dict.fromkeys(methods, ClassVar)
+        super().__init_subclass__(**keywords)
+
     @abstractmethod
     def allocate(self, estimate: Estimate, context: Context) -> Array | None:
         """Return a weight for each of `context.assets`, in order or by name; or None to hold.
@@ -54,6 +64,9 @@ class Allocator(Component):
 
     def _needs_held(self) -> bool:
         return self.needs_held
+
+    def _takes_mandate(self) -> bool:
+        return self.takes_mandate and not replaces_allocate(type(self))
 
     def _holds_if_infeasible(self) -> bool:
         return False
@@ -177,7 +190,7 @@ def reads_holdings(allocator: Allocator) -> bool:
 
 def takes_mandate(allocator: Allocator) -> bool:
     """The flag, which a subclass that replaces `allocate` does not inherit."""
-    return allocator.takes_mandate and not replaces_allocate(type(allocator))
+    return allocator._takes_mandate()
 
 
 @cache
@@ -188,17 +201,22 @@ def replaces_allocate(allocator: type[Allocator]) -> bool:
 
 
 @cache
-def own_keys(allocator: type[Allocator]) -> frozenset[str]:
-    """Return the settings that a user's subclass declares, if it also has its own `allocate`."""
+def _keys_taken_over(allocator: type[Allocator]) -> dict[str, Any]:
+    """Return our defaults for the later keys that a user's subclass has for its own ends."""
     users = [cls for cls in allocator.__mro__ if not cls.__module__.startswith("rollfolio.")]
-    if not any("allocate" in vars(cls) for cls in users):
-        return frozenset()
-    return frozenset(key for cls in users for key in get_annotations(cls))
+    has_allocate = replaces_allocate(allocator) and any("allocate" in vars(cls) for cls in users)
+    ours = next(cls for cls in allocator.__mro__ if cls not in users and issubclass(cls, Allocator))
+    return {
+        key: ours.model_fields[key].default
+        for key in allocator._later_keys
+        if any(key in get_annotations(cls) for cls in users)
+        and (has_allocate or key not in allocator.model_fields)
+    }
 
 
-def later_setting(allocator: Allocator, key: str) -> Any:
-    """Read a setting that is newer than its class. None if a subclass had the name first."""
-    return None if key in own_keys(type(allocator)) else getattr(allocator, key)
+def setting(allocator: Allocator, key: str) -> Any:
+    """Read a built-in allocator's setting. If a subclass had the name first, it is the default."""
+    return _keys_taken_over(type(allocator)).get(key, getattr(allocator, key))
 
 
 def estimate_needed_by(allocator: Allocator) -> str | None:

@@ -260,13 +260,19 @@ def whole_lots(
         lacking = (least_cash - cash_left()) / can_spare.sum() / prices[column]
         shares[column] = max(shares[column] - account.lot * max(1, lacking // account.lot), 0.0)
 
+    def distances() -> Array:
+        gaps = np.abs(wanted - shares) * prices
+        return np.array([gaps.sum(), gaps @ gaps])
+
     if account.rounding == "nearest":
         spare_from = max((1 - float(target.sum()) - ROUNDING) * capital, least_cash)
-        lacking = (wanted - shares) / account.lot
-        may_buy = (lacking > ROUNDING) & (shares + account.lot <= most) & ~is_left_alone
-        # First come the lots that take their asset nearest to its target, in money.
+        lacking, rounded_down = (wanted - shares) / account.lot, distances()
+        may_buy = (target > 0) & (lacking > ROUNDING) & (shares + account.lot <= most)
+        may_buy &= ~is_left_alone & ~(is_near & (held != 0))
+        # First come the lots that most reduce their asset's gap, in money.
         for column in np.argsort((1 - 2 * lacking) * prices, kind="stable"):
             if may_buy[column]:
                 shares[column] += account.lot
-                shares[column] -= account.lot * (cash_left() < spare_from)
+                if cash_left() < spare_from or (distances() > rounded_down * (1 + ROUNDING)).any():
+                    shares[column] -= account.lot
     return shares, cash_left()

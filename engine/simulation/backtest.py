@@ -29,9 +29,9 @@ from rollfolio.estimators.wrappers.auto import Auto
 from rollfolio.notices import ROUTINE, SERIOUS, Notes, Severity
 from rollfolio.settings import Slip, assets_named, checked, likely_slips, parts_of
 from rollfolio.strategies.allocators.combining import Constrained, Mix
-from rollfolio.strategies.allocators.optimising import LimitedAllocator, constraint_plugins
+from rollfolio.strategies.allocators.optimising import LimitedAllocator
 from rollfolio.strategies.allocators.simple import Given
-from rollfolio.strategies.base import Allocator
+from rollfolio.strategies.base import Allocator, setting
 from rollfolio.strategies.constraints import GroupBounds, GroupsFile, Participation
 from rollfolio.strategies.costs import (
     PER_TRADE_SLIPS,
@@ -239,8 +239,8 @@ def with_groups(strategy: Strategy, assets: Collection[str], notes: Notes) -> St
     """Read any file of groups, so that the allocator has them wherever it runs."""
 
     def with_file_read(holder: Any) -> Any:
-        has_groups = isinstance(holder, LimitedAllocator | GroupBounds)
-        groups: Any = holder.groups if has_groups else None
+        groups: Any = holder.groups if isinstance(holder, GroupBounds) else None
+        groups = setting(holder, "groups") if isinstance(holder, LimitedAllocator) else groups
         if isinstance(groups, Path | GroupsFile):
             from rollfolio.datasets.side_files.lists import read_groups
 
@@ -258,7 +258,7 @@ def with_groups(strategy: Strategy, assets: Collection[str], notes: Notes) -> St
             inner["allocators"] = tuple(map(with_files_read, allocator.allocators))
         if isinstance(allocator, Constrained):
             inner["allocator"] = with_files_read(allocator.allocator)
-        if isinstance(allocator, LimitedAllocator) and constraint_plugins(allocator):
+        if isinstance(allocator, LimitedAllocator) and setting(allocator, "constraints"):
             inner["constraints"] = tuple(map(with_file_read, allocator.constraints))
         return with_file_read(allocator.model_copy(update=inner) if inner else allocator)
 

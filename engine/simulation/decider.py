@@ -35,6 +35,7 @@ from rollfolio.estimators.units import wrong_units
 from rollfolio.notices import ROUTINE, Notice, as_notice
 from rollfolio.settings import Component, implied_parts, is_built_in, parts_of
 from rollfolio.strategies import Allocator, Context, InfeasibleError, Strategy
+from rollfolio.strategies.allocators.min_risk import has_true_portfolio
 from rollfolio.strategies.base import decide, holds_if_infeasible, reads_holdings, takes_mandate
 from rollfolio.strategies.decision import Decision, Fit, Mandate, VolatilityTarget
 from rollfolio.strategies.triggers import checked_firing
@@ -158,7 +159,7 @@ class Decider:
             decision = self.ask(allocator, estimate, context, mandate)
             if decision.target is None or estimate is None:
                 return decision
-            if window.contents[1] is not None:
+            if window.contents[1] is not None and has_true_portfolio(allocator):
                 decision = self._with_errors(decision, allocator, window, context)
         except BaseException as error:
             if isinstance(error, InfeasibleError) and holds_if_infeasible(allocator):

@@ -32,6 +32,7 @@ from rollfolio.engine.spec.strategies import CASH, Sweeps, full_name
 from rollfolio.errors import ConfigError, check_strategy_name
 from rollfolio.notices import Notes
 from rollfolio.settings import Settings, as_sequence, checked
+from rollfolio.strategies.allocators.min_risk import has_true_portfolio
 from rollfolio.strategies.allocators.simple import BENCHMARK, EqualWeight
 from rollfolio.strategies.costs import InnerCost
 from rollfolio.strategies.strategy import Schedule, Strategy
@@ -196,6 +197,11 @@ class Spec(BacktestOptions):
         parts["adds_baseline"] = len(chosen) > len(asked_for)
         names = [strategy.name for strategy in chosen]
         if parts.get("study") is not None:
+            for strategy in (s for s in chosen if not has_true_portfolio(s.allocator)):
+                raise ConfigError(
+                    f"{strategy.name}: min-risk reads the window and not an estimate, so a study "
+                    "has no error to measure. Race it instead."
+                )
             baseline = full_name(report.baseline or "", names, parts.get("sweeps", {}))
         else:
             if keys.benchmark in names:

@@ -28,7 +28,7 @@ from rollfolio.strategies.base import (
     register,
 )
 from rollfolio.strategies.context import Context, inner_context
-from rollfolio.strategies.decision import InfeasibleError, Mandate
+from rollfolio.strategies.decision import AllocationError, InfeasibleError, Mandate
 from rollfolio.strategies.optimiser.program import DUST, Objective, Program
 
 
@@ -67,10 +67,15 @@ class Constrained(OptimisingAllocator):
         return False
 
     def _aim(self, estimate: Estimate, context: Context) -> Program:
-        wanted = _ask(self.allocator, estimate, context)
+        wanted = _ask(self.allocator, estimate, context, [])
         if wanted is None:
             raise _InnerHoldsError(f"{self.allocator.display_name} holds")
         budget = round(float(wanted.sum()), 13) + 0.0 if self.budget is None else self.budget
+        if self.budget is None and self.long_only and budget < DUST and wanted.min() < 0:
+            raise AllocationError(
+                f"long_only leaves nothing of {self.allocator.display_name}'s weights, which add "
+                f"up to {budget:g}. Set `budget`"
+            )
         program = least_variance(estimate, budget)
         assert program.risk is not None
         return replace(program, objective=Objective(program.risk.slopes(wanted)), guess=wanted)
@@ -99,6 +104,8 @@ class Mix(Allocator):
     allocators: tuple[InnerAllocator, ...] = Field(min_length=1, description="the sleeves")
     weights: tuple[float, ...] | None = Field(default=None, description="equal by default")
 
+    takes_mandate: ClassVar[bool] = True  # only to see it: the weights are scaled afterward
+
     @model_validator(mode="after")
     def _can_be_mixed(self) -> Self:
         if self.weights is not None and len(self.weights) != len(self.allocators):
@@ -107,9 +114,10 @@ class Mix(Allocator):
             raise ValueError(f"`weights` add up to {gross:,.0%} of wealth. Give decimals")
         for sleeve in filter(reads_holdings, self.allocators):
             raise ValueError(
-                f"the sleeve {sleeve.display_name} reads the holdings, for "
-                f"{_keys_that_read_holdings(sleeve)}, but a mix has only the whole book's. Put the "
-                "mix inside `constrained`, and set trading rules and costs there"
+                f"the sleeve {sleeve.display_name} reads the holdings, but a mix has only the "
+                "book's. Set max_turnover, turnover_penalty, no_trade_band, max_participation, "
+                "max_tracking_error and cost_horizon on a `constrained` around the mix. A sleeve "
+                "cannot have `keep` or needs_held"
             )
         return self
 
@@ -133,43 +141,41 @@ class Mix(Allocator):
 
     def allocate(self, estimate: Estimate | None, context: Context) -> Array | None:
         book, count = np.zeros(len(context.assets)), len(self.allocators)
-        for sleeve, share in zip(self.allocators, self.weights or [1 / count] * count, strict=True):
+        shares, unused = self.weights or [1 / count] * count, list[Notice]()
+        for sleeve, share in zip(self.allocators, shares, strict=True):
             if share:
-                if (weights := _ask(sleeve, estimate, context)) is None:
+                if (weights := _ask(sleeve, estimate, context, unused)) is None:
                     return None
                 book += share * weights
+        has_target = context.mandate is not None and context.mandate.target is not None
+        if len(unused) == np.count_nonzero(shares) and not has_target:
+            context.notes += unused[:1]
         return np.where(np.abs(book) < DUST / 1000, 0.0, book)  # where sleeves cancel
 
 
-def _keys_that_read_holdings(sleeve: Allocator) -> str:
-    fields = type(sleeve).model_fields
-    others = {key: field.default for key, field in fields.items() if not field.is_required()}
-    alone = (
-        key
-        for key in others
-        if reads_holdings(sleeve.model_copy(update={k: others[k] for k in others if k != key}))
-    )
-    return "needs_held" if sleeve.needs_held else " and ".join(alone)
+def _ask(
+    allocator: Allocator, estimate: Estimate | None, context: Context, unused: list[Notice]
+) -> Array | None:
+    """Return an inner allocator's weights, and pass on its notes. None means that it holds.
 
-
-def _ask(allocator: Allocator, estimate: Estimate | None, context: Context) -> Array | None:
-    """Return an inner allocator's weights, and pass on its notes. None means that it holds."""
-    inner, name = inner_context(context), allocator.display_name
-
-    def uncorrected() -> float:
-        text = "max_tracking_error bounds the uncorrected forecast here. Set it on `constrained`"
-        inner.notes.append(Notice(text, "uncorrected-limit"))
-        return 1.0
-
+    A note that it does not use the estimate goes to `unused`, as another part may.
+    """
+    name = allocator.display_name
     try:
-        decision = decide(allocator, estimate, inner, Mandate(active_correction=uncorrected))
+        decision = decide(allocator, estimate, inner_context(context), Mandate())
     except InfeasibleError as error:
         if not holds_if_infeasible(allocator):
             raise
         context.notes.append(Notice(f"held, because in {name} {plain_text(error)}", "infeasible"))
         return None
-    # The estimate may serve the outer allocator, or another sleeve.
-    context.notes += [
-        prefixed(f"{name}: ", n) for n in decision.notes if n.code != "estimate-unused"
-    ]
+    for note in decision.notes:
+        (unused if note.code == "estimate-unused" else context.notes).append(
+            prefixed(f"{name}: ", note)
+        )
+    if (limits := decision.limits) and (limits.depends_on_holdings or limits.variance_caps):
+        text = (
+            f"{name}: its limits on turnover, trades and tracking error may not hold on what is "
+            "traded. Set them on `constrained`"
+        )
+        context.notes.append(Notice(text, "inner-limit"))
     return decision.target

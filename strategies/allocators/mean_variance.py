@@ -2,7 +2,7 @@
 
 from collections.abc import Iterator, Mapping
 from dataclasses import replace
-from typing import ClassVar, Self
+from typing import Any, ClassVar, Self
 
 import numpy as np
 from pydantic import Field, PositiveFloat, model_validator
@@ -16,8 +16,7 @@ from rollfolio.strategies.allocators.optimising import (
     OptimisingAllocator,
     with_shared_settings_explained,
 )
-from rollfolio.strategies.base import later_setting, own_keys, register, symmetric
-from rollfolio.strategies.constraints import Constraint, WeightBounds
+from rollfolio.strategies.base import register, setting, symmetric
 from rollfolio.strategies.context import Context
 from rollfolio.strategies.decision import InfeasibleError
 from rollfolio.strategies.forecasts import InnerForecast, SampleMean, checked_forecast
@@ -137,6 +136,8 @@ class MeanVariance(OptimisingAllocator):
     forecast: InnerForecast = SampleMean()
     max_volatility: PositiveFloat | None = Field(default=None, description="a year, as estimated")
 
+    _later_keys: ClassVar[tuple[str, ...]] = (*OptimisingAllocator._later_keys, "max_volatility")
+
     def _likely_slips(self, periods_per_year: float) -> Iterator[Slip]:
         yield from super()._likely_slips(periods_per_year)
         if not self._has_closed_form():
@@ -147,7 +148,7 @@ class MeanVariance(OptimisingAllocator):
         return 2 * checked_forecast(self.forecast, estimate, context) / self.risk_aversion
 
     def _aim(self, estimate: Estimate, context: Context) -> Program:
-        most = later_setting(self, "max_volatility")
+        most = setting(self, "max_volatility")
         return replace(
             super()._aim(estimate, context),
             objective=Objective(reward=self._reward(estimate, context)),
@@ -155,7 +156,7 @@ class MeanVariance(OptimisingAllocator):
         )
 
     def _has_closed_form(self) -> bool:
-        return later_setting(self, "max_volatility") is None
+        return setting(self, "max_volatility") is None
 
     def _closed_form(self, estimate: Estimate, context: Context) -> Array:
         reward = self._reward(estimate, context)
@@ -177,9 +178,22 @@ class MaxSharpe(LimitedAllocator):
 
     forecast: InnerForecast = SampleMean()
 
+    takes_mandate: ClassVar[bool] = False
+    _later_keys: ClassVar[tuple[str, ...]] = tuple(
+        LimitedAllocator.model_fields.keys() - {"label", "long_only", "on_infeasible"}
+    )
+
+    @model_validator(mode="before")
+    @classmethod
+    def _weighs_no_costs(cls, values: Any) -> Any:
+        for key in OptimisingAllocator.model_fields.keys() - cls.model_fields.keys():
+            if isinstance(values, Mapping) and key in values:
+                raise ValueError(f"max-sharpe has no `{key}`. To weigh costs, use `constrained`")
+        return values
+
     @model_validator(mode="after")
     def _is_invested(self) -> Self:
-        if self._has_limits() and self.budget <= 0:
+        if setting(self, "budget") <= 0:
             raise ValueError(
                 "`budget` must be positive, as a neutral book has the same Sharpe ratio at any "
                 "size. Use mean-variance with max_volatility"
@@ -187,21 +201,13 @@ class MaxSharpe(LimitedAllocator):
         return self
 
     def _has_limits(self) -> bool:
-        """Whether it has more than `long_only`. A subclass may have had the other names first."""
-        fields = LimitedAllocator.model_fields
-        later = fields.keys() - {"label", "long_only", "on_infeasible"}
-        is_ours = own_keys(type(self)).isdisjoint(later)
-        return is_ours and any(getattr(self, key) != fields[key].default for key in later)
+        """Whether it has more than `long_only`. If not, its weights are scaled to any mandate."""
+        fields = MaxSharpe.model_fields
+        return any(setting(self, key) != fields[key].default for key in self._later_keys)
 
-    @property
-    def takes_mandate(self) -> bool:  # type: ignore[override]
-        """Whether it solves with the mandate. Without limits, its weights are scaled afterward."""
-        return self._has_limits()
-
-    def _short_forms(self) -> Iterator[Constraint]:
-        if self._has_limits():
-            return super()._short_forms()
-        return iter([WeightBounds(long_only=True)] * self.long_only)
+    def _takes_mandate(self) -> bool:
+        is_ours = type(self).allocate is MaxSharpe.allocate
+        return super()._takes_mandate() or (is_ours and self._has_limits())
 
     def _aim(self, estimate: Estimate, context: Context) -> Program:
         return replace(

@@ -11,13 +11,13 @@ from pydantic import Field, model_validator
 from rollfolio.assets import Array
 from rollfolio.estimators.estimate import Estimate, of_window
 from rollfolio.notices import ROUTINE, Notice
-from rollfolio.settings import Slip, is_built_in
+from rollfolio.settings import Slip, is_built_in, parts_of
 from rollfolio.strategies.allocators.mean_variance import per_period, target_row
 from rollfolio.strategies.allocators.optimising import (
     OptimisingAllocator,
     with_shared_settings_explained,
 )
-from rollfolio.strategies.base import register
+from rollfolio.strategies.base import Allocator, register
 from rollfolio.strategies.constraints import BETA, ExposureBounds, TrackingError
 from rollfolio.strategies.context import Context
 from rollfolio.strategies.forecasts import FromTable, InnerForecast, SampleMean, checked_forecast
@@ -126,7 +126,7 @@ class MinRisk(OptimisingAllocator):
             text = "`forecast` has no effect on the weights without `annual_target`"
             context.notes.append(Notice(text, "forecast-unused"))
         if self.risk != "semivariance" and len(returns) * (1 - self.level) < 1 - 1e-9:
-            text = f"at level = {self.level:g}, the tail of {len(returns)} bars is only the worst"
+            text = f"at level = {self.level:g}, the tail of {len(returns)} bars is a single bar"
             context.notes.append(Notice(text, "short-tail"))
         weights = super().allocate(estimate or of_window(returns), context)
         self._note_if_riskless(returns, weights, context)
@@ -141,3 +141,8 @@ class MinRisk(OptimisingAllocator):
                 "is fitted to noise: set long_only or tighter bounds, or lengthen the window"
             )
             context.notes.append(Notice(text, "riskless-in-sample"))
+
+
+def has_true_portfolio(allocator: Allocator) -> bool:
+    """Whether a market's true mean and covariance say what the allocator should have chosen."""
+    return not any(isinstance(part, MinRisk) for part in parts_of(allocator))

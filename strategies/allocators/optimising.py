@@ -2,7 +2,6 @@
 
 from collections.abc import Iterable, Iterator, Mapping, Sequence
 from dataclasses import replace
-from functools import cache
 from typing import Annotated, Any, ClassVar, Literal, Self, TypeVar
 
 import numpy as np
@@ -20,12 +19,10 @@ from rollfolio.errors import explain, listed
 from rollfolio.estimators.estimate import Estimate
 from rollfolio.estimators.on_demand import Covariance
 from rollfolio.notices import Notice
-from rollfolio.settings import Slip, TableUse, as_sequence, percent_slips
+from rollfolio.settings import Slip, TableUse, as_sequence
 from rollfolio.strategies.base import (
     Allocator,
-    later_setting,
-    own_keys,
-    replaces_allocate,
+    setting,
     symmetric,
 )
 from rollfolio.strategies.constraints import (
@@ -70,11 +67,6 @@ SHORT_FORMS: tuple[type[Constraint], ...] = (
     Turnover,
     NoTradeBand,
     Participation,
-)
-# Users' subclasses may have settings of these names, with meanings of their own.
-OPEN_KEYS = (
-    *("constraints", "cost_horizon", "max_assets", "min_position"),
-    *("max_participation", "max_tracking_error"),
 )
 LIMITS_EXPLAINED = """
     Limits, which hold on the weights that are traded. Weights are decimals, so 0.05 is 5%:
@@ -170,6 +162,9 @@ class LimitedAllocator(InfeasibleAware):
     )
 
     takes_mandate: ClassVar[bool] = True
+    _later_keys: ClassVar[tuple[str, ...]] = (
+        *("constraints", "max_assets", "min_position", "max_participation", "max_tracking_error"),
+    )
 
     @model_validator(mode="after")
     def _consistent(self) -> Self:
@@ -180,7 +175,7 @@ class LimitedAllocator(InfeasibleAware):
             raise ValueError(explain(error)) from None
         for constraint in self._constraints():
             leverage = constraint.max_leverage if isinstance(constraint, Leverage) else None
-            if leverage is not None and leverage < abs(self.budget or 0):
+            if leverage is not None and leverage < abs(setting(self, "budget") or 0):
                 raise ValueError(f"max_leverage must be at least the budget, {abs(self.budget):g}")
             is_active = isinstance(constraint, ActiveWeight | TrackingError)
             if is_active and self.relative_to is None:
@@ -190,29 +185,30 @@ class LimitedAllocator(InfeasibleAware):
 
     def _short_forms(self) -> Iterator[Constraint]:
         for kind, defaults in _SHORT_FORM_DEFAULTS:
-            is_set = any(getattr(self, key) != default for key, default in defaults.items())
-            if is_set and _keys_taken_over(type(self)).isdisjoint(defaults):
-                yield kind.model_construct(**{key: getattr(self, key) for key in defaults})
+            values = {key: setting(self, key) for key in defaults}
+            if values != defaults:
+                yield kind.model_construct(**values)
 
     def _constraints(self) -> list[Constraint]:
-        return [*self._short_forms(), *constraint_plugins(self)]
+        return [*self._short_forms(), *setting(self, "constraints")]
 
     def _implied_parts(self) -> Iterable[Any]:
         return self._short_forms()
 
     def _tables_read(self) -> Iterator[TableUse]:
-        if self.relative_to is not None:
-            yield TableUse("relative_to", self.relative_to, "index")
+        if (table := setting(self, "relative_to")) is not None:
+            yield TableUse("relative_to", table, "index")
 
     def _needs_held(self) -> bool:
         return self.needs_held or any(constraint.needs_held for constraint in self._constraints())
 
     def _likely_slips(self, periods_per_year: float) -> Iterator[Slip]:
-        return percent_slips(self, budget=10)
+        if abs(budget := setting(self, "budget") or 0) >= 10:
+            yield Slip.of_percent("budget", budget)
 
     def _aim(self, estimate: Estimate, context: Context) -> Program:
         """Return the program without limits or costs. This one is of the least variance."""
-        return least_variance(estimate, self.budget)
+        return least_variance(estimate, setting(self, "budget"))
 
     def _has_closed_form(self) -> bool:
         return False
@@ -292,9 +288,9 @@ class LimitedAllocator(InfeasibleAware):
     def _unlimited_program(self, estimate: Estimate, context: Context, costs: Objective) -> Program:
         program = self._aim(estimate, context)
         program = replace(program, objective=replace(costs, reward=program.objective.reward))
-        if self.relative_to is not None:
-            program = replace(program, index=index_weights(self.relative_to, context))
-            _note_ineligible_part(self.relative_to, context)
+        if (table := setting(self, "relative_to")) is not None:
+            program = replace(program, index=index_weights(table, context))
+            _note_ineligible_part(table, context)
         if self._needs_held():
             program = replace(program, held=context.held, sold=context.sold)
         return program.against_index() if self._is_relative() else program
@@ -324,6 +320,12 @@ class OptimisingAllocator(LimitedAllocator):
     )
     risk_aversion: PositiveFloat = Field(default=5.0, description="against returns and costs")
 
+    _later_keys: ClassVar[tuple[str, ...]] = (
+        *LimitedAllocator._later_keys,
+        "cost_horizon",
+        "objective",
+    )
+
     def _needs_held(self) -> bool:
         return super()._needs_held() or self.cost_horizon is not None or self.turnover_penalty > 0
 
@@ -335,13 +337,13 @@ class OptimisingAllocator(LimitedAllocator):
             yield Slip("turnover_penalty", self.turnover_penalty, reading, meant)
 
     def _is_relative(self) -> bool:
-        return bool(later_setting(self, "objective") != "total")
+        return bool(setting(self, "objective") != "total")
 
     def _costs(self, context: Context) -> Objective | None:
         penalty = 0.0
         if self.turnover_penalty and not is_first_purchase(context):
             penalty = self.turnover_penalty / context.periods_per_year
-        if self.cost_horizon is None or "cost_horizon" in _keys_taken_over(type(self)):
+        if setting(self, "cost_horizon") is None:
             return Objective(buy=penalty, sell=penalty) if penalty else None
         rates, to_variance = context.rates, 2 / self.risk_aversion
         if np.min(rates.buy + rates.sell) < 0 or np.min(rates.long + rates.short) < 0:
@@ -349,7 +351,10 @@ class OptimisingAllocator(LimitedAllocator):
                 "cost_horizon cannot weigh rates that pay for a round trip: "
                 "buy + sell and long + short must not be negative"
             )
-        per_trade, per_bar = to_variance / self.cost_horizon, to_variance / context.periods_per_year
+        per_trade, per_bar = (
+            to_variance / (self.cost_horizon or 1),
+            to_variance / context.periods_per_year,
+        )
         costs = Objective(
             buy=penalty + per_trade * rates.buy,
             sell=penalty + per_trade * rates.sell,
@@ -382,16 +387,6 @@ def frontier_of(
     if not isinstance(allocator, LimitedAllocator):
         return None
     return allocator._frontier(estimate, context, mandate)
-
-
-def constraint_plugins(allocator: LimitedAllocator) -> Sequence[Constraint]:
-    return () if "constraints" in _keys_taken_over(type(allocator)) else allocator.constraints
-
-
-@cache
-def _keys_taken_over(allocator: type[LimitedAllocator]) -> frozenset[str]:
-    """Return the keys that a subclass declares for its own `allocate`, and that are so not ours."""
-    return own_keys(allocator) & {*OPEN_KEYS} if replaces_allocate(allocator) else frozenset()
 
 
 def _limits_of(constraint: Constraint, estimate: Estimate, context: Context) -> Iterable[object]:

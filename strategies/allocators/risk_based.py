@@ -1,10 +1,10 @@
 """Long-only portfolios that spread risk, and use no mean."""
 
 from collections.abc import Iterator
-from typing import Annotated, ClassVar, Literal
+from typing import Annotated, ClassVar, Literal, Self
 
 import numpy as np
-from pydantic import BeforeValidator, Field, NonNegativeFloat
+from pydantic import BeforeValidator, Field, model_validator
 
 from rollfolio.assets import Array, asset_name, by_name, places_in
 from rollfolio.errors import listed
@@ -15,8 +15,8 @@ from rollfolio.settings import TableUse
 from rollfolio.strategies.base import (
     Allocator,
     dense_covariance,
-    later_setting,
     register,
+    setting,
     symmetric,
 )
 from rollfolio.strategies.context import Context, note_unknown
@@ -50,22 +50,30 @@ class RiskParity(Allocator):
     Example: `RiskParity(budgets={"SPY": 2, "TLT": 1, "GLD": 1})`
     """
 
-    budgets: Annotated[dict[str, NonNegativeFloat] | str | None, BeforeValidator(by_name)] = Field(
+    budgets: Annotated[dict[str, float] | str | None, BeforeValidator(by_name)] = Field(
         default=None, description="asset = share of the risk, or a table's name"
     )
 
     uses_mean: ClassVar[bool] = False
+    _later_keys: ClassVar[tuple[str, ...]] = ("budgets",)
+
+    @model_validator(mode="after")
+    def _none_negative(self) -> Self:
+        budgets = setting(self, "budgets")
+        if isinstance(budgets, dict) and not (budgets and min(budgets.values()) >= 0):
+            raise ValueError("`budgets` must list some assets, and none may be negative")
+        return self
 
     def _tables_read(self) -> Iterator[TableUse]:
-        if isinstance(budgets := later_setting(self, "budgets"), str):
+        if isinstance(budgets := setting(self, "budgets"), str):
             yield TableUse("budgets", budgets, "index")
 
     def _assets_named(self) -> Iterator[tuple[str, list[str]]]:
-        if isinstance(budgets := later_setting(self, "budgets"), dict):
+        if isinstance(budgets := setting(self, "budgets"), dict):
             yield "budgets", list(budgets)
 
     def allocate(self, estimate: Estimate, context: Context) -> Array:
-        covariance, budgets = dense_covariance(estimate), later_setting(self, "budgets")
+        covariance, budgets = dense_covariance(estimate), setting(self, "budgets")
         if budgets is None:
             return _with_risk_shares(covariance, np.ones(len(covariance)))
         shares, weights = _eligible_budgets(budgets, context), np.zeros(len(covariance))

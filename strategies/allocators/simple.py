@@ -10,11 +10,17 @@ from rollfolio.assets import Array, asset_name, by_name
 from rollfolio.errors import listed
 from rollfolio.estimators.estimate import Estimate, definite
 from rollfolio.notices import ROUTINE, Notice
-from rollfolio.settings import TableUse
-from rollfolio.strategies.base import Allocator, later_setting, register
+from rollfolio.settings import Slip, TableUse
+from rollfolio.strategies.base import Allocator, register, setting
 from rollfolio.strategies.context import Context, note_unknown
 from rollfolio.strategies.decision import AllocationError
-from rollfolio.strategies.forecasts import InnerForecast, SampleMean, for_ranking, plain_scores
+from rollfolio.strategies.forecasts import (
+    FromTable,
+    InnerForecast,
+    SampleMean,
+    for_ranking,
+    plain_scores,
+)
 
 BENCHMARK = "equal-weight"
 
@@ -134,7 +140,7 @@ class Top(Allocator):
         short: Whether to sell the worst short too, with 100% of wealth on each side.
         min_score: The place of an asset that scores less stays in cash. Momentum's score is the
             compound excess return, a table's its value, and any other the forecast per period.
-        keep: A held asset stays for as long as it ranks among so many.
+        keep: A held asset stays for as long as it ranks in the top `keep`.
 
     Example: `Strategy(None, Top(forecast=Momentum(), share=0.1, short=True))`
     """
@@ -147,6 +153,7 @@ class Top(Allocator):
     keep: PositiveInt | None = Field(default=None, description="a held asset stays to this rank")
 
     needs_estimate: ClassVar[bool] = False
+    _later_keys: ClassVar[tuple[str, ...]] = ("min_score", "keep")
 
     @model_validator(mode="after")
     def _one_size(self) -> Self:
@@ -154,15 +161,20 @@ class Top(Allocator):
             raise ValueError("give either `count` or `share`")
         if self.short and (self.share or 0) > 0.5:
             raise ValueError("with short = true, `share` is of each side, and so at most 0.5")
-        if (keep := later_setting(self, "keep")) is not None and keep < (self.count or 0):
+        if (keep := setting(self, "keep")) is not None and keep < (self.count or 0):
             raise ValueError("`keep` must be at least `count`")
         return self
 
+    def _likely_slips(self, periods_per_year: float) -> Iterator[Slip]:
+        is_return = type(self.forecast) is not FromTable or self.forecast.values != "scores"
+        if is_return and abs(least := setting(self, "min_score") or 0) >= 1:
+            yield Slip.of_percent("min_score", least)
+
     def _needs_held(self) -> bool:
-        return self.needs_held or later_setting(self, "keep") is not None
+        return self.needs_held or setting(self, "keep") is not None
 
     def allocate(self, estimate: Estimate | None, context: Context) -> Array:
-        estimate, least = estimate or _equal_risks(context), later_setting(self, "min_score")
+        estimate, least = estimate or _equal_risks(context), setting(self, "min_score")
         values = for_ranking(self.forecast, estimate, context)
         is_known, weights = ~np.isnan(values), np.zeros(len(values))
         note_unknown(~is_known, "the forecast", "not held", context)
@@ -172,7 +184,7 @@ class Top(Allocator):
         is_weak, held = np.zeros(len(values), dtype=bool), np.zeros(len(values))
         if least is not None:
             is_weak = plain_scores(self.forecast, values, context) < least
-        if later_setting(self, "keep") is not None:
+        if setting(self, "keep") is not None:
             held = np.where(is_weak, context.held.clip(max=0.0), context.held)
         weights[is_known] = self._weights(values[is_known], held[is_known], context)
         return np.where(is_weak & (weights > 0), 0.0, weights)
@@ -183,11 +195,14 @@ class Top(Allocator):
         if count < (self.count or 0):
             text = f"only {len(values)} asset(s) are ranked, so count is {count}"
             context.notes.append(Notice(text, "few-ranked"))
+        if 0 < (setting(self, "keep") or 0) < count:
+            text = f"keep = {self.keep} has no effect, as `share` gives {count} places"
+            context.notes.append(Notice(text, "unused-setting", subject="keep"))
         # No asset may stay on one side once it has earned a place on the other.
-        keep = min(later_setting(self, "keep") or 0, len(values) - self.short * count)
+        keep = min(setting(self, "keep") or 0, len(values) - self.short * count)
 
         def side(sign: float) -> Array:
-            return _best(_staying_first(sign * values, sign * held > 0, keep), count, context)
+            return _best(_staying_first(sign * values, sign * held, count, keep), count, context)
 
         if not self.short:
             return side(1)
@@ -201,10 +216,12 @@ class Top(Allocator):
         return np.asarray(weights / weights.clip(min=0).sum())
 
 
-def _staying_first(values: Array, is_held: np.ndarray, keep: int) -> Array:
+def _staying_first(values: Array, held: Array, count: int, keep: int) -> Array:
     """Return ranks in which the held assets among the best `keep` come before all others."""
-    if not is_held.any():
+    if not (held > 0).any():
         return values
+    # Limits may have spread small positions over many assets, and those hold no place.
+    is_held = (held > 0) & (held >= np.partition(held, -count)[-count] / 2)
     stays = is_held & (values >= np.partition(values, -keep)[-keep])
     return np.asarray(np.unique(values, return_inverse=True)[1] + len(values) * stays, np.float64)
 

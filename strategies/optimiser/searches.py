@@ -15,8 +15,8 @@ from rollfolio.strategies.optimiser.program import Program, VarianceCap
 from rollfolio.strategies.optimiser.risks import Variance
 from rollfolio.strategies.optimiser.solver import minimise
 
-# The reward for a mean return is raised fourfold so many times, in search of the best ratio.
-MOST_LEAPS = 12
+# The search for the best ratio ends where the reward is so many times a typical asset's variance.
+LARGEST_REWARD = 1e7
 
 
 def solve_convex(program: Program) -> Array:
@@ -86,8 +86,9 @@ def _highest_sharpe(program: Program, means: Array) -> Array:
         return 0.0 if abs(beyond) < 1e-9 else float(beyond)
 
     least_risk = risk.value(weights_at(0.0))
-    low, high = 0.0, 2 * least_risk / (np.abs(means).max() or 1.0)
-    for _ in range(MOST_LEAPS):
+    unit = np.abs(means).max() or 1.0
+    low, high = 0.0, 2 * least_risk / unit
+    while 0 < high * unit < LARGEST_REWARD * max(risk.covariance.typical_variance(), least_risk):
         if beyond_peak(high) >= 0:
             return weights_at(brentq(beyond_peak, low, high, xtol=1e-12 * high, disp=False))
         low, high = high, 4 * high

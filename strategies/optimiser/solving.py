@@ -186,7 +186,7 @@ class Optimiser:
                 continue
             least = f"the least that the other limits allow is {ratio:.6g} times {cap.name}"
             if not (program.restricts_assets or has_trading_rule):
-                aim = "tracks the index closely enough" if cap.centre.any() else "is calm enough"
+                aim = "tracks the index closely enough" if cap.centre.any() else f"meets {cap.name}"
                 raise InfeasibleError(f"no portfolio {aim}: {least}")
             text = f"{cap.name} gave way to the limits on trading: {least}"
             self.notes.append(relaxed(cap.name, text))

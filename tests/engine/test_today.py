@@ -326,7 +326,8 @@ def test_rounding_to_the_nearest_spends_the_cash_that_the_target_does_not_keep(s
     wanted = 10_000 * weights / prices
     assert (np.abs(nearest - wanted) < 1).all() and (nearest >= down).all()
     spare = 10_000 * weights.sum() - 1.002 * nearest @ prices
-    assert 0 <= spare < 1.002 * prices[nearest < wanted].min()
+    assert 0 <= spare < 1.002 * prices[nearest < wanted - 0.5].min(initial=np.inf)
+    assert np.abs(nearest - wanted) @ prices < np.abs(down - wanted) @ prices
 
 
 def test_rounding_to_the_nearest_buys_the_nearest_lots_first_and_keeps_bounds():
@@ -334,6 +335,8 @@ def test_rounding_to_the_nearest_buys_the_nearest_lots_first_and_keeps_bounds():
     assert list(orders(weights, prices, "down")) == [3, 3, 2]
     assert list(orders([0.37, 0.32, 0.31], prices, "nearest")) == [4, 3, 3]
     assert list(orders([0.58, 0.69, -0.27], prices, "nearest")) == [6, 7, -3]
+    assert list(orders([1.36, -0.36], [3000.0, 1000.0], "nearest")) == [4, -4]
+    assert list(orders([0.02, 0.98], [3000.0, 6000.0], "nearest")) == [0, 1]
 
     def capped(given):
         return {"name": "constrained", "allocator": given, "max_weight": 0.39}

@@ -10,6 +10,7 @@ from helpers import account, heard, panel, stocks, targets
 import rollfolio as rf
 
 RETURNS, TERMS = panel(), {"window": 40, "rebalance": 10}
+ONE_SIDED = rf.Constrained(allocator=rf.Top(count=2, short=True), long_only=True)
 LETTERS = tuple("ABCDEF")
 
 
@@ -34,8 +35,11 @@ def test_a_mix_is_the_sum_of_its_sleeves_and_nets_their_trades():
 @pytest.mark.parametrize(
     ("make", "words"),
     [
-        (lambda: rf.Mix(allocators=["hrp", rf.GMV(max_turnover=0.1)]), "for max_turnover"),
-        (lambda: rf.Mix(allocators=[rf.Top(count=1, keep=2)]), "for keep"),
+        (
+            lambda: rf.Mix(allocators=["hrp", rf.GMV(max_turnover=0.1)]),
+            "gmv reads the holdings.*max_turnover",
+        ),
+        (lambda: rf.Mix(allocators=[rf.Top(count=1, keep=2)]), "cannot have `keep`"),
         (lambda: rf.Mix(allocators=["hrp", "gmv"], weights=[60, 40]), "Give decimals"),
         (lambda: rf.Mix(allocators=["hrp", "gmv"], weights=[1]), "one entry for each"),
         (lambda: rf.Strategy(None, rf.Mix(allocators=["equal-weight", "hrp"])), "hrp needs one"),
@@ -43,8 +47,10 @@ def test_a_mix_is_the_sum_of_its_sleeves_and_nets_their_trades():
         (lambda: rf.MinRisk(risk="semivariance", level=0.9), "`level` does not apply"),
         (lambda: rf.MaxSharpe(cost_horizon=5), "cost_horizon"),
         (lambda: rf.MaxSharpe(budget=0), "`budget` must be positive"),
+        (lambda: rf.study("equity", rf.Strategy("poet", "min-risk"), sizes=[(9, 3)]), "Race it"),
+        (lambda: rf.optimise(RETURNS, rf.Strategy("poet", ONE_SIDED)), "long_only leaves nothing"),
         (lambda: rf.Top(count=3, keep=2), "at least `count`"),
-        (lambda: rf.RiskParity(budgets={"A": -1}), "greater than or equal to 0"),
+        (lambda: rf.RiskParity(budgets={"A": -1}), "none may be negative"),
         (lambda: rf.optimise(stocks(30, 40), rf.MinRisk()), "no least value"),
         (
             lambda: rf.optimise(RETURNS - 0.01, rf.Strategy("poet", rf.MaxSharpe(max_leverage=1))),
@@ -147,19 +153,57 @@ def test_a_trend_filter_holds_only_what_has_risen(estimator):
 def test_a_subclass_keeps_its_own_meaning_of_a_newer_key():
     class Clipped(rf.MaxSharpe):
         max_weight: float = 0.01
+        groups: int = 3
+        relative_to: str = "SPY"
 
         def allocate(self, estimate, context):
             return super().allocate(estimate, context).clip(max=self.max_weight)
 
-    class Partial(rf.Top):
-        keep: float = 0.5
+    class Halved(rf.Top):
+        def keep(self, weights):
+            return weights / 2
 
         def allocate(self, estimate, context):
-            return self.keep * super().allocate(estimate, context)
+            return self.keep(super().allocate(estimate, context))
 
     def weights(allocator):
         return rf.optimise(RETURNS, rf.Strategy("poet", allocator)).weights
 
     expected = weights(rf.MaxSharpe(long_only=True)).clip(upper=0.01)
     assert list(weights(Clipped(long_only=True))) == list(expected)
-    assert list(weights(Partial(count=2))) == list(weights(rf.Top(count=2)) / 2)
+    assert weights(Clipped(min_weight=0.005)).min() == pytest.approx(0.005)  # still our key
+    assert list(weights(Halved(count=2))) == list(weights(rf.Top(count=2)) / 2)
+
+
+def test_max_sharpe_within_a_cap_is_not_misled_by_a_cash_fund():
+    returns = RETURNS.assign(S00=(RETURNS["S00"] - RETURNS["S00"].mean()) / 1e4 - 1e-6)
+    plain, capped = (
+        rf.optimise(returns, rf.Strategy("sample", rf.MaxSharpe(long_only=True, **cap))).weights
+        for cap in ({}, {"max_weight": 1})
+    )
+    assert list(capped) == pytest.approx(list(plain), abs=1e-4)
+
+
+def test_keep_still_saves_trades_where_a_cap_spreads_small_positions():
+    top = rf.Top(count=8, keep=20, forecast="momentum")
+    capped = rf.Constrained(allocator=top, long_only=True, max_weight=0.12)
+    strategies = [rf.Strategy("ledoit-wolf", allocator) for allocator in (top, capped)]
+    turnover = rf.backtest(stocks(500, 40), strategies, window=126, rebalance=21).summary[
+        "turnover"
+    ]
+    assert turnover[1] < 1.3 * turnover[0]
+
+
+@pytest.mark.parametrize(
+    ("allocator", "code"),
+    [
+        (rf.Constrained(allocator=rf.GMV(max_turnover=0.1)), "inner-limit"),
+        (rf.Mix(allocators=[rf.MinRisk(), rf.MinRisk(risk="cdar")]), "estimate-unused"),
+        (rf.Top(share=0.5, keep=2), "unused-setting"),
+        (rf.Top(count=2, forecast="momentum", min_score=5), "unit-doubted"),
+        (rf.Mix(allocators=["hrp", "gmv"], weights=[2, 1]), "unit-doubted"),
+        (rf.MinRisk(forecast="momentum"), "forecast-unused"),
+    ],
+)
+def test_a_setting_that_will_not_do_what_it_seems_to_is_a_warning(allocator, code):
+    assert code in codes(rf.Strategy("poet", allocator), holdings={"S00": 1})
