@@ -174,7 +174,7 @@ class Registry(Generic[Model]):
         """The plugin that a name, a table with a `name`, or a function stands for."""
         if isinstance(spec, self.base):
             return spec
-        if self.of_function and callable(spec) and not isinstance(spec, type):
+        if self.of_function and _is_function(spec):
             return self.of_function(function=spec)
         settings = dict(spec) if isinstance(spec, Mapping) else {"name": spec}
         name = settings.pop("name", None)
@@ -186,11 +186,15 @@ class Registry(Generic[Model]):
 
     def from_argument(self, spec: Any) -> Any:
         """The same for a function's argument. What describes no plugin is returned as it is."""
-        is_function = self.of_function and callable(spec) and not isinstance(spec, type)
+        is_function = self.of_function and _is_function(spec)
         try:
             return self.build(spec) if is_function or isinstance(spec, str | Mapping) else spec
         except ValueError as error:
             raise ConfigError(explain(error)) from None
+
+
+def _is_function(value: object) -> bool:
+    return callable(value) and not isinstance(value, type)
 
 
 def is_built_in(component: object) -> bool:

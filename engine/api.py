@@ -18,7 +18,7 @@ from rollfolio.engine.results.comparison import Compared, Runs
 from rollfolio.engine.results.portfolio import Portfolio
 from rollfolio.engine.results.race import Race
 from rollfolio.engine.results.result import Result
-from rollfolio.engine.run.one_decision import one_portfolio
+from rollfolio.engine.run.one_decision import READING_KEYS, one_portfolio
 from rollfolio.engine.run.progress import progress_line
 from rollfolio.engine.run.races import run_race
 from rollfolio.engine.run.runner import Runner
@@ -218,13 +218,14 @@ def optimise(
         window: The number of bars to use; all by default.
         holdings: What is held now, as for `latest_weights`. Trading rules and costs start there.
         terms: The keywords of `backtest` that apply to one decision, such as `cost_bps`, `tables`
-            and `risk_free`. `min_history` is 63 by default, so younger assets are left out. With
-            an `Estimate`, `periods_per_year` is 252 by default.
+            and `risk_free`; and those of `read_returns`, such as `kind`. `min_history` is 63 by
+            default. With an `Estimate`, `periods_per_year` is 252 by default.
 
     Example: `optimise(prices.pct_change(), Strategy("ledoit-wolf", GMV(long_only=True))).weights`
     """
+    reading = {key: terms.pop(key) for key in READING_KEYS & terms.keys()}
     arguments = _with_defaults(returns, strategy, window=window, **terms)
-    portfolio = one_portfolio(arguments, terms.keys(), holdings)
+    portfolio = one_portfolio(arguments, [*terms, *reading], reading, holdings)
     log(portfolio.notices)
     return portfolio
 

@@ -117,6 +117,8 @@ class FunctionEstimator(PlainFunction, RollingEstimator):
         dates = window_dates(memory, len(returns))
         index = None if dates is None else pd.DatetimeIndex(dates.astype("M8[us]"), name="date")
         answer = self.function(pd.DataFrame(returns, index, list(memory.assets) or None, copy=True))
+        if isinstance(answer, tuple):
+            raise EstimationError("the function returned a tuple, not a covariance or an Estimate")
         if not isinstance(answer, Estimate):
             if len(np.shape(answer)) != 2 and np.size(answer) != returns.shape[1] ** 2:
                 found = f"a {type(answer).__name__} of shape {np.shape(answer)}"

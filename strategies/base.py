@@ -91,7 +91,8 @@ class FunctionAllocator(PlainFunction, Allocator):
         return self.function(estimate, context)
 
     def _needs_held(self) -> bool:
-        return bool(getattr(self.function, "needs_held", False))
+        functions = self.function, getattr(self.function, "func", None)  # as in a functools.partial
+        return any(getattr(function, "needs_held", False) for function in functions)
 
 
 def decide(

@@ -115,6 +115,7 @@ class Mandate:
     # The scale and limits of the weights that meet it, by their bytes. An allocator may ask
     # several optimisers, and only the answer that it returns counts.
     _answers: dict[bytes, tuple[float, "Program | None"]] = field(default_factory=dict)
+    _solved: "Program | None" = None  # by an optimiser, whose frontier has the same limits
 
     @property
     def changes_weights(self) -> bool:

@@ -55,8 +55,8 @@ class Portfolio:
         """
         if self._frontier is None:
             raise ConfigError(
-                f"{self._name} has no frontier. That needs weights from an optimising allocator, "
-                "such as gmv or constrained"
+                f"{self._name} has no frontier: either it held, or its allocator takes no limits. "
+                "To give it some, put it in `constrained`"
             )
         if not isinstance(points, Integral) or points < 2:
             raise ConfigError(f"points must be a whole number from 2, not {points!r}")
@@ -86,6 +86,12 @@ class Portfolio:
             return charts.frontier(line, weights, means, model, self._periods_per_year)
 
         weights, model = self._eligible, self._risk_model
+        if (
+            chart == "network"
+            and self.estimate is None
+            and len(weights) >= model.given.loadings.shape[1]
+        ):
+            raise ConfigError("with as many assets as bars, a network needs an estimator")
         makers = {
             "weights": lambda: charts.weights(self.weights),
             "risk": lambda: charts.risk(weights, model),

@@ -12,6 +12,7 @@ import pandas as pd
 
 from rollfolio.assets import Names, asset_name
 from rollfolio.datasets import limits
+from rollfolio.datasets.options import KEYS_OF_ANY_SOURCE, ReadOptions
 from rollfolio.datasets.panel import Panel
 from rollfolio.datasets.reading import vocabulary
 from rollfolio.engine.events import Decided
@@ -24,34 +25,54 @@ from rollfolio.engine.simulation.bars import bar_at
 from rollfolio.engine.simulation.decider import Decider, Estimated
 from rollfolio.engine.simulation.loop import Simulation, opening_books
 from rollfolio.engine.simulation.windows import Window
-from rollfolio.engine.spec.call import spec_from_call
+from rollfolio.engine.spec.call import source_of, spec_from_call
 from rollfolio.engine.spec.spec import Spec
 from rollfolio.errors import ConfigError, DataError, listed
 from rollfolio.estimators import Estimate, Sample
+from rollfolio.estimators.context import filled_cells
 from rollfolio.estimators.estimate import of_window
+from rollfolio.frequency import are_alike
 from rollfolio.notices import ROUTINE, Notice, as_notice
 from rollfolio.settings import is_built_in
-from rollfolio.strategies import AllocationError, Allocator, Context, Impact, Strategy
+from rollfolio.strategies import (
+    AllocationError,
+    Allocator,
+    Context,
+    EqualWeight,
+    Given,
+    Impact,
+    Strategy,
+)
 from rollfolio.strategies.allocators.optimising import frontier_of
 from rollfolio.strategies.decision import Decision, Fit, Mandate
 
 MIN_HISTORY, FEWEST_BARS = 63, 10
-# No market's typical asset is so volatile, a year.
-IMPLAUSIBLE_VOLATILITY = 2.0
+FIRST_YEAR = 1800
+# Hardly any market's typical asset is so volatile, a year.
+IMPLAUSIBLE_VOLATILITY = 1.0
+# Holidays come to less than this share of an asset's bars.
+MOST_GAPS = 0.1
 
+READING_KEYS = ReadOptions.model_fields.keys() - KEYS_OF_ANY_SOURCE
 # The keywords of `backtest` that apply to an estimate, and those that apply to returns too.
 OF_ESTIMATE = {
     *("cost_bps", "asset_cost_bps", "borrow_bps", "costs", "charge_first_trade", "capital"),
     *("tables", "periods_per_year"),
 }
-OF_RETURNS = OF_ESTIMATE | {
-    *("expanding", "max_window", "min_history", "max_gap_days", "min_coverage", "membership"),
-    *("impact", "on_closed", "risk_free", "bad_returns"),
-}
+OF_RETURNS = (
+    OF_ESTIMATE
+    | READING_KEYS
+    | {
+        *("expanding", "max_window", "min_history", "max_gap_days", "min_coverage", "membership"),
+        *("impact", "on_closed", "risk_free", "bad_returns"),
+    }
+)
 
 
-def one_portfolio(arguments: Mapping[str, Any], given: Collection[str], holdings: Any) -> Portfolio:
-    """`arguments` are all those of `backtest`, of which the user has `given` some."""
+def one_portfolio(
+    arguments: Mapping[str, Any], given: Collection[str], reading: Mapping[str, Any], holdings: Any
+) -> Portfolio:
+    """`arguments` are all those of `backtest`. `given` names the user's, and the `reading` keys."""
     source, window = arguments["returns"], arguments["window"]
     estimate = source if isinstance(source, Estimate) else None
     _refuse_idle_keywords(arguments, given, estimate is not None)
@@ -61,7 +82,8 @@ def one_portfolio(arguments: Mapping[str, Any], given: Collection[str], holdings
     spec = spec_from_call({**arguments, **settings, "window": 2 if window is None else window})
     spec = spec.changed(strategies=[strategy])
     if estimate is None:
-        panel = spec.source.read(None)
+        shared = {key: arguments[key] for key in KEYS_OF_ANY_SOURCE if arguments[key] is not None}
+        panel = source_of(returns, {**shared, **reading}).read(None)
         spec = _with_history(spec, len(panel.dates), has_window=window is not None)
     else:
         panel = _stand_in(estimate, spec, arguments["periods_per_year"])
@@ -95,11 +117,11 @@ def _as_strategy(given: Any, is_estimate: bool) -> Strategy:
 
 
 def _with_dates(returns: Any, arguments: Mapping[str, Any]) -> tuple[Any, list[Notice]]:
-    """Give an array or a frame that has no dates the weekdays up to today."""
+    """Give an array or a frame that has no dates some, up to today."""
     frame = returns.to_pandas() if hasattr(returns, "to_pandas") else returns
     if not isinstance(frame, np.ndarray | list | pd.Series | pd.DataFrame):
         return returns, []
-    frame = pd.DataFrame(frame)
+    frame = pd.DataFrame(frame).infer_objects()
     if any(dtype.kind not in "fiu" for dtype in frame.dtypes):
         return returns, []
     values = frame.to_numpy(np.float64, na_value=np.nan)
@@ -108,22 +130,29 @@ def _with_dates(returns: Any, arguments: Mapping[str, Any]) -> tuple[Any, list[N
             "this looks like a covariance, not returns. Give Estimate(mean, covariance) and an "
             "allocator, with periods_per_year = 1 if both are annual"
         )
-    # Numbers from 1000 up may be years, or dates such as 20240131.
-    is_counted = isinstance(frame.index, pd.RangeIndex) or (
-        frame.index.dtype.kind in "iu" and frame.index.min() < 1000
-    )
-    if not is_counted or any(vocabulary.key(str(name)) in vocabulary.DATE for name in frame):
+    named = [k for k, name in enumerate(frame) if vocabulary.key(str(name)) in vocabulary.DATE]
+    if not _counts_rows(frame.index) or (values[:, named] >= FIRST_YEAR).any():
         return returns, []
-    values = values[~np.isnan(values).all(axis=1)]
-    dated = pd.DataFrame(values, _weekdays(len(values)).astype("M8[us]"), frame.columns)
-    text = (
-        f"The returns have no dates, so a year has {arguments['periods_per_year'] or 252:g} rows."
-    )
+    values, periods = values[~np.isnan(values).all(axis=1)], arguments["periods_per_year"] or 252
+    dates = _made_up_dates(len(values), periods)
+    dated = pd.DataFrame(values, dates.astype("M8[us]"), frame.columns)
+    dated.attrs = getattr(returns, "attrs", {})
+    text = f"The returns have no dates, so they were given {periods:g} a year, up to today."
     return dated, [Notice(text, "dates-assumed", ROUTINE)]
 
 
-def _weekdays(count: int) -> np.ndarray:
-    return np.busday_offset([date.today()], np.arange(1 - count, 1), roll="backward")
+def _counts_rows(index: pd.Index) -> bool:
+    """Other whole numbers are years, or dates such as 202401 and a spreadsheet's 45000."""
+    if isinstance(index, pd.RangeIndex) or index.dtype.kind not in "iu":
+        return isinstance(index, pd.RangeIndex)
+    return bool(index.max() < 20_000 and not FIRST_YEAR <= index.min() <= index.max() < 2200)
+
+
+def _made_up_dates(count: int, periods_per_year: float) -> np.ndarray:
+    back, today = np.arange(1 - count, 1), np.datetime64(date.today())
+    if periods_per_year > 200 and not are_alike(periods_per_year, 365):
+        return np.busday_offset([today], back, roll="backward")
+    return np.asarray(today + np.round(back * max(365.25 / periods_per_year, 1)).astype(int))
 
 
 def _with_history(spec: Spec, bars: int, has_window: bool) -> Spec:
@@ -151,9 +180,13 @@ def _stand_in(estimate: Estimate, spec: Spec, periods_per_year: float | None) ->
     size, periods = len(estimate.mean), periods_per_year or 252.0
     assets = estimate.assets or tuple(map(str, range(size)))
     panel = Panel(
-        _weekdays(2), assets, np.outer([0.01, -0.01], np.ones(size)), np.zeros(2), periods
+        _made_up_dates(2, 252), assets, np.outer([0.01, -0.01], np.ones(size)), np.zeros(2), periods
     )
-    if (typical := np.median(np.abs(estimate.variances) * periods) ** 0.5) > IMPLAUSIBLE_VOLATILITY:
+    if periods_per_year is None:
+        text = "The estimate is taken as daily, with 252 periods a year."
+        panel.notes.warn(text, "periods-assumed", ROUTINE)
+    typical = np.median(np.abs(estimate.variances) * periods) ** 0.5
+    if typical > IMPLAUSIBLE_VOLATILITY:
         text = (
             f"With {periods:g} periods a year, the estimate's typical asset has a volatility of "
             f"{typical:.0%}. If it is annual, set periods_per_year = 1."
@@ -164,7 +197,7 @@ def _stand_in(estimate: Estimate, spec: Spec, periods_per_year: float | None) ->
 
 def _labels(returns: Any, estimate: Estimate | None, assets: Names) -> pd.Index:
     """A frame's own labels, which may be numbers, so that the weights line up with it."""
-    if estimate is not None and estimate.assets is None:
+    if estimate is not None and assets == tuple(map(str, range(len(assets)))):
         return pd.RangeIndex(len(assets))
     is_frame = isinstance(returns, pd.DataFrame)
     if is_frame and assets in (tuple(map(name, returns.columns)) for name in (str, asset_name)):
@@ -182,7 +215,8 @@ class _KeepingDecider(Decider):
     def estimate(self, window: Window) -> Estimated:
         if self._given is None:
             return super().estimate(window)
-        repairs = [as_notice(repair, ROUTINE) for repair in self._given.repairs]
+        # It is the user's own matrix that was changed, so that is serious.
+        repairs = [Notice(note, as_notice(note).code) for note in self._given.repairs]
         return self._given, Fit(self._given.diagnostics, repairs, 0.0, [], []), None
 
     def ask(
@@ -208,6 +242,20 @@ def _uncorrected(context: Context) -> float:
     )
     context.notes.append(Notice(text, "uncorrected-limit", ROUTINE))
     return 1.0
+
+
+def _long_gaps(context: Context) -> list[Notice]:
+    """`min_history` checks only the latest bars, and `pct_change` drops the move across a gap."""
+    filled = filled_cells(context)
+    listed_on = np.ones(context.returns.shape, dtype=bool) if filled is None else ~filled
+    shares = (listed_on & ~context.observed).sum(axis=0) / listed_on.sum(axis=0)
+    gaps = {context.assets[k]: shares[k] for k in np.argsort(-shares) if shares[k] > MOST_GAPS}
+    text = (
+        f"many returns are missing, and count as 0: "
+        f"{listed((f'{asset} ({share:.0%})' for asset, share in gaps.items()), 5)}. That "
+        "understates their risk, unless the next return includes the move"
+    )
+    return [Notice(text, "many-gaps", assets=gaps)] if gaps else []
 
 
 def _decided(
@@ -241,6 +289,11 @@ def _decided(
         raise AllocationError(f"{name} gave no weights, and nothing is held: {'; '.join(notices)}")
 
     allocator, estimate, context, mandate = decider.asked
+    if given is None and not isinstance(allocator, Given | EqualWeight):
+        notices += _long_gaps(context)
+    if mandate.outside:
+        text = f"frozen and not eligible, so their risk is left out: {listed(mandate.outside)}"
+        notices.append(Notice(text, "risk-left-out", assets=mandate.outside))
     risk = estimate or of_window(np.asarray(context.returns))
     reason_of = {asset: reason for reason, assets in left_out.items() for asset in assets}
     return Portfolio(

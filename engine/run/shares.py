@@ -163,7 +163,10 @@ def _prices(terms: OrderTerms, held: Holdings, panel: Panel) -> Array:
         a: price for a, price in held.prices.items() if price > 0 and terms.prices is None
     }
     if last is None and not stated_prices:
-        raise ConfigError("orders need prices, and the data has returns: give them with --prices")
+        raise ConfigError(
+            "orders need prices, and the data has returns: give them with --prices. Holdings in "
+            "shares may also have a column of prices"
+        )
     last = last or LastPrices({}, {})
     if last.are_adjusted:
         panel.notes.warn(

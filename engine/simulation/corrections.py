@@ -13,10 +13,9 @@ import numpy as np
 
 from rollfolio.assets import Array
 from rollfolio.engine.analysis.noise import NOISE
-from rollfolio.engine.simulation.contexts import AccountState, allocator_context
+from rollfolio.engine.simulation.contexts import AccountState, PluginFailure, allocator_context
 from rollfolio.engine.simulation.ledger import Ledger
 from rollfolio.engine.simulation.windows import TablesOnBar, Window
-from rollfolio.errors import plain_text
 from rollfolio.estimators import Estimate, Estimator, Memory
 from rollfolio.estimators.twins import fit_distinct
 from rollfolio.notices import Notice
@@ -134,7 +133,7 @@ class HoldOut:
                     self.estimator.refit, context.returns, context.assets, memory
                 )
             except Exception as error:
-                problem = plain_text(error)
+                problem = PluginFailure(self.estimator, error).message
             else:
                 return estimate, context
         text = f"the risk forecast is not corrected, as the hold-out failed: {problem}"

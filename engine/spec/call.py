@@ -20,7 +20,7 @@ from rollfolio.engine.spec.spec import (
     StudyOptions,
 )
 from rollfolio.errors import ConfigError, check_strategy_name
-from rollfolio.settings import Component, checked
+from rollfolio.settings import Component, as_sequence, checked
 from rollfolio.strategies import Strategy
 from rollfolio.strategies.allocators.simple import BENCHMARK
 from rollfolio.strategies.strategy import StrategySettings
@@ -30,7 +30,7 @@ def spec_from_call(arguments: Mapping[str, Any]) -> Spec:
     returns, strategies, out = (arguments[key] for key in ("returns", "strategies", "out"))
     settings = {key: arguments[key] for key in BacktestOptions.model_fields}
     tables = {str(name): as_table(table) for name, table in (arguments["tables"] or {}).items()}
-    strategies = [strategies] if isinstance(strategies, Strategy) else list(strategies)
+    strategies = list(as_sequence(strategies))
 
     series, factors = settings["benchmark"], arguments["factors"]
     if series is not None and not isinstance(series, str):
@@ -68,7 +68,7 @@ def study_from_call(arguments: Mapping[str, Any]) -> Spec:
     is_one = isinstance(given, str | Market | Mapping)
     markets = [market_from(market) for market in ([given] if is_one else given)]
     strategies = arguments["strategies"]
-    strategies = [strategies] if isinstance(strategies, Strategy) else list(strategies)
+    strategies = list(as_sequence(strategies))
     if not markets or not strategies:
         raise ConfigError("a study needs at least one market and one strategy")
     options = {key: arguments[key] for key in StudyOptions.model_fields}

@@ -31,8 +31,7 @@ from rollfolio.errors import ConfigError, DataError, nearest
 from rollfolio.estimators import Estimator
 from rollfolio.estimators.base import ESTIMATORS
 from rollfolio.notices import Notes, Notice
-from rollfolio.settings import MOST_VARIANTS, Settings, checked
-from rollfolio.strategies import Strategy
+from rollfolio.settings import MOST_VARIANTS, Settings, as_sequence, checked
 
 SOURCES = ("path", "dataset", "market")
 # The keys of a shared [data] table that can apply to a named dataset.
@@ -283,7 +282,7 @@ def race_from_call(
     else:
         raise ConfigError('give the markets by name, as in race({"us": returns}, strategies)')
     _check_labels(label for label, _ in entries)
-    strategies = [strategies] if isinstance(strategies, Strategy) else list(strategies)
+    strategies = list(as_sequence(strategies))
     specs = []
     for label, market in entries:
         changes: dict[str, Any] = {}

@@ -240,7 +240,7 @@ class LimitedAllocator(InfeasibleAware):
         if stated is None and mandate.frozen is None:
             return mandate.scaled(self._closed_form(estimate, context), estimate)
 
-        program = self._with_mandate(stated, estimate, context, mandate)
+        program = mandate._solved = self._with_mandate(stated, estimate, context, mandate)
         assert program.risk is not None
         decision = Optimiser(program.risk.covariance, context.notes, mandate.target).solve(program)
         limits = stated and stated.limits_at(decision.scale)
@@ -296,8 +296,9 @@ class LimitedAllocator(InfeasibleAware):
         return program.against_index() if self._is_relative() else program
 
     def _frontier(self, estimate: Estimate, context: Context, mandate: Mandate) -> Frontier:
-        stated = LimitedAllocator._stated_program(self, estimate, context, mandate.outside)
-        program = self._with_mandate(stated, estimate, context, mandate)
+        if (program := mandate._solved) is None:
+            stated = LimitedAllocator._stated_program(self, estimate, context, mandate.outside)
+            program = self._with_mandate(stated, estimate, context, mandate)
         rows = [row for row in program.rows if not row.is_aim]
         program = replace(program, rows=rows, objective=Objective(), sharpe_means=None, guess=None)
         program = program.against_index() if self._is_relative() else program

@@ -6,10 +6,11 @@ from dataclasses import dataclass, replace
 import numpy as np
 
 from rollfolio.assets import Array
+from rollfolio.notices import as_notice
 from rollfolio.strategies.decision import AllocationError
 from rollfolio.strategies.optimiser import feasibility
-from rollfolio.strategies.optimiser.program import Program, Row
-from rollfolio.strategies.optimiser.solving import BISECTIONS, Optimiser, keeps_caps
+from rollfolio.strategies.optimiser.program import NOTED_EXCESS, Program, Row
+from rollfolio.strategies.optimiser.solving import BISECTIONS, Optimiser
 
 
 @dataclass(frozen=True)
@@ -26,12 +27,25 @@ class Frontier:
         more. Limits that give way to the holdings or the market are added to `notes`.
         """
         first = self._solved(self.program, notes)
+        return replace(self, program=self._with_room_for(first))._from(first, points, beyond)
+
+    def _with_room_for(self, first: Array) -> Program:
+        """Let the limits give way once, as far as the first point needed, and no further."""
+        program = self.program
+        assert program.risk is not None
+        program = Optimiser(program.risk.covariance, []).workable(program)
+        made = program.sold + float(np.abs(first - program.held).sum())
+        if program.max_turnover is None or made <= program.max_turnover + NOTED_EXCESS:
+            return program
+        return replace(program, max_turnover=made + feasibility.SPARE_TURNOVER)
+
+    def _from(self, first: Array, points: int, beyond: float) -> list[Array]:
         least = float(self.means @ first)
         most, last = self._end(least, beyond, first)
         found = [first]
         for target in np.linspace(least, most, points)[1:-1]:
             # Their mean has this return, so the two hold assets that are enough to reach it.
-            found.append(self._at(target, (found[-1] + last) / 2, notes))
+            found.append(self._at(target, (found[-1] + last) / 2, []))
         return [*found, last]
 
     def _end(self, least: float, beyond: float, first: Array) -> tuple[float, Array]:
@@ -45,8 +59,10 @@ class Frontier:
         reached, weights, target = least, first, most
         for _ in range(BISECTIONS):
             with suppress(AllocationError):
-                solved = self._at(target, weights, [])
-                if keeps_caps(solved, self.program) and self._reaches(solved, target):
+                notes: list[str] = []
+                solved = self._at(target, weights, notes)
+                gave_way = {as_notice(note).subject for note in notes} - {"no_trade_band"}
+                if not gave_way and self._reaches(solved, target):
                     reached, weights = target, solved
             if reached == most:
                 break
@@ -60,7 +76,10 @@ class Frontier:
     def _at(self, target: float, guess: Array, notes: list[str]) -> Array:
         if np.ptp(self.means) == 0:
             return guess
-        row = Row(f"a return of {target:.6g}", self.means, target, target, is_aim=True)
+        # With few assets or large positions, some returns cannot be met exactly.
+        has_gaps = self.program.max_assets is not None or self.program.min_position is not None
+        most = np.inf if has_gaps else target
+        row = Row(f"a return of {target:.6g}", self.means, target, most, is_aim=True)
         return self._solved(
             replace(self.program, rows=[*self.program.rows, row], guess=guess), notes
         )

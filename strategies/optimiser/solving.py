@@ -72,6 +72,10 @@ class Optimiser:
         self._check_variance_caps(decision.weights, stated)
         return decision
 
+    def workable(self, stated: Program) -> Program:
+        """Return the program with its limits relaxed as far as the market and the holdings need."""
+        return self._without_count(self._with_room(stated))[0]
+
     def _without_count(self, program: Program) -> tuple[Program, Decision]:
         """Solve with any number and size of positions, raising `max_turnover` if need be."""
         try:
@@ -106,7 +110,7 @@ class Optimiser:
             volatility = self._volatility(weights)
             scale = self.target.scale_for(lambda scale: scale * volatility, self.target.scales)
             breaches = program.at_scale(scale).breaches(scale * weights)
-            if not breaches and keeps_caps(scale * weights, program):
+            if not breaches and _keeps_caps(scale * weights, program):
                 return Decision(scale * weights, scale=scale)
         return None
 
@@ -159,12 +163,12 @@ class Optimiser:
         weights_at = cache(lambda scale: solve_convex(program.at_scale(scale)))
         scales = feasibility.feasible_scales(program, self.target.scales)
         scale = self.target.scale_for(lambda scale: self._volatility(weights_at(scale)), scales)
-        if not keeps_caps(weights_at(scale), program):
+        if not _keeps_caps(weights_at(scale), program):
             # The index is fully invested, so the tracking error is least near a scale of 1.
             wanted, scale = scale, min(max(1.0, scales[0]), scales[1])
-            for _ in range(BISECTIONS if keeps_caps(weights_at(scale), program) else 0):
+            for _ in range(BISECTIONS if _keeps_caps(weights_at(scale), program) else 0):
                 middle = (scale + wanted) / 2
-                if keeps_caps(weights_at(middle), program):
+                if _keeps_caps(weights_at(middle), program):
                     scale = middle
                 else:
                     wanted = middle
@@ -241,7 +245,7 @@ def relaxed(limit: str, message: str) -> Notice:
     return Notice(message, "limit-relaxed", subject=limit)
 
 
-def keeps_caps(weights: Array, program: Program) -> bool:
+def _keeps_caps(weights: Array, program: Program) -> bool:
     return all(over_cap(weights, c, program) <= 1 + CAP_TOLERANCE for c in program.variance_caps)
 
 

@@ -87,6 +87,7 @@ def test_returns_without_dates_are_daily(form):
     assert portfolio.annual_volatility == expected.annual_volatility
     assert "dates-assumed" in codes(portfolio)
     monthly = rf.optimise(form(blank_first), LONG_ONLY, periods_per_year=12)
+    assert codes(monthly) == {"dates-assumed"}
     assert monthly.annual_volatility == pytest.approx(expected.annual_volatility / 21**0.5)
 
 
@@ -207,3 +208,52 @@ def test_minimum_volatility_realises_about_its_cap_on_tracking_error():
     net = rf.backtest(returns, strategies, window=252, rebalance=21, tables=tables).returns_wide()
     assert 0.8 < (net["capped"] - net["index"]).std() * 252**0.5 / 0.04 < 1.2
     assert net["capped"].std() < 0.9 * net["index"].std()
+
+
+def test_the_frontier_lets_a_turnover_cap_give_way_no_further_than_the_portfolio_does():
+    returns, held = RETURNS.copy(), np.full(12, 1 / 12)
+    returns.iloc[-40:, 0] = np.nan
+    strategy = rf.Strategy("ledoit-wolf", rf.GMV(long_only=True, max_turnover=0.1))
+    weights = rf.optimise(returns, strategy, holdings=held).frontier(4).iloc[:, 2:]
+    assert list((weights - held).abs().sum(axis=1)) == pytest.approx([2 / 12] * 4, abs=1e-6)
+
+
+def test_a_frontier_of_single_assets_has_steps():
+    single = rf.Strategy("ledoit-wolf", rf.GMV(long_only=True, max_assets=1))
+    line = rf.optimise(RETURNS.iloc[:, :5], single).frontier(4)
+    assert list(line.iloc[:, 2:].max(axis=1)) == pytest.approx([1] * 4)
+    assert line["annual_return"].iloc[-1] == pytest.approx(252 * RETURNS.iloc[:, :5].mean().max())
+
+
+def test_gaps_that_pct_change_widens_are_named_and_prices_avoid_them():
+    prices = 100 * (1 + RETURNS).cumprod()
+    prices.iloc[5:120:3, 0] = np.nan
+    [notice] = rf.optimise(prices.pct_change(fill_method=None), LONG_ONLY).notices
+    assert notice.code == "many-gaps" and notice.assets == ("S000",)
+    expected = prices.ffill().pct_change()[1:].cov(ddof=0).to_numpy()
+    estimate = rf.optimise(
+        prices, rf.Strategy(lambda x: x.cov(ddof=0), "gmv"), kind="prices"
+    ).estimate
+    assert estimate.covariance == pytest.approx(expected)
+
+
+@pytest.mark.parametrize(
+    "undated",
+    [
+        RETURNS.reset_index(drop=True).rename(columns={"S000": "DAY"}),
+        RETURNS.reset_index(drop=True).astype(object),
+        RETURNS.set_axis(np.arange(1000, 1200)),
+    ],
+)
+def test_other_frames_without_dates_are_daily_too(undated):
+    expected, portfolio = (rf.optimise(returns, LONG_ONLY) for returns in (RETURNS, undated))
+    assert portfolio.annual_volatility == expected.annual_volatility
+
+
+def test_a_repair_of_the_users_matrix_and_a_risk_that_is_left_out_are_warnings():
+    broken = rf.Estimate(np.zeros(2), np.array([[1, 2], [2, 1]]) / 1e4)
+    assert "not positive definite" in repr(rf.optimise(broken, "gmv"))
+    returns = RETURNS.assign(S000=0.0)
+    returns.iloc[-1, 0] = np.nan
+    frozen = rf.optimise(returns, LONG_ONLY, holdings={"S000": 0.6}, on_closed="freeze")
+    assert frozen.weights["S000"] == 0.6 and "risk-left-out" in codes(frozen)
