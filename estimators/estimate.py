@@ -199,6 +199,15 @@ def of_window(returns: Array) -> Estimate:
     return definite(mean, covariance=LowRank(loadings, floor))
 
 
+def of_equal_risks(returns: Array) -> Estimate:
+    """The same, where every asset is to count as equally risky, and as uncorrelated."""
+    from scipy.sparse import eye_array
+
+    mean = returns.mean(axis=0)
+    variance = float(np.median(returns.var(axis=0))) or 1.0
+    return definite(mean, covariance=variance * eye_array(returns.shape[1]))
+
+
 def factorised(estimate: Estimate) -> Estimate:
     """The estimate, once it has been checked, and any repair made."""
     estimate._inverse  # noqa: B018

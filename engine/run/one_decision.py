@@ -246,9 +246,9 @@ def _uncorrected(context: Context) -> float:
 
 def _long_gaps(context: Context) -> list[Notice]:
     """`min_history` checks only the latest bars, and `pct_change` drops the move across a gap."""
-    filled = filled_cells(context)
-    listed_on = np.ones(context.returns.shape, dtype=bool) if filled is None else ~filled
-    shares = (listed_on & ~context.observed).sum(axis=0) / listed_on.sum(axis=0)
+    filled, observed = filled_cells(context), context.observed
+    listed_on = len(observed) - (0 if filled is None else filled.sum(axis=0))
+    shares = 1 - observed.sum(axis=0) / listed_on
     gaps = {context.assets[k]: shares[k] for k in np.argsort(-shares) if shares[k] > MOST_GAPS}
     text = (
         f"many returns are missing, and count as 0: "

@@ -9,7 +9,7 @@ import numpy as np
 from pydantic import Field, model_validator
 
 from rollfolio.assets import Array
-from rollfolio.estimators.estimate import Estimate, of_window
+from rollfolio.estimators.estimate import Estimate, of_equal_risks, of_window
 from rollfolio.notices import ROUTINE, Notice
 from rollfolio.settings import Slip, is_built_in, parts_of
 from rollfolio.strategies.allocators.mean_variance import per_period, target_row
@@ -128,7 +128,8 @@ class MinRisk(OptimisingAllocator):
         if self.risk != "semivariance" and len(returns) * (1 - self.level) < 1 - 1e-9:
             text = f"at level = {self.level:g}, the tail of {len(returns)} bars is a single bar"
             context.notes.append(Notice(text, "short-tail"))
-        weights = super().allocate(estimate or of_window(returns), context)
+        stand_in = of_window if readers else of_equal_risks  # which is quicker
+        weights = super().allocate(estimate or stand_in(returns), context)
         self._note_if_riskless(returns, weights, context)
         return weights
 

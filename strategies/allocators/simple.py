@@ -8,7 +8,7 @@ from pydantic import BeforeValidator, Field, PositiveInt, model_validator
 
 from rollfolio.assets import Array, asset_name, by_name
 from rollfolio.errors import listed
-from rollfolio.estimators.estimate import Estimate, definite
+from rollfolio.estimators.estimate import Estimate, of_equal_risks
 from rollfolio.notices import ROUTINE, Notice
 from rollfolio.settings import Slip, TableUse
 from rollfolio.strategies.base import Allocator, register, setting
@@ -174,7 +174,7 @@ class Top(Allocator):
         return self.needs_held or setting(self, "keep") is not None
 
     def allocate(self, estimate: Estimate | None, context: Context) -> Array:
-        estimate, least = estimate or _equal_risks(context), setting(self, "min_score")
+        estimate = estimate or of_equal_risks(np.asarray(context.returns))
         values = for_ranking(self.forecast, estimate, context)
         is_known, weights = ~np.isnan(values), np.zeros(len(values))
         note_unknown(~is_known, "the forecast", "not held", context)
@@ -182,7 +182,7 @@ class Top(Allocator):
             context.notes.append(Notice("no asset has a score", "no-rank", ROUTINE))
             return weights
         is_weak, held = np.zeros(len(values), dtype=bool), np.zeros(len(values))
-        if least is not None:
+        if (least := setting(self, "min_score")) is not None:
             is_weak = plain_scores(self.forecast, values, context) < least
         if setting(self, "keep") is not None:
             held = np.where(is_weak, context.held.clip(max=0.0), context.held)
@@ -233,11 +233,3 @@ def _best(values: Array, count: int, context: Context) -> Array:
         text = f"{tied.sum()} assets tie for the last place, and share it"
         context.notes.append(Notice(text, "tie-shared", ROUTINE))
     return np.asarray((above + tied * (count - above.sum()) / tied.sum()) / count)
-
-
-def _equal_risks(context: Context) -> Estimate:
-    from scipy.sparse import eye_array
-
-    returns = np.asarray(context.returns)
-    variance = float(np.median(returns.var(axis=0))) or 1.0
-    return definite(returns.mean(axis=0), covariance=variance * eye_array(returns.shape[1]))

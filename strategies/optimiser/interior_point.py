@@ -13,7 +13,7 @@ import numpy as np
 from rollfolio.assets import Array
 from rollfolio.strategies.decision import NoOptimumError
 from rollfolio.strategies.optimiser.program import DUST
-from rollfolio.strategies.optimiser.risks import TailRisk
+from rollfolio.strategies.optimiser.risks import Risk, TailRisk
 from rollfolio.strategies.optimiser.segments import Segments
 
 MOST_STEPS, MOST_STEPS_AT_OPTIMUM = 150, 8
@@ -36,9 +36,8 @@ class InteriorPoint:
     line for the lower bounds and one for the upper. Where there is no bound they are 1 and 0.
     """
 
-    def __init__(self, segments: Segments, working: np.ndarray) -> None:
-        program, risk = segments.program, segments.program.risk
-        assert risk is not None
+    def __init__(self, risk: Risk, segments: Segments, working: np.ndarray) -> None:
+        program = segments.program
         self.segments, self.working, self.steps, self.steps_at_optimum = segments, working, 0, 0
         self.unit = unit = 1 / risk.typical_size()
         traded, place = np.unique(segments.asset[working], return_inverse=True)
@@ -209,6 +208,11 @@ class InteriorPoint:
         self.row_multipliers += length * of_rows
         self.prices += length * of_prices
         return False
+
+    def threshold(self) -> float:
+        """Return the loss at which a CVaR's tail begins."""
+        assert self.periods is not None
+        return float(self.z[self.size - 1] * self.periods.risk.typical_return)
 
     def risk_slopes(self) -> Array:
         """Return a tail risk's slope in every asset. The multipliers say which one, at a kink."""

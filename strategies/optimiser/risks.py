@@ -51,6 +51,7 @@ class TailRisk:
     rate: float
     centre: Array | float = 0.0
     variance_share: float = 0.0
+    mild_periods: int = 0  # of the window: left out of `returns`, as they are not in the tail
 
     def value(self, weights: Array) -> float:
         losses = self.returns @ (self.centre - weights)
@@ -108,13 +109,19 @@ class TailRisk:
         rate, variance = (1 - share) * self.rate, (1 - share) * self.variance_share + share
         return replace(self, rate=rate, variance_share=variance)
 
+    def on_periods(self, kept: np.ndarray) -> "TailRisk":
+        """Return the CVaR's relaxation, which is exact where only the `kept` are in the tail."""
+        part = replace(self, returns=self.returns[kept], mild_periods=int((~kept).sum()))
+        vars(part)["typical_return"] = self.typical_return  # so that the units stay the same
+        return part
+
     @cached_property
     def scenarios(self) -> "Scenarios":
         from scipy.sparse import block_array, eye_array
 
         n, size = len(self.returns), self.rate * self.typical_return
         one, ones, zeros = eye_array(n), np.ones(n), np.zeros(n)
-        in_tail = ones * size / (n * (1 - self.level))
+        in_tail = ones * size / ((n + self.mild_periods) * (1 - self.level))
         if self.measure == "semivariance":  # loss = excess − slack
             curvature = np.append(ones * 2 * size * self.typical_return / n, zeros)
             matrix, floor = block_array([[-one, one]]), np.append(-np.inf * ones, zeros)

@@ -18,7 +18,7 @@ from rollfolio.strategies.optimiser.dual_newton import minimise_by_dual
 from rollfolio.strategies.optimiser.feasibility import feasible_point
 from rollfolio.strategies.optimiser.interior_point import InteriorPoint
 from rollfolio.strategies.optimiser.program import DUST, Program
-from rollfolio.strategies.optimiser.risks import TailRisk
+from rollfolio.strategies.optimiser.risks import Risk, TailRisk
 from rollfolio.strategies.optimiser.segments import Segments
 
 BATCH = 80
@@ -42,6 +42,8 @@ ATTEMPTS: list[tuple[float, dict[str, float]]] = [
 ROUGH_GAP = 1e-5
 # Each round then admits at least so many, as those that nearly help often do in the next.
 NEAR_MISSES = 20
+# A long-only CVaR starts from the worst periods: so many times its tail, and at least so many.
+TAILS_KEPT, FEWEST_PERIODS_KEPT = 6, 150
 NOT_CONVERGED = "the constraints are feasible, but the solver did not converge"
 
 
@@ -65,7 +67,7 @@ def _methods(program: Program) -> Iterator[Callable[[], Array | None]]:
     """Yield the methods that suit a program, the quickest first. One that gives up returns None."""
     assert program.risk is not None
     if isinstance(program.risk, TailRisk):
-        yield _TailRiskSolver(Segments(program)).solve
+        yield _TailRiskSolver(program.risk, Segments(program)).solve
         return
 
     covariance = program.risk.covariance
@@ -81,7 +83,7 @@ def _methods(program: Program) -> Iterator[Callable[[], Array | None]]:
 
     segments = Segments(program)
     if has_impact:
-        yield partial(_minimise_with_impact, segments)
+        yield partial(_minimise_with_impact, program.risk, segments)
 
     working_set = _WorkingSetSolver(segments)
     if not is_dual_first:
@@ -103,12 +105,12 @@ def _is_guess_optimal(program: Program) -> bool:
     return bool(is_level) and program.breaches(guess).keys() <= {"max_assets", "min_position"}
 
 
-def _minimise_with_impact(segments: Segments) -> Array:
+def _minimise_with_impact(risk: Risk, segments: Segments) -> Array:
     if feasible_point(segments) is None:
         raise InfeasibleError("the constraints conflict")
     if not len(segments.sign):
         return segments.anchor
-    method = InteriorPoint(segments, np.ones(len(segments.sign), dtype=bool))
+    method = InteriorPoint(risk, segments, np.ones(len(segments.sign), dtype=bool))
     if not method.run():
         raise AllocationError(NOT_CONVERGED)
     return segments.weights(method.solution())
@@ -288,19 +290,48 @@ class _WorkingSetSolver:
 
 
 class _TailRiskSolver(_WorkingSetSolver):
-    def solve_on_working_set(self) -> _Point | None:
-        segments, method = self.segments, InteriorPoint(self.segments, self.working.copy())
+    """It also has a working set of `periods`, where few of them can be in the tail."""
+
+    def __init__(self, risk: TailRisk, segments: Segments) -> None:
+        super().__init__(segments)
+        self.tail, self.periods = risk, np.ones(len(risk.returns), dtype=bool)
+        if risk.measure == "cvar" and self.program.lower.min() >= 0:
+            first = np.bincount(segments.asset, self.working, len(segments.anchor))
+            guess = segments.anchor + first / max(first.sum(), 1)
+            count = max(TAILS_KEPT * (1 - risk.level) * len(self.periods), FEWEST_PERIODS_KEPT)
+            self.periods[np.argsort(self._losses(guess))[: -int(count)]] = False
         impact = 1.5 * segments.of_assets(self.program.objective.impact)
-        costs = self.linear_costs + impact * np.sqrt(segments.traded_before())
+        self.first_costs = self.linear_costs + impact * np.sqrt(segments.traded_before())
 
-        def gains() -> Array:
-            slopes = self.scale * (segments.along(method.risk_slopes()) + costs)
-            return np.asarray(slopes + method.row_multipliers @ segments.matrix)
+    def _losses(self, weights: Array) -> Array:
+        return np.asarray(self.tail.returns @ (self.tail.centre - weights))
 
-        if not method.run(ROUGH_GAP):
-            return None
-        rough = gains()
-        best = np.sort(rough[~self.working])[:NEAR_MISSES]
-        if best.min(initial=0.0) < -DUST:
-            return _Point(method.solution(), rough - max(best[-1], 0.0) - 2 * DUST)
-        return _Point(method.solution(), gains()) if method.run() else None
+    def solve_on_working_set(self) -> _Point | None:
+        for _ in self.periods:  # all rounds but the last admit a period
+            risk = self.tail if self.periods.all() else self.tail.on_periods(self.periods)
+            method = InteriorPoint(risk, self.segments, self.working.copy())
+            if not method.run(ROUGH_GAP):
+                return None
+            has_more_periods, rough = self._admit_periods(method), self._gains(method)
+            best = np.sort(rough[~self.working])[:NEAR_MISSES]
+            if best.min(initial=0.0) < -DUST:
+                return _Point(method.solution(), rough - max(best[-1], 0.0) - 2 * DUST)
+            if has_more_periods:
+                continue
+            if not method.run():
+                return None
+            if not self._admit_periods(method):
+                break
+        return _Point(method.solution(), self._gains(method))
+
+    def _gains(self, method: InteriorPoint) -> Array:
+        slopes = self.scale * (self.segments.along(method.risk_slopes()) + self.first_costs)
+        return np.asarray(slopes + method.row_multipliers @ self.segments.matrix)
+
+    def _admit_periods(self, method: InteriorPoint) -> bool:
+        """Admit the periods that belong in the tail, and the near misses. False if none belongs."""
+        outside = np.flatnonzero(~self.periods)
+        losses = self._losses(self.segments.weights(method.lengths()))[outside]
+        if count := np.count_nonzero(losses > method.threshold()):
+            self.periods[outside[np.argsort(-losses)[: 2 * (count + NEAR_MISSES)]]] = True
+        return bool(count)

@@ -53,12 +53,13 @@ class Case:
     seed: int
     has_costs: bool = True
     may_be_neutral: bool = True
+    bars: tuple = (130, 190)
 
     def __post_init__(self):
         self.rng = rng = np.random.default_rng(self.seed)
         self.p = p = int(rng.choice([4, 15, 40, 110]))
         self.budget = float(rng.choice([0, 1, 1, 1, 0.7])) or float(not self.may_be_neutral)
-        self.returns = panel(int(rng.choice([130, 190])), p, self.seed).to_numpy()
+        self.returns = panel(int(rng.choice(self.bars)), p, self.seed).to_numpy()
         self.estimate = rf.LedoitWolf().fit(self.returns)
         self.root = root = np.linalg.cholesky(252 * self.estimate.covariance).T
         size, carbon = rng.lognormal(0, 0.5, p), rng.uniform(0, 2, p)
@@ -142,7 +143,20 @@ class Case:
 
 @pytest.mark.parametrize("seed", seeds(45))
 def test_min_risk_agrees_with_cvxpy(seed):
-    case, risk = Case(seed), RISKS[seed % 3]
+    check_min_risk(Case(seed), RISKS[seed % 3])
+
+
+@pytest.mark.parametrize("seed", seeds(12))
+def test_long_only_cvar_finds_the_tail_of_a_long_history(seed):
+    """The solver starts from the market's worst periods, which need not be the portfolio's."""
+    case = Case(seed, may_be_neutral=False, bars=(400, 700))
+    case.settings.pop("min_weight", None)
+    case.settings["long_only"] = True
+    case.rows.append(case.w >= 0)
+    check_min_risk(case, "cvar")
+
+
+def check_min_risk(case, risk):
     level = 0.95 if risk == "semivariance" else case.rng.choice([0.8, 0.95, 0.975])
     centre, normal = case.centre(), NormalDist()
     if case.rng.random() < 0.3:
