@@ -48,9 +48,9 @@ class Allocator(Component):
 
     def __init_subclass__(cls, **keywords: Any) -> None:
         # Or pydantic would take a method with such a name for that key's default.
-        declared = get_annotations(cls)
-        if methods := [key for key in cls._later_keys if key in vars(cls) and key not in declared]:
-            cls.__annotations__ = declared | dict.fromkeys(methods, ClassVar)
+        undeclared = {key for c in cls.__mro__ for key in vars(c).keys() - get_annotations(c)}
+        if methods := undeclared.intersection(cls._later_keys):
+            cls.__annotations__ = dict.fromkeys(methods, ClassVar) | get_annotations(cls)
         super().__init_subclass__(**keywords)
 
     @abstractmethod

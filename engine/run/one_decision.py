@@ -131,8 +131,15 @@ def _with_dates(returns: Any, arguments: Mapping[str, Any]) -> tuple[Any, list[N
             "allocator, with periods_per_year = 1 if both are annual"
         )
     named = [k for k, name in enumerate(frame) if vocabulary.key(str(name)) in vocabulary.DATE]
-    if not _counts_rows(frame.index) or (values[:, named] >= FIRST_YEAR).any():
+    index = frame.index
+    if index.dtype.kind not in "iu" or (values[:, named] >= FIRST_YEAR).any():
         return returns, []
+    if not _counts_rows(index):
+        text = (
+            f"The index, {index.min()} to {index.max()}, is taken for dates. If it only counts "
+            "the rows, give returns.reset_index(drop=True)."
+        )
+        return returns, [Notice(text, "dates-assumed")] if index.name is None else []
     values, periods = values[~np.isnan(values).all(axis=1)], arguments["periods_per_year"] or 252
     dates = _made_up_dates(len(values), periods)
     dated = pd.DataFrame(values, dates.astype("M8[us]"), frame.columns)
@@ -143,9 +150,9 @@ def _with_dates(returns: Any, arguments: Mapping[str, Any]) -> tuple[Any, list[N
 
 def _counts_rows(index: pd.Index) -> bool:
     """Other whole numbers are years, or dates such as 202401 and a spreadsheet's 45000."""
-    if isinstance(index, pd.RangeIndex) or index.dtype.kind not in "iu":
-        return isinstance(index, pd.RangeIndex)
-    return bool(index.max() < 20_000 and not FIRST_YEAR <= index.min() <= index.max() < 2200)
+    if FIRST_YEAR <= index.min() <= index.max() < 2200:
+        return False
+    return bool(index.min() < 20_000 or (isinstance(index, pd.RangeIndex) and index.name is None))
 
 
 def _made_up_dates(count: int, periods_per_year: float) -> np.ndarray:

@@ -247,6 +247,7 @@ def whole_lots(
     least, most = (bounds + np.array([[-ROUNDING], [ROUNDING]])) * capital / prices
     if account.rounding == "nearest":
         shares[(shares - wanted > account.lot / 2) & (shares - account.lot >= least)] -= account.lot
+    rounding_gaps = np.abs(wanted - shares)
     shares[is_left_alone | is_near] = held[is_left_alone | is_near]
 
     def cash_left() -> float:
@@ -263,13 +264,15 @@ def whole_lots(
         lacking = (least_cash - cash_left()) / can_spare.sum() / prices[column]
         shares[column] = max(shares[column] - account.lot * max(1, lacking // account.lot), 0.0)
 
-    def distances() -> Array:
-        gaps = np.abs(wanted - shares) * prices
+    def distances(least_gaps: Array | float = 0.0) -> Array:
+        gaps = np.maximum(np.abs(wanted - shares), least_gaps) * prices
         return np.array([gaps.sum(), gaps @ gaps])
 
     if account.rounding == "nearest":
         spare_from = max((1 - float(target.sum()) - ROUNDING) * capital, least_cash)
-        lacking, rounded_down = (wanted - shares) / account.lot, distances()
+        lacking = (wanted - shares) / account.lot
+        # As from an empty account, or a second run would sell lots that the first had bought.
+        rounded_down = distances(rounding_gaps * ~is_left_alone)
         may_buy = (target > 0) & (lacking > ROUNDING) & (shares + account.lot <= most)
         may_buy &= ~is_left_alone & ~(is_near & (held != 0))
         # First come the lots that most reduce their asset's gap, in money.

@@ -1,6 +1,6 @@
 """Allocators that are built around others: one within limits, and several in one book."""
 
-from collections.abc import Iterator
+from collections.abc import Iterator, Mapping
 from dataclasses import replace
 from typing import ClassVar, Self
 
@@ -71,14 +71,22 @@ class Constrained(OptimisingAllocator):
         if wanted is None:
             raise _InnerHoldsError(f"{self.allocator.display_name} holds")
         budget = round(float(wanted.sum()), 13) + 0.0 if self.budget is None else self.budget
-        if self.budget is None and self.long_only and budget < DUST and wanted.min() < 0:
-            raise AllocationError(
-                f"long_only leaves nothing of {self.allocator.display_name}'s weights, which add "
-                f"up to {budget:g}. Set `budget`"
-            )
         program = least_variance(estimate, budget)
         assert program.risk is not None
         return replace(program, objective=Objective(program.risk.slopes(wanted)), guess=wanted)
+
+    def _stated_program(
+        self, estimate: Estimate, context: Context, outside: Mapping[str, float]
+    ) -> Program | None:
+        program = super()._stated_program(estimate, context, outside)
+        assert program is not None and program.guess is not None
+        budget, has_shorts = program.budget.least, program.guess.min() < 0
+        if self.budget is None and budget < DUST and has_shorts and program.lower.min() >= 0:
+            raise AllocationError(
+                f"without short positions, nothing is left of {self.allocator.display_name}'s "
+                f"weights, which add up to {budget:g}. Set `budget`"
+            )
+        return program
 
     def allocate(self, estimate: Estimate, context: Context) -> Array | None:  # type: ignore[override]
         try:

@@ -188,7 +188,8 @@ class MaxSharpe(LimitedAllocator):
     def _weighs_no_costs(cls, values: Any) -> Any:
         for key in OptimisingAllocator.model_fields.keys() - cls.model_fields.keys():
             if isinstance(values, Mapping) and key in values:
-                raise ValueError(f"max-sharpe has no `{key}`. To weigh costs, use `constrained`")
+                advice = "" if key == "objective" else ". To weigh costs, use `constrained`"
+                raise ValueError(f"max-sharpe has no `{key}`{advice}")
         return values
 
     @model_validator(mode="after")

@@ -344,7 +344,7 @@ class OptimisingAllocator(LimitedAllocator):
         penalty = 0.0
         if self.turnover_penalty and not is_first_purchase(context):
             penalty = self.turnover_penalty / context.periods_per_year
-        if setting(self, "cost_horizon") is None:
+        if (horizon := setting(self, "cost_horizon")) is None:
             return Objective(buy=penalty, sell=penalty) if penalty else None
         rates, to_variance = context.rates, 2 / self.risk_aversion
         if np.min(rates.buy + rates.sell) < 0 or np.min(rates.long + rates.short) < 0:
@@ -352,10 +352,7 @@ class OptimisingAllocator(LimitedAllocator):
                 "cost_horizon cannot weigh rates that pay for a round trip: "
                 "buy + sell and long + short must not be negative"
             )
-        per_trade, per_bar = (
-            to_variance / (self.cost_horizon or 1),
-            to_variance / context.periods_per_year,
-        )
+        per_trade, per_bar = to_variance / horizon, to_variance / context.periods_per_year
         costs = Objective(
             buy=penalty + per_trade * rates.buy,
             sell=penalty + per_trade * rates.sell,

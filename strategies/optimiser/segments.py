@@ -12,6 +12,8 @@ from rollfolio.assets import Array
 from rollfolio.strategies.optimiser.program import DUST, Program, Row
 
 SNAP_WITHIN = 1e-7
+# A holding may be a rounding error away from a kink. No interior-point method fits in that gap.
+SHORTEST = 1e-12
 
 
 @dataclass(frozen=True)
@@ -53,7 +55,7 @@ class Segments:
         pieces = _pieces(program, self.anchor)
         floor = np.concatenate([piece.floor for piece in pieces])
         cap = np.concatenate([piece.cap for piece in pieces])
-        used = cap > floor
+        used = cap - floor > SHORTEST
         self.floor, self.cap = floor[used], cap[used]
         self.asset = np.tile(np.arange(p), len(pieces))[used]
         self.sign = np.repeat([piece.sign for piece in pieces], p)[used]

@@ -307,7 +307,7 @@ class _TailRiskSolver(_WorkingSetSolver):
         return np.asarray(self.tail.returns @ (self.tail.centre - weights))
 
     def solve_on_working_set(self) -> _Point | None:
-        for _ in self.periods:  # all rounds but the last admit a period
+        for _ in range(len(self.periods)):  # all rounds but the last admit a period
             risk = self.tail if self.periods.all() else self.tail.on_periods(self.periods)
             method = InteriorPoint(risk, self.segments, self.working.copy())
             if not method.run(ROUGH_GAP):

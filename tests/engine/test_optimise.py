@@ -91,6 +91,20 @@ def test_returns_without_dates_are_daily(form):
     assert monthly.annual_volatility == pytest.approx(expected.annual_volatility / 21**0.5)
 
 
+def test_whole_numbers_in_the_index_are_years_only_where_they_can_be():
+    returns, strategy = RETURNS[:40], rf.Strategy("sample", "equal-weight")
+    volatility = returns.mean(axis=1).std(ddof=0)
+    for index, periods, is_noted in [
+        (pd.RangeIndex(1980, 2020, name="year"), 1, False),
+        (pd.RangeIndex(1980, 2020), 1, True),
+        (pd.RangeIndex(30_000, 30_040), 252, True),
+        (pd.Index([*range(39), 25_000]), 252, True),
+    ]:
+        portfolio = rf.optimise(returns.set_axis(index), strategy)
+        assert portfolio.annual_volatility == pytest.approx(volatility * periods**0.5, rel=0.02)
+        assert ("dates-assumed" in codes(portfolio)) == is_noted
+
+
 def test_an_estimate_will_do_in_place_of_returns():
     covariance = pd.DataFrame([[0.04, 0.0], [0.0, 0.01]], ["A", "B"], ["A", "B"])
     estimate = rf.Estimate(pd.Series({"B": 0.02, "A": 0.08}), covariance)
@@ -216,6 +230,9 @@ def test_the_frontier_lets_a_turnover_cap_give_way_no_further_than_the_portfolio
     strategy = rf.Strategy("ledoit-wolf", rf.GMV(long_only=True, max_turnover=0.1))
     weights = rf.optimise(returns, strategy, holdings=held).frontier(4).iloc[:, 2:]
     assert list((weights - held).abs().sum(axis=1)) == pytest.approx([2 / 12] * 4, abs=1e-6)
+    few = rf.Strategy("ledoit-wolf", rf.GMV(long_only=True, max_turnover=0.1, max_assets=9))
+    weights = rf.optimise(RETURNS, few, holdings=held).frontier(3).iloc[:, 2:]
+    assert list((weights - held).abs().sum(axis=1)) == pytest.approx([6 / 12] * 3, abs=1e-6)
 
 
 def test_a_frontier_of_single_assets_has_steps():

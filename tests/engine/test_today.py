@@ -330,6 +330,14 @@ def test_rounding_to_the_nearest_spends_the_cash_that_the_target_does_not_keep(s
     assert np.abs(nearest - wanted) @ prices < np.abs(down - wanted) @ prices
 
 
+@pytest.mark.parametrize("seed", seeds(8))
+def test_rounding_to_the_nearest_orders_nothing_once_its_orders_are_filled(seed):
+    weights, prices = np.full(12, 1 / 12), np.random.default_rng(seed).uniform(20, 900, 12)
+    shares = orders(weights, prices, "nearest")
+    filled = pd.DataFrame({"asset": list(panel(assets=12)), "shares": shares})
+    assert list(orders(weights, prices, "nearest", holdings=filled)) == list(shares)
+
+
 def test_rounding_to_the_nearest_buys_the_nearest_lots_first_and_keeps_bounds():
     weights, prices = [0.39, 0.32, 0.29], [1000.0] * 3
     assert list(orders(weights, prices, "down")) == [3, 3, 2]

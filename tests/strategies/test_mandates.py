@@ -182,6 +182,18 @@ def check_min_risk(case, risk):
             assert weights == pytest.approx(case.expected, abs=1e-4)
 
 
+@pytest.mark.parametrize("error", [2e-17, 1e-14, 2e-12, 1e-10])
+@pytest.mark.parametrize("risk", RISKS)
+def test_holdings_may_be_a_rounding_error_from_a_bound(risk, error):
+    returns, held = stocks(150, 20), np.array([0.1 - error, error] + [0.05] * 18)
+    w = cp.Variable(20, nonneg=True)
+    term, rows = tail_risk(risk, 100 * returns.to_numpy() @ w)
+    solved(term, [*rows, cp.sum(w) == 1, w <= 0.1, cp.norm1(w - held) <= 0.2])
+    allocator = rf.MinRisk(risk=risk, long_only=True, max_weight=0.1, max_turnover=0.2)
+    ours = rf.optimise(returns, allocator, holdings=held).weights
+    assert ours.to_numpy() == pytest.approx(w.value, abs=1e-4)
+
+
 @pytest.mark.parametrize("seed", seeds(24))
 def test_max_volatility_and_the_total_objective_agree_with_cvxpy(seed):
     case = Case(seed)

@@ -10,7 +10,13 @@ from helpers import account, heard, panel, stocks, targets
 import rollfolio as rf
 
 RETURNS, TERMS = panel(), {"window": 40, "rebalance": 10}
-ONE_SIDED = rf.Constrained(allocator=rf.Top(count=2, short=True), long_only=True)
+
+
+def one_sided(**limits):
+    allocator = rf.Constrained(allocator=rf.Top(count=2, short=True), **limits)
+    return rf.optimise(RETURNS, rf.Strategy("poet", allocator))
+
+
 LETTERS = tuple("ABCDEF")
 
 
@@ -48,7 +54,8 @@ def test_a_mix_is_the_sum_of_its_sleeves_and_nets_their_trades():
         (lambda: rf.MaxSharpe(cost_horizon=5), "cost_horizon"),
         (lambda: rf.MaxSharpe(budget=0), "`budget` must be positive"),
         (lambda: rf.study("equity", rf.Strategy("poet", "min-risk"), sizes=[(9, 3)]), "Race it"),
-        (lambda: rf.optimise(RETURNS, rf.Strategy("poet", ONE_SIDED)), "long_only leaves nothing"),
+        (lambda: one_sided(long_only=True), "nothing is left of"),
+        (lambda: one_sided(min_weight=0), "nothing is left of"),
         (lambda: rf.Top(count=3, keep=2), "at least `count`"),
         (lambda: rf.RiskParity(budgets={"A": -1}), "none may be negative"),
         (lambda: rf.optimise(stocks(30, 40), rf.MinRisk()), "no least value"),
@@ -166,13 +173,21 @@ def test_a_subclass_keeps_its_own_meaning_of_a_newer_key():
         def allocate(self, estimate, context):
             return self.keep(super().allocate(estimate, context))
 
+    class Halving:
+        keep = Halved.keep
+
+    class Mixed(Halving, rf.Top):
+        def allocate(self, estimate, context):
+            return self.keep(rf.Top.allocate(self, estimate, context))
+
     def weights(allocator):
         return rf.optimise(RETURNS, rf.Strategy("poet", allocator)).weights
 
     expected = weights(rf.MaxSharpe(long_only=True)).clip(upper=0.01)
     assert list(weights(Clipped(long_only=True))) == list(expected)
     assert weights(Clipped(min_weight=0.005)).min() == pytest.approx(0.005)  # still our key
-    assert list(weights(Halved(count=2))) == list(weights(rf.Top(count=2)) / 2)
+    for subclass in (Halved, Mixed):
+        assert list(weights(subclass(count=2))) == list(weights(rf.Top(count=2)) / 2)
 
 
 def test_max_sharpe_within_a_cap_is_not_misled_by_a_cash_fund():
