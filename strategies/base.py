@@ -47,10 +47,15 @@ class Allocator(Component):
     _later_keys: ClassVar[tuple[str, ...]] = ()
 
     def __init_subclass__(cls, **keywords: Any) -> None:
-        # Or pydantic would take a method with such a name for that key's default.
-        undeclared = {key for c in cls.__mro__ for key in vars(c).keys() - get_annotations(c)}
-        if methods := undeclared.intersection(cls._later_keys):
-            cls.__annotations__ = dict.fromkeys(methods, ClassVar) | get_annotations(cls)
+        # Or pydantic would take a subclass's own attribute of such a name for that key's default.
+        own = {
+            key: ClassVar
+            for base in cls.__mro__
+            for key in (vars(base).keys() - get_annotations(base)).intersection(cls._later_keys)
+            if hasattr(vars(base)[key], "__get__") or _has_own_allocate(cls)
+        }
+        if own:
+            cls.__annotations__ = own | get_annotations(cls)
         super().__init_subclass__(**keywords)
 
     @abstractmethod
@@ -201,17 +206,25 @@ def replaces_allocate(allocator: type[Allocator]) -> bool:
     return "takes_mandate" not in next(b for b in bodies if b & {"takes_mandate", "allocate"})
 
 
+def _users_classes(allocator: type[Allocator]) -> list[type]:
+    return [cls for cls in allocator.__mro__ if not cls.__module__.startswith("rollfolio.")]
+
+
+def _has_own_allocate(allocator: type[Allocator]) -> bool:
+    is_defined = any("allocate" in vars(cls) for cls in _users_classes(allocator))
+    return is_defined and replaces_allocate(allocator)
+
+
 @cache
 def _keys_taken_over(allocator: type[Allocator]) -> dict[str, Any]:
     """Return our defaults for the later keys that a user's subclass has for its own ends."""
-    users = [cls for cls in allocator.__mro__ if not cls.__module__.startswith("rollfolio.")]
-    has_allocate = replaces_allocate(allocator) and any("allocate" in vars(cls) for cls in users)
+    users = _users_classes(allocator)
     ours = next(cls for cls in allocator.__mro__ if cls not in users and issubclass(cls, Allocator))
     return {
         key: ours.model_fields[key].default
         for key in allocator._later_keys
         if any(key in get_annotations(cls) for cls in users)
-        and (has_allocate or key not in allocator.model_fields)
+        and (_has_own_allocate(allocator) or key not in allocator.model_fields)
     }
 
 

@@ -134,12 +134,14 @@ def _with_dates(returns: Any, arguments: Mapping[str, Any]) -> tuple[Any, list[N
     index = frame.index
     if index.dtype.kind not in "iu" or (values[:, named] >= FIRST_YEAR).any():
         return returns, []
+    if vocabulary.key(str(index.name)) in (*vocabulary.DATE, "year") and index.min() >= FIRST_YEAR:
+        return returns, []
     if not _counts_rows(index):
         text = (
             f"The index, {index.min()} to {index.max()}, is taken for dates. If it only counts "
             "the rows, give returns.reset_index(drop=True)."
         )
-        return returns, [Notice(text, "dates-assumed")] if index.name is None else []
+        return returns, [Notice(text, "dates-assumed")]
     values, periods = values[~np.isnan(values).all(axis=1)], arguments["periods_per_year"] or 252
     dates = _made_up_dates(len(values), periods)
     dated = pd.DataFrame(values, dates.astype("M8[us]"), frame.columns)
@@ -150,9 +152,9 @@ def _with_dates(returns: Any, arguments: Mapping[str, Any]) -> tuple[Any, list[N
 
 def _counts_rows(index: pd.Index) -> bool:
     """Other whole numbers are years, or dates such as 202401 and a spreadsheet's 45000."""
-    if FIRST_YEAR <= index.min() <= index.max() < 2200:
+    if FIRST_YEAR <= index.min() <= index.max() <= date.today().year:
         return False
-    return bool(index.min() < 20_000 or (isinstance(index, pd.RangeIndex) and index.name is None))
+    return bool(index.min() < 20_000 or isinstance(index, pd.RangeIndex))
 
 
 def _made_up_dates(count: int, periods_per_year: float) -> np.ndarray:

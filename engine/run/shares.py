@@ -247,7 +247,6 @@ def whole_lots(
     least, most = (bounds + np.array([[-ROUNDING], [ROUNDING]])) * capital / prices
     if account.rounding == "nearest":
         shares[(shares - wanted > account.lot / 2) & (shares - account.lot >= least)] -= account.lot
-    rounding_gaps = np.abs(wanted - shares)
     shares[is_left_alone | is_near] = held[is_left_alone | is_near]
 
     def cash_left() -> float:
@@ -264,21 +263,25 @@ def whole_lots(
         lacking = (least_cash - cash_left()) / can_spare.sum() / prices[column]
         shares[column] = max(shares[column] - account.lot * max(1, lacking // account.lot), 0.0)
 
-    def distances(least_gaps: Array | float = 0.0) -> Array:
-        gaps = np.maximum(np.abs(wanted - shares), least_gaps) * prices
+    def distances() -> Array:
+        gaps = np.abs(wanted - shares) * prices
         return np.array([gaps.sum(), gaps @ gaps])
 
     if account.rounding == "nearest":
         spare_from = max((1 - float(target.sum()) - ROUNDING) * capital, least_cash)
-        lacking = (wanted - shares) / account.lot
-        # As from an empty account, or a second run would sell lots that the first had bought.
-        rounded_down = distances(rounding_gaps * ~is_left_alone)
-        may_buy = (target > 0) & (lacking > ROUNDING) & (shares + account.lot <= most)
+        lacking, rounded_down = (wanted - shares) / account.lot, distances()
+        # So that a second run sells nothing that the first bought, a lot that is held may stay,
+        # and a new one must still be wanted once the costs are paid.
+        is_held = shares + account.lot == held
+        after_costs = 1 - charges.of_trades((wanted - held) * prices / capital, capital).sum()
+        is_below = wanted * np.where(is_held, 1, after_costs) - shares > ROUNDING * account.lot
+        may_buy = (target > 0) & is_below & (shares + account.lot <= most)
         may_buy &= ~is_left_alone & ~(is_near & (held != 0))
         # First come the lots that most reduce their asset's gap, in money.
         for column in np.argsort((1 - 2 * lacking) * prices, kind="stable"):
             if may_buy[column]:
                 shares[column] += account.lot
-                if cash_left() < spare_from or (distances() > rounded_down * (1 + ROUNDING)).any():
+                is_further = (distances() > rounded_down * (1 + ROUNDING)).any()
+                if cash_left() < spare_from or (is_further and not is_held[column]):
                     shares[column] -= account.lot
     return shares, cash_left()

@@ -28,7 +28,7 @@ from rollfolio.strategies.base import (
     register,
 )
 from rollfolio.strategies.context import Context, inner_context
-from rollfolio.strategies.decision import AllocationError, InfeasibleError, Mandate
+from rollfolio.strategies.decision import InfeasibleError, Mandate
 from rollfolio.strategies.optimiser.program import DUST, Objective, Program
 
 
@@ -80,11 +80,13 @@ class Constrained(OptimisingAllocator):
     ) -> Program | None:
         program = super()._stated_program(estimate, context, outside)
         assert program is not None and program.guess is not None
-        budget, has_shorts = program.budget.least, program.guess.min() < 0
-        if self.budget is None and budget < DUST and has_shorts and program.lower.min() >= 0:
-            raise AllocationError(
-                f"without short positions, nothing is left of {self.allocator.display_name}'s "
-                f"weights, which add up to {budget:g}. Set `budget`"
+        budget, wanted = program.budget.least, program.guess
+        lacks_shorts = program.lower.min() >= 0 > wanted.min() and budget < DUST
+        lacks_longs = program.upper.max() <= 0 < wanted.max() and budget > -DUST
+        if self.budget is None and (lacks_shorts or lacks_longs):
+            raise InfeasibleError(
+                f"with positions on one side only, nothing is left of "
+                f"{self.allocator.display_name}'s weights, which add up to {budget:g}. Set `budget`"
             )
         return program
 

@@ -310,7 +310,7 @@ def orders(weights, prices, rounding, allocator=None, **terms):
     returns = panel(assets=len(prices))
     given = Given(weights=dict(zip(returns, weights, strict=True)))
     strategy = Strategy("poet", allocator(given) if allocator else given, "s")
-    terms |= {"window": 40, "quick": True, "capital": 10_000, "rounding": rounding}
+    terms = {"window": 40, "quick": True, "capital": 10_000, "rounding": rounding} | terms
     table = latest_weights(returns, strategy, prices=pd.Series(prices, list(returns)), **terms)
     return table.query("strategy == 's'")["shares"].to_numpy()
 
@@ -332,10 +332,12 @@ def test_rounding_to_the_nearest_spends_the_cash_that_the_target_does_not_keep(s
 
 @pytest.mark.parametrize("seed", seeds(8))
 def test_rounding_to_the_nearest_orders_nothing_once_its_orders_are_filled(seed):
-    weights, prices = np.full(12, 1 / 12), np.random.default_rng(seed).uniform(20, 900, 12)
-    shares = orders(weights, prices, "nearest")
+    """Below a price of 4, the costs themselves lower the target by half a share."""
+    weights, prices = np.full(12, 1 / 12), 4 + np.random.default_rng(seed).lognormal(4, 1.4, 12)
+    shares = orders(weights, prices, "nearest", cost_bps=20)
     filled = pd.DataFrame({"asset": list(panel(assets=12)), "shares": shares})
-    assert list(orders(weights, prices, "nearest", holdings=filled)) == list(shares)
+    then = {"holdings": filled, "capital": 10_000 - 0.002 * shares @ prices, "cost_bps": 20}
+    assert list(orders(weights, prices, "nearest", **then)) == list(shares)
 
 
 def test_rounding_to_the_nearest_buys_the_nearest_lots_first_and_keeps_bounds():

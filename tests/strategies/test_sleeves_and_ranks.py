@@ -56,6 +56,7 @@ def test_a_mix_is_the_sum_of_its_sleeves_and_nets_their_trades():
         (lambda: rf.study("equity", rf.Strategy("poet", "min-risk"), sizes=[(9, 3)]), "Race it"),
         (lambda: one_sided(long_only=True), "nothing is left of"),
         (lambda: one_sided(min_weight=0), "nothing is left of"),
+        (lambda: one_sided(max_weight=0), "nothing is left of"),
         (lambda: rf.Top(count=3, keep=2), "at least `count`"),
         (lambda: rf.RiskParity(budgets={"A": -1}), "none may be negative"),
         (lambda: rf.optimise(stocks(30, 40), rf.MinRisk()), "no least value"),
@@ -186,6 +187,8 @@ def test_a_subclass_keeps_its_own_meaning_of_a_newer_key():
     expected = weights(rf.MaxSharpe(long_only=True)).clip(upper=0.01)
     assert list(weights(Clipped(long_only=True))) == list(expected)
     assert weights(Clipped(min_weight=0.005)).min() == pytest.approx(0.005)  # still our key
+    house_rules = type("HouseRules", (), {"max_assets": 5})  # without an `allocate` to read it
+    assert np.count_nonzero(weights(type("House", (house_rules, rf.GMV), {})())) == 5
     for subclass in (Halved, Mixed):
         assert list(weights(subclass(count=2))) == list(weights(rf.Top(count=2)) / 2)
 
