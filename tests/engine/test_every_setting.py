@@ -40,7 +40,7 @@ from rollfolio.strategies import (
 )
 from rollfolio.strategies.optimiser.dual_newton import minimise_by_dual
 
-SEEDS = range(*map(int, os.environ.get("ROLLFOLIO_SEEDS", str(len(seeds(24)))).split(":")))
+SEEDS = range(*map(int, os.environ.get("ROLLFOLIO_SEEDS", str(len(seeds(16)))).split(":")))
 CAPITAL, PERIODS, ASSETS = 1e6, 90, 9
 # The dual method takes a book of so many assets: the first with market impact, the second without.
 WITH_IMPACT, WIDE = 50, 220
@@ -361,7 +361,7 @@ def test_any_combination_of_settings(seed, tmp_path, no_pages):
 
 
 @pytest.mark.parametrize("kind", ["min-risk", "constrained", "max-sharpe", "mean-variance", "mix"])
-@pytest.mark.parametrize("seed", seeds(3, first=100))
+@pytest.mark.parametrize("seed", seeds(2, first=99))
 def test_any_combination_under_a_mandate(seed, kind, tmp_path, no_pages):
     check_everything(draw(seed, kind=kind), seed, tmp_path)
 

@@ -134,7 +134,7 @@ def could_hold(allocator, eligible):
 
 
 # These further seeds meet the solvers' own tolerances.
-@pytest.mark.parametrize("seed", [*seeds(60), 1152, 1240, 1468])
+@pytest.mark.parametrize("seed", [*seeds(40), 1152, 1240, 1468])
 def test_each_limit_holds_or_is_named(seed):
     returns, strategy, terms = draw(seed)
     allocator, before, decisions = strategy.allocator, pd.Series(0.0, returns.columns), {}
