@@ -235,7 +235,7 @@ class _Periods:
         self.losses, self.at_anchor = np.zeros((count, len(traded) + 1), order="F"), np.zeros(count)
         self.losses[::each, :-1] = returns[:, traded] / -risk.typical_return
         self.losses[:, -1] = self.form.threshold
-        self.at_anchor[::each] = returns @ (risk.centre - anchor) / risk.typical_return
+        self.at_anchor[::each] = risk.losses(anchor) / risk.typical_return
         # Multiplied by a vector d, these give the bands of matrix · diag(d) · matrix′.
         below = (np.arange(k, k + count).clip(max=count - 1) for k in range(2 * each - 1))
         self._bands = vstack([matrix.multiply(matrix[rows]) for rows in below], "csr")

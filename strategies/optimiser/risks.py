@@ -53,14 +53,18 @@ class TailRisk:
     variance_share: float = 0.0
     mild_periods: int = 0  # of the window: left out of `returns`, as they are not in the tail
 
+    def losses(self, weights: Array) -> Array:
+        """Return what the weights lose in each period, beyond what the centre does."""
+        return np.asarray(self.returns @ (self.centre - weights))
+
     def value(self, weights: Array) -> float:
-        losses = self.returns @ (self.centre - weights)
+        losses = self.losses(weights)
         measured = self._prices(losses) @ losses / (2 if self.measure == "semivariance" else 1)
         return float(self.rate * measured + weights @ self.variance_slopes(weights) / 2)
 
     def slopes(self, weights: Array) -> Array:
         """Return the slopes; at a kink, those of one side."""
-        prices = self._prices(self.returns @ (self.centre - weights))
+        prices = self._prices(self.losses(weights))
         return np.asarray(self.variance_slopes(weights) - self.rate * prices @ self.returns)
 
     def variance_slopes(self, weights: Array) -> Array:

@@ -67,7 +67,7 @@ def _methods(program: Program) -> Iterator[Callable[[], Array | None]]:
     """Yield the methods that suit a program, the quickest first. One that gives up returns None."""
     assert program.risk is not None
     if isinstance(program.risk, TailRisk):
-        yield _TailRiskSolver(program.risk, Segments(program)).solve
+        yield _TailRiskSolver(Segments(program)).solve
         return
 
     covariance = program.risk.covariance
@@ -292,23 +292,22 @@ class _WorkingSetSolver:
 class _TailRiskSolver(_WorkingSetSolver):
     """It also has a working set of `periods`, where few of them can be in the tail."""
 
-    def __init__(self, risk: TailRisk, segments: Segments) -> None:
+    risk: TailRisk
+
+    def __init__(self, segments: Segments) -> None:
         super().__init__(segments)
-        self.tail, self.periods = risk, np.ones(len(risk.returns), dtype=bool)
-        if risk.measure == "cvar" and self.program.lower.min() >= 0:
+        self.periods = np.ones(len(self.risk.returns), dtype=bool)
+        if self.risk.measure == "cvar" and self.program.lower.min() >= 0:
             first = np.bincount(segments.asset, self.working, len(segments.anchor))
             guess = segments.anchor + first / max(first.sum(), 1)
-            count = max(TAILS_KEPT * (1 - risk.level) * len(self.periods), FEWEST_PERIODS_KEPT)
-            self.periods[np.argsort(self._losses(guess))[: -int(count)]] = False
+            count = max(TAILS_KEPT * (1 - self.risk.level) * len(self.periods), FEWEST_PERIODS_KEPT)
+            self.periods[np.argsort(self.risk.losses(guess))[: -int(count)]] = False
         impact = 1.5 * segments.of_assets(self.program.objective.impact)
         self.first_costs = self.linear_costs + impact * np.sqrt(segments.traded_before())
 
-    def _losses(self, weights: Array) -> Array:
-        return np.asarray(self.tail.returns @ (self.tail.centre - weights))
-
     def solve_on_working_set(self) -> _Point | None:
         for _ in range(len(self.periods)):  # all rounds but the last admit a period
-            risk = self.tail if self.periods.all() else self.tail.on_periods(self.periods)
+            risk = self.risk if self.periods.all() else self.risk.on_periods(self.periods)
             method = InteriorPoint(risk, self.segments, self.working.copy())
             if not method.run(ROUGH_GAP):
                 return None
@@ -331,7 +330,7 @@ class _TailRiskSolver(_WorkingSetSolver):
     def _admit_periods(self, method: InteriorPoint) -> bool:
         """Admit the periods that belong in the tail, and the near misses. False if none belongs."""
         outside = np.flatnonzero(~self.periods)
-        losses = self._losses(self.segments.weights(method.lengths()))[outside]
+        losses = self.risk.losses(self.segments.weights(method.lengths()))[outside]
         if count := np.count_nonzero(losses > method.threshold()):
             self.periods[outside[np.argsort(-losses)[: 2 * (count + NEAR_MISSES)]]] = True
         return bool(count)
