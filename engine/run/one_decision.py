@@ -47,7 +47,7 @@ from rollfolio.strategies.allocators.optimising import frontier_of
 from rollfolio.strategies.decision import Decision, Fit, Mandate
 
 MIN_HISTORY, FEWEST_BARS = 63, 10
-FIRST_YEAR = 1800
+FIRST_YEAR, FIRST_DATE_CODE = 1800, 20_000
 # Hardly any market's typical asset is so volatile, a year.
 IMPLAUSIBLE_VOLATILITY = 1.0
 # Holidays come to less than this share of an asset's bars.
@@ -134,14 +134,15 @@ def _with_dates(returns: Any, arguments: Mapping[str, Any]) -> tuple[Any, list[N
     index = frame.index
     if index.dtype.kind not in "iu" or (values[:, named] >= FIRST_YEAR).any():
         return returns, []
-    if vocabulary.key(str(index.name)) in (*vocabulary.DATE, "year") and index.min() >= FIRST_YEAR:
+    if (name := vocabulary.key(str(index.name))) == "year" and index.min() >= FIRST_YEAR:
         return returns, []
     if not _counts_rows(index):
         text = (
             f"The index, {index.min()} to {index.max()}, is taken for dates. If it only counts "
             "the rows, give returns.reset_index(drop=True)."
         )
-        return returns, [Notice(text, "dates-assumed")]
+        is_sure = name in vocabulary.DATE and index.min() >= FIRST_DATE_CODE
+        return returns, [] if is_sure else [Notice(text, "dates-assumed")]
     values, periods = values[~np.isnan(values).all(axis=1)], arguments["periods_per_year"] or 252
     dates = _made_up_dates(len(values), periods)
     dated = pd.DataFrame(values, dates.astype("M8[us]"), frame.columns)
@@ -154,7 +155,7 @@ def _counts_rows(index: pd.Index) -> bool:
     """Other whole numbers are years, or dates such as 202401 and a spreadsheet's 45000."""
     if FIRST_YEAR <= index.min() <= index.max() <= date.today().year:
         return False
-    return bool(index.min() < 20_000 or isinstance(index, pd.RangeIndex))
+    return bool(index.min() < FIRST_DATE_CODE or isinstance(index, pd.RangeIndex))
 
 
 def _made_up_dates(count: int, periods_per_year: float) -> np.ndarray:

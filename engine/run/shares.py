@@ -246,7 +246,9 @@ def whole_lots(
     is_near = np.abs(wanted - held) < account.lot / 2
     least, most = (bounds + np.array([[-ROUNDING], [ROUNDING]])) * capital / prices
     if account.rounding == "nearest":
-        shares[(shares - wanted > account.lot / 2) & (shares - account.lot >= least)] -= account.lot
+        after_costs = 1 - charges.of_trades((wanted - held) * prices / capital, capital).sum()
+        is_next_nearer = (target < 0) & (shares - wanted * after_costs > account.lot / 2)
+        shares[is_next_nearer & (shares - account.lot >= least)] -= account.lot
     shares[is_left_alone | is_near] = held[is_left_alone | is_near]
 
     def cash_left() -> float:
@@ -273,7 +275,6 @@ def whole_lots(
         # So that a second run sells nothing that the first bought, a lot that is held may stay,
         # and a new one must still be wanted once the costs are paid.
         is_held = shares + account.lot == held
-        after_costs = 1 - charges.of_trades((wanted - held) * prices / capital, capital).sum()
         is_below = wanted * np.where(is_held, 1, after_costs) - shares > ROUNDING * account.lot
         may_buy = (target > 0) & is_below & (shares + account.lot <= most)
         may_buy &= ~is_left_alone & ~(is_near & (held != 0))

@@ -98,6 +98,7 @@ def test_whole_numbers_in_the_index_are_years_only_where_they_can_be():
         (pd.RangeIndex(1980, 2020, name="year"), 1, False),
         (pd.RangeIndex(1980, 2020), 1, True),
         (pd.RangeIndex(2100, 2140), 252, True),
+        (pd.RangeIndex(2500, 2540, name="day"), 252, True),
         (pd.RangeIndex(30_000, 30_040, name="scenario"), 252, True),
         (pd.Index([*range(39), 25_000]), 252, True),
     ]:

@@ -345,6 +345,8 @@ def test_rounding_to_the_nearest_buys_the_nearest_lots_first_and_keeps_bounds():
     assert list(orders(weights, prices, "down")) == [3, 3, 2]
     assert list(orders([0.37, 0.32, 0.31], prices, "nearest")) == [4, 3, 3]
     assert list(orders([0.58, 0.69, -0.27], prices, "nearest")) == [6, 7, -3]
+    # The short is of 17.53 shares before costs, and of 17.47 after them.
+    assert orders([1.3, -0.3], [100.0, 171.1], "nearest", cost_bps=20)[1] == -17
     assert list(orders([1.36, -0.36], [3000.0, 1000.0], "nearest")) == [4, -4]
     assert list(orders([0.02, 0.98], [3000.0, 6000.0], "nearest")) == [0, 1]
 
