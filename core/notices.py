@@ -1,6 +1,8 @@
 """Notices: every guess, repair or fallback that a user is told of, from reading to reporting."""
 
+import html
 import logging
+import re
 from collections.abc import Iterable, Sequence
 from dataclasses import dataclass, field
 from typing import Any, Final, Literal, Self
@@ -81,6 +83,11 @@ def as_texts(notices: Sequence[Notice], record: dict[str, Any]) -> list[str]:
 def as_notices(texts: Sequence[str], record: dict[str, Any]) -> list[Notice]:
     """Undo `as_texts`. A text whose type was not stored is serious."""
     return [Notice(text, **record.get("notice_types", {}).get(text, {})) for text in texts]
+
+
+def message_html(message: str) -> str:
+    """Escape a message, and set the keys that it has in `backticks` as code."""
+    return re.sub(r"(?<![\w`])`([^`\n]+)`(?![\w`])", r"<code>\1</code>", html.escape(message))
 
 
 def log(notices: Iterable[Notice]) -> None:

@@ -65,6 +65,8 @@ def backtest(
     baseline: str | None = None,
     factors: Any = None,
     horizon: int | None = None,
+    groups: Any = None,
+    exposures: Iterable[str] | Mapping[str, Any] = (),
     risk_free: Any = None,
     periods_per_year: float | None = None,
     bad_returns: Literal["refuse", "missing", "keep"] | None = None,
@@ -112,6 +114,10 @@ def backtest(
         baseline: The strategy that the others are measured against, or "cash".
         factors: Factor returns, or their table's name, for `loadings` and the report.
         horizon: The bars of `horizon_volatility`: by default 21 days, 4 weeks or 1 slower bar.
+        groups: Each asset's group, such as its sector, for `holdings`, `attribution` and the
+            report: a mapping, a Series or a file. By default, the strategies' own.
+        exposures: Characteristics that count as factors, such as size: the names of some `tables`,
+            or the tables themselves by name.
         risk_free: A decimal a year, a Series of decimals per period, or a dict as in [data].
         periods_per_year: Inferred from the dates by default.
         bad_returns: "refuse", "missing" or "keep", for returns that cannot be right.
@@ -217,9 +223,9 @@ def optimise(
         strategy: A `Strategy`. An allocator will do with an `Estimate`, or if it needs none.
         window: The number of bars to use; all by default.
         holdings: What is held now, as for `latest_weights`. Trading rules and costs start there.
-        terms: The keywords of `backtest` that apply to one decision, such as `cost_bps`, `tables`
-            and `risk_free`; and those of `read_returns`, such as `kind`. `min_history` is 63 by
-            default. With an `Estimate`, `periods_per_year` is 252 by default.
+        terms: The keywords of `backtest` that apply to one decision, such as `cost_bps`, `tables`,
+            `groups` and `exposures`; and those of `read_returns`, such as `kind`. `min_history` is
+            63 by default. With an `Estimate`, `periods_per_year` is 252 by default.
 
     Example: `optimise(prices.pct_change(), Strategy("ledoit-wolf", GMV(long_only=True))).weights`
     """

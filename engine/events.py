@@ -124,7 +124,8 @@ class Rebalanced(Event):
     """An order from `drifted` to `target` was traded, which left the strategy with `weights`.
 
     `decided` is the last date that its estimator saw. The orders for the closed assets in `waiting`
-    are not in `turnover`, which is None for a free purchase.
+    are not in `turnover`, which is None for a free purchase. `active_variance` and
+    `variance_by_asset` are the decision's.
     """
 
     strategy: str
@@ -137,6 +138,8 @@ class Rebalanced(Event):
     weights: Array = field(default_factory=_no_weights)
     waiting: tuple[str, ...] = ()
     forecast_variance: float = float("nan")
+    active_variance: float = float("nan")
+    variance_by_asset: Array | None = None
 
 
 @dataclass(frozen=True, slots=True)

@@ -225,6 +225,11 @@ def portfolio_variances(estimate: Estimate, portfolios: Array) -> Array:
     return np.asarray(np.vecdot(portfolios.T, estimate._apply("covariance", portfolios).T))
 
 
+def variance_by_asset(estimate: Estimate, weights: Array) -> Array:
+    """Return each asset's part of the predicted variance, wᵢ (Σw)ᵢ."""
+    return weights * estimate._apply("covariance", weights)
+
+
 def derived(source: Estimate, mean: Array, **matrix: Any) -> Estimate:
     """An estimate made from `source`, which keeps its diagnostics and its record of repairs."""
     estimate = definite(mean, diagnostics=source.diagnostics, symmetric=source.symmetric, **matrix)

@@ -15,7 +15,7 @@ from pydantic import BeforeValidator, PlainSerializer
 
 from rollfolio.assets import Array, along, labels_of
 from rollfolio.errors import listed
-from rollfolio.estimators.estimate import Estimate
+from rollfolio.estimators.estimate import Estimate, variance_by_asset
 from rollfolio.notices import Notice, as_notice
 from rollfolio.settings import Component, PlainFunction, Registry, describe
 from rollfolio.strategies.context import Context
@@ -140,7 +140,7 @@ def decide(
         if mandate.target is not None:
             is_limited = limits is not None or mandate.frozen is not None
             context.notes += mandate.target.missed(predicted, scale, is_limited)
-        if limits and limits.index is not None and limits.max_active_variance is not None:
+        if limits and limits.index is not None:
             active = float(estimate.variance(weights - limits.index))
     return Decision(
         weights,
@@ -149,6 +149,7 @@ def decide(
         scale=scale,
         active_variance=active,
         limits=limits,
+        variance_by_asset=None if estimate is None else variance_by_asset(estimate, weights),
     )
 
 

@@ -179,6 +179,19 @@ def index_weights(table: str, context: Context) -> Array:
     return np.asarray(np.nan_to_num(values) / total)
 
 
+def note_ineligible_part(table: str, context: Context) -> None:
+    eligible, row = set(map(str, context.assets)), context.whole_row(table)
+    left_out = {asset: value for asset, value in row.items() if value > 0 and asset not in eligible}
+    share = 1 - np.nansum(context.table(table)) / np.nansum(list(row.values()))
+    if left_out and share > 1e-12:
+        largest = sorted(left_out, key=left_out.__getitem__, reverse=True)
+        text = (
+            f"{share:.1%} of the index in table {table!r} is ineligible, so the rest was scaled "
+            f"up and tracked in its place: {listed(largest, 5)}"
+        )
+        context.notes.append(Notice(text, "index-ineligible", assets=largest, subject=table))
+
+
 def traded_values(table: str, context: Context) -> tuple[Array, np.ndarray]:
     """Return each asset's recent median traded value, and a mask of those that have none.
 

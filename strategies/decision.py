@@ -191,8 +191,9 @@ class Decision:
     the allocator's remarks, and `tables` names those that it or the trigger read.
 
     `fired` is False if the strategy's trigger did not fire. Under a volatility target, `scale` is
-    what the budget was multiplied by, and `correction` what the predicted variance was. Under a
-    limit on tracking error, `active_variance` is the predicted variance against the index.
+    what the budget was multiplied by, and `correction` what the predicted variance was. With
+    `relative_to`, `active_variance` is the predicted variance against the index.
+    `variance_by_asset` has each eligible asset's part of the predicted variance.
     `limits` has the stated limits, in a form that is private. So are the `scores` of a race or a
     study, which a listener never gets.
     """
@@ -212,6 +213,7 @@ class Decision:
     limits: "Program | None" = field(default=None, repr=False)
     scores: list[list[float]] | None = field(default=None, repr=False)
     variance_loss: float = float("nan")
+    variance_by_asset: Array | None = field(default=None, repr=False)
 
     @property
     def weights(self) -> Array:

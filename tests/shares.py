@@ -32,8 +32,12 @@ def in_shares(
     delisting_return=None,
     max_gap_days=14,
     impact=lambda date, asset, amount: 0.0,
+    profits=None,
 ):
-    """Net return and turnover per bar, and turnover per decision, from their target weights."""
+    """Net return and turnover per bar, and turnover per decision, from their target weights.
+
+    A dict of `profits` gets what each asset and the cash made on each bar, on a start of 1.
+    """
 
     def is_never_sold(date, asset):
         return date == returns.index[-1] and returns[asset].iloc[-2:].isna().all()
@@ -55,12 +59,17 @@ def in_shares(
         is_first = date == min(due)
         borrowing = sum(-min(shares[a] * price[a], 0) for a in assets) * borrow_bps / 1e4 / 252
         borrowing *= wealth / worth()  # the first purchase is paid for with the next bar
-        cash *= 1 if is_first else 1 + rf[date]
+        before, to_capital = dict(price), wealth / worth() / 1e6
+        interest = 0 if is_first else cash * rf[date]
+        cash += interest
         for asset in assets:
             if state[date][asset] == "open":
                 price[asset] *= 1 + moves[date][asset]
             elif state[date][asset] == "gone" and (date in due or is_never_sold(date, asset)):
                 price[asset] *= 1 + (delisting_return or 0)
+        if profits is not None and not is_first:
+            made = {a: shares[a] * (price[a] - before[a]) for a in assets} | {"cash": interest}
+            profits[date] = {name: money * to_capital for name, money in made.items()}
         if date in due:
             decided, is_free = due[date], not (has_bought or charge_first_trade)
             orders = {asset: decisions[decided].get(asset, 0.0) for asset in assets}

@@ -35,7 +35,7 @@ SOURCE = ["core", "datasets", "estimators", "strategies", "engine"]
 # These have other members too, which the reports use, and which are private.
 RESULTS = {
     Compared: "baseline save table verdict",
-    Portfolio: "frontier plot",
+    Portfolio: "frontier plot risk stress",
     Race: "assets cells plot ranking save table tests verdict warnings",
 }
 

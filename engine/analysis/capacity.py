@@ -50,18 +50,21 @@ class CapacityAccount:
 
 @dataclass(frozen=True)
 class Capacity:
-    """`lead_gone_at` is 0 for a strategy that never leads, and infinite if it always does."""
+    """The capitals at which each strategy's lead in Sharpe ratio is gone, and its excess return.
+
+    Each is 0 for a strategy that never had any, and infinite for one that keeps it throughout.
+    """
 
     capitals: Array
     curves: dict[str, Array] = field(default_factory=dict)
     lead_gone_at: dict[str, float] = field(default_factory=dict)
+    stops_paying_at: dict[str, float] = field(default_factory=dict)
 
-    def in_words(self, name: str) -> str:
-        capital = self.lead_gone_at.get(name)
+    def in_words(self, capital: float | None, never: str) -> str:
         if capital is None:
             return "–"
         if capital == 0:
-            return "no lead"
+            return never
         return (
             f"above {self.capitals[-1]:,.0f}"
             if np.isinf(capital)
@@ -80,14 +83,16 @@ def capacity_of(
         name: account.sharpe_ratios(capitals) * periods**0.5 for name, account in accounts.items()
     }
     level = curves.get(baseline, np.full(len(capitals), baseline_sharpe))
-    gone = {}
-    if np.isfinite(level).any():
-        gone = {
-            n: _crossing(capitals, curve, level, bool(accounts[n].order_fees))
-            for n, curve in curves.items()
-            if n != baseline and np.isfinite(curve).any()
+
+    def crossings(level: Array) -> dict[str, float]:
+        return {
+            name: _crossing(capitals, curve, level, bool(accounts[name].order_fees))
+            for name, curve in curves.items()
+            if np.isfinite(curve).any() and np.isfinite(level).any()
         }
-    return Capacity(capitals, curves, gone)
+
+    gone = {name: capital for name, capital in crossings(level).items() if name != baseline}
+    return Capacity(capitals, curves, gone, crossings(np.zeros(len(capitals))))
 
 
 def _crossing(capitals: Array, curve: Array, level: Array, has_fees: bool) -> float:

@@ -199,13 +199,18 @@ def weights(
     quick: Annotated[
         bool, typer.Option("--quick", help="Fit the last window alone; correct no forecast.")
     ] = False,
+    risk: Annotated[
+        bool, typer.Option("--risk", help="Say where the risk comes from, by group and by asset.")
+    ] = False,
 ) -> None:
     """Give the portfolio to hold now, and the trades to reach it."""
     from rollfolio.engine.cli.weights import show_weights
 
     orders = {"holdings": holdings, "capital": capital, "prices": prices, "lot": lot}
     terms = {**orders, "rounding": rounding}
-    raise typer.Exit(show_weights(config, overrides or [], terms, out, strategy, run, jobs, quick))
+    raise typer.Exit(
+        show_weights(config, overrides or [], terms, out, strategy, run, jobs, quick, risk)
+    )
 
 
 def main() -> None:

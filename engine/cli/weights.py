@@ -1,5 +1,6 @@
 """`rollfolio weights`."""
 
+import math
 from collections.abc import Sequence
 from pathlib import Path
 from typing import TYPE_CHECKING, Any
@@ -21,10 +22,13 @@ from rollfolio.errors import ConfigError, nearest
 from rollfolio.notices import prefixed
 
 if TYPE_CHECKING:
+    import pandas as pd
+
     from rollfolio.engine.run.today import Orders
 
 # Smaller weights and trades print as zero, so the table leaves them to the CSV file.
 VISIBLE = 5e-7
+LARGEST_SHARES = 10
 FORMATS = {"asset": "", "target": ".4%", "held": ".4%", "trade": "+.4%", "cost": ".6%"}
 ORDER_FORMATS = {"price": ",.6g", "shares": ",.12g", "order": "+,.12g"}
 
@@ -38,6 +42,7 @@ def show_weights(
     run: Path | None,
     jobs: int | None,
     quick: bool,
+    risk: bool,
 ) -> int:
     terms, overrides = _with_file_options(terms, overrides)
     spec = load_spec(reference, overrides)
@@ -59,7 +64,7 @@ def show_weights(
         from rollfolio.engine.run.shares import OrderTerms
         from rollfolio.engine.run.today import latest_orders
 
-        latest = latest_orders(runner, spec, OrderTerms(**terms), only, quick, _show_account)
+        latest = latest_orders(runner, spec, OrderTerms(**terms), only, quick, _show_account, risk)
     runner.announce(latest.warnings)
     for orders in latest.orders:
         _show(orders, short_label(orders.strategy, spec.sweeps), latest.where, with_rows=not out)
@@ -122,4 +127,20 @@ def _show(orders: "Orders", name: str, where: str, with_rows: bool) -> None:
         terminal.show_frame(title, table[visible].sort_values("target", ascending=False), columns)
     else:
         terminal.show(title)
+    terminal.show("")
+    for by, risk in orders.risk.items():
+        _show_risk(by, risk)
+
+
+def _show_risk(by: str, risk: "pd.DataFrame") -> None:
+    """The columns are those of `Portfolio.risk`, for the target and for any holdings."""
+    sizes = risk.filter(like="share").abs().max(axis=1).fillna(0.0)
+    is_held = risk.filter(like="weight").any(axis=1)
+    shown = risk.loc[sizes[is_held].sort_values(ascending=False, kind="stable").index]
+    title = f"Risk by {by}, a year"
+    if by == "asset" and len(shown) > LARGEST_SHARES:
+        shown, title = shown[:LARGEST_SHARES], f"{title}: the largest {LARGEST_SHARES} shares"
+    rows = [*zip(shown.index, shown.to_numpy(), strict=True), ("whole book", risk.sum().to_numpy())]
+    cells = ([name, *("-" if math.isnan(x) else f"{x:.2%}" for x in row)] for name, row in rows)
+    terminal.show_table(title, [by, *risk.columns], cells, 1)
     terminal.show("")

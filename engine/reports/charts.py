@@ -192,9 +192,9 @@ def _forecast_figure(comparison: Compared, lines: dict[str, dict[str, Any]], spa
     traces.append(trace("as forecast", [0, top], [0, top], diagonal, meta=None))
     axis = {"tickformat": ".1~%", "rangemode": "tozero"}
     return figure(
-        f"Realised against forecast volatility ({span} periods a point)",
+        "Realised against forecast volatility",
         traces,
-        axis | {"title": {"text": "corrected forecast"}},
+        axis | {"title": {"text": f"corrected forecast ({span} periods a point)"}},
         axis | {"title": {"text": "realised"}},
     )
 

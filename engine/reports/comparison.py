@@ -14,6 +14,7 @@ from rollfolio.engine.analysis.books import NEUTRAL, contested
 from rollfolio.engine.analysis.metrics import SHEET_SECTIONS
 from rollfolio.engine.analysis.performance import Performance
 from rollfolio.engine.files import export, refuse_overwriting
+from rollfolio.engine.reports.attribution import attribution_views
 from rollfolio.engine.reports.charts import (
     COLOURS,
     comparison_figures,
@@ -22,9 +23,10 @@ from rollfolio.engine.reports.charts import (
     styles,
     universe_figure,
 )
+from rollfolio.engine.reports.holdings import holdings_views
 from rollfolio.engine.reports.latex import study_latex
-from rollfolio.engine.reports.pages import about_runs, write_page
-from rollfolio.engine.reports.portfolios import correlation_figure, portfolio_views, returns_by_year
+from rollfolio.engine.reports.pages import about_runs, room_beside, write_page
+from rollfolio.engine.reports.portfolios import correlation_figure, histories, returns_by_year
 from rollfolio.engine.reports.study import error_figures, study_summary, write_study
 from rollfolio.engine.reports.tearsheets import cell, sheet_path
 from rollfolio.engine.results.comparison import Compared
@@ -39,6 +41,18 @@ from rollfolio.notices import Notice, prefixed
 MOST_SHOWN = 12
 MOST_CHORD_DIAGRAMS = 6
 
+# The tear-sheets' other rows are folded away.
+MAIN_METRICS = {
+    *("Cumulative Return", "CAGR", "Sharpe", "Sortino", "Volatility (ann.)", "Max Drawdown"),
+    *(
+        "Longest DD Days",
+        "Worst Period",
+        "Expected Shortfall (cVaR)",
+        "Worst Year",
+        "Beta",
+        "Information Ratio",
+    ),
+}
 WORST_DRAWDOWNS = 5
 COST_STEPS = [
     "Gross return",
@@ -90,7 +104,6 @@ def write_comparison(comparison: Compared, page: Path, sheets_follow: bool = Fal
     """Write the page, and return the sentences that it leads with."""
     summary, lead = _ranked(comparison), answer(comparison)
     shown = {*summary.index[:MOST_SHOWN], comparison.baseline_label}
-    views = portfolio_views(comparison)
     links = {}
     for name, entry in comparison.entries.items():
         sheet = entry.run.folder and entry.run.folder / sheet_path(entry.strategy)
@@ -108,10 +121,15 @@ def write_comparison(comparison: Compared, page: Path, sheets_follow: bool = Fal
         if not run.manifest["data"]["synthetic"]
         for estimator, edges in run.edges.groupby("estimator", sort=False)
     ]
+    figures |= {} if correlations is None else {"correlations": correlations}
+    images = [_chord_diagram(*diagram) for diagram in diagrams[:MOST_CHORD_DIAGRAMS]]
+    history, attribution = histories(comparison), attribution_views(comparison)
+    holdings = holdings_views(comparison, room_beside(figures, images, history, attribution))
+    lines = styles(comparison.entries, comparison.baseline_label)
     write_page(
         page,
         "comparison.html",
-        figures if correlations is None else figures | {"correlations": correlations},
+        figures,
         **about_runs(comparison.runs),
         comparison=comparison,
         answer=lead,
@@ -125,29 +143,35 @@ def write_comparison(comparison: Compared, page: Path, sheets_follow: bool = Fal
         metrics=_metrics_side_by_side(comparison),
         loadings=_loadings_by_strategy(comparison),
         signals=_signal_rows(comparison),
-        portfolios={name: views[name] for name in summary.index if name in views},
+        portfolios={
+            name: {
+                "history": history[name],
+                "holdings": holdings[name],
+                "attribution": attribution["strategies"][name],
+            }
+            for name in summary.index
+            if name in history and name in holdings
+        },
+        attribution=attribution,
         years=returns_by_year(comparison),
         colours=COLOURS,
         summary=summary.to_dict("index"),
         tests=comparison.tests.to_dict("index"),
         links=links,
-        lines=styles(comparison.entries, comparison.baseline_label),
+        lines={name: lines[name] for name in summary.index},
         shown=shown,
-        images=[
-            {
-                "title": name,
-                "caption": f"Window to {edges['date'].iloc[0]:%Y-%m-%d}. Strongest: "
-                + ", ".join(
-                    f"{e.first}–{e.second} {e.partial_correlation:.2f}"
-                    for e in edges.head(3).itertuples()
-                ),
-                "source": strongest_chords(edges),
-            }
-            for name, edges in diagrams[:MOST_CHORD_DIAGRAMS]
-        ],
+        images=images,
         undrawn=[name for name, _ in diagrams[MOST_CHORD_DIAGRAMS:]],
     )
     return lead
+
+
+def _chord_diagram(name: str, edges: pd.DataFrame) -> dict[str, str]:
+    strongest = (
+        f"{e.first}–{e.second} {e.partial_correlation:.2f}" for e in edges[:3].itertuples()
+    )
+    caption = f"Window to {edges['date'].iloc[0]:%Y-%m-%d}. Strongest: {', '.join(strongest)}"
+    return {"title": name, "caption": caption, "source": strongest_chords(edges)}
 
 
 def _ranked(comparison: Compared) -> pd.DataFrame:
@@ -236,10 +260,10 @@ def _metrics_side_by_side(comparison: Compared) -> dict[str, Any]:
     records = {name: _performance(comparison, name) for name in names}
     paired = {}
     if comparison.baseline_label in comparison.finished:
-        others = [name for name in comparison.finished if name != comparison.baseline_label]
+        rivals = [name for name in comparison.finished if name != comparison.baseline_label]
         baseline = _performance(comparison, comparison.baseline_label, shared=True)
-        paired = {name: (_performance(comparison, name, shared=True), baseline) for name in others}
-    rows = []
+        paired = {name: (_performance(comparison, name, shared=True), baseline) for name in rivals}
+    main, others = list[Any](), list[Any]()
     for figure in (figure for section in SHEET_SECTIONS for figure in section):
         sides = (
             paired if figure.is_relative else {n: (record, None) for n, record in records.items()}
@@ -247,8 +271,10 @@ def _metrics_side_by_side(comparison: Compared) -> dict[str, Any]:
         cells = [cell(figure.value(*sides[n]) if n in sides else None, figure.spec) for n in names]
         label = figure.daily_label if is_daily(comparison.periods_per_year) else None
         if set(cells) - {"–"}:
-            rows.append((label or figure.label, cells))
-    return {"names": names, "rows": rows}
+            (main if figure.label in MAIN_METRICS else others).append(
+                (label or figure.label, cells)
+            )
+    return {"names": names, "main": main, "others": others}
 
 
 def _loadings_by_strategy(comparison: Compared) -> dict[str, Any] | None:

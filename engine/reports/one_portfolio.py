@@ -20,7 +20,7 @@ from rollfolio.engine.reports.charts import (
 )
 from rollfolio.engine.reports.charts import Figure as Figure
 from rollfolio.errors import ConfigError, nearest
-from rollfolio.estimators.estimate import Estimate
+from rollfolio.estimators.estimate import Estimate, variance_by_asset
 from rollfolio.estimators.on_demand import Covariance
 
 MOST_BARS, MOST_IN_A_HEATMAP = 30, 50
@@ -68,7 +68,7 @@ def weights(held: "pd.Series[float]") -> Figure:
 
 
 def risk(held: "pd.Series[float]", estimate: Estimate) -> Figure:
-    variances = held * (Covariance(estimate) @ np.asarray(held, np.float64))
+    variances = pd.Series(variance_by_asset(estimate, np.asarray(held, np.float64)), held.index)
     shares = variances / (variances.sum() or 1.0)
     return _bars("Shares of the risk", pd.DataFrame({"share of the risk": shares, "weight": held}))
 

@@ -1,5 +1,6 @@
 """Filling in the pages' templates. Everything that goes into them is escaped."""
 
+import json
 import math
 from collections.abc import Mapping
 from functools import cache
@@ -7,8 +8,10 @@ from pathlib import Path
 from typing import TYPE_CHECKING, Any
 
 import jinja2
+from markupsafe import Markup
 
 from rollfolio.datasets.atomic import write_text
+from rollfolio.notices import message_html
 
 if TYPE_CHECKING:
     from rollfolio.engine.results.result import Result
@@ -16,6 +19,8 @@ if TYPE_CHECKING:
 
 TEMPLATES = Path(__file__).parent / "templates"
 MOST_NOTICES = 500
+# Of a page's scripts and their data. That leaves room for its tables within 10 MiB.
+MOST_BYTES = 8.75 * 2**20
 
 
 def number(value: float, spec: str) -> str:
@@ -32,6 +37,7 @@ def _environment() -> jinja2.Environment:
         lstrip_blocks=True,
     )
     environment.filters["number"] = number
+    environment.filters["message"] = lambda text: Markup(message_html(text))
     return environment
 
 
@@ -45,6 +51,13 @@ def write_page(page: Path, template: str, figures: dict[str, Any], **values: Any
 
     scripts = {"figures": figures, "plotly": get_plotlyjs()}
     write_text(page, render(template, most_notices=MOST_NOTICES, **scripts, **values))
+
+
+def room_beside(*contents: Any) -> float:
+    """The bytes that a page has left, once it has plotly and these."""
+    from plotly.offline import get_plotlyjs
+
+    return MOST_BYTES - len(get_plotlyjs()) - len(json.dumps(contents))
 
 
 def about_runs(runs: Mapping[str, "Result"]) -> dict[str, Any]:

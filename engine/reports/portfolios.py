@@ -1,6 +1,5 @@
-"""What each strategy holds, as plain data for the report to draw."""
+"""How each strategy's book and returns changed over time, as plain data for the report to draw."""
 
-from collections.abc import Mapping
 from typing import Any
 
 import numpy as np
@@ -9,7 +8,8 @@ import pandas as pd
 from rollfolio.engine.analysis.noise import varies
 from rollfolio.engine.reports.charts import Figure, figure, plotly_text
 from rollfolio.engine.results.comparison import Compared
-from rollfolio.engine.results.result import Result, weights_in_batches
+from rollfolio.engine.results.groups import groups_of_run
+from rollfolio.engine.results.result import Result, in_batches
 
 LARGEST = 10
 MOST_GROUPS = 12
@@ -17,42 +17,18 @@ MOST_GROUPS = 12
 MOST_DATES, MOST_POINTS_IN_ALL = 400, 100_000
 KEYS = ["strategy", "date"]
 
-Groups = Mapping[str, str | list[str]]
 
-
-def portfolio_views(comparison: Compared) -> dict[str, dict[str, Any]]:
-    """By strategy: its largest holdings, its best and worst assets, and its exposures by date."""
+def histories(comparison: Compared) -> dict[str, dict[str, Any]]:
+    """By strategy: its exposures, and its largest assets' and groups' weights, by date."""
     views = {}
     for run_name, run in comparison.runs.items():
-        positions = dict(list(run.positions.groupby("strategy", sort=False)))
-        exposures = _exposures(run)
-        for strategy, history in exposures.items():
-            last = history.index[-1]
+        for strategy, history in _exposures(run).items():
             history = history[history.index <= comparison.dates[-1]]
             history = history.iloc[max(history.index.searchsorted(comparison.dates[0]) - 1, 0) :]
             if len(history):
-                view = _over_time(history, len(comparison.entries)) | {"as_of": f"{last:%Y-%m-%d}"}
-                views[comparison.name_of(run_name, strategy)] = view | _lists(
-                    positions.get(strategy)
-                )
-    return {name: views[name] for name in comparison.entries if name in views}
-
-
-def _groups_by_strategy(run: Result) -> dict[str, Groups]:
-    """A strategy without groups of its own is shown by another's."""
-    stated = {n: _groups_of(parts["allocator"]) for n, parts in run.manifest["strategies"].items()}
-    shared = next((groups for groups in stated.values() if isinstance(groups, dict)), {})
-    return {name: groups if isinstance(groups, dict) else shared for name, groups in stated.items()}
-
-
-def _groups_of(plugin: Any) -> Any:
-    """Return the groups of an allocator, or else of the first plugin inside it that has any."""
-    if not isinstance(plugin, dict):
-        return None
-    lists = (plugin.get(key) for key in ("constraints", "allocators"))
-    inner = [part for parts in lists if isinstance(parts, list) for part in parts]
-    found = map(_groups_of, [*inner, plugin.get("allocator")])
-    return plugin.get("groups") or next(filter(None, found), None)
+                name = comparison.name_of(run_name, strategy)
+                views[name] = _over_time(history, len(comparison.entries))
+    return views
 
 
 def _exposures(run: Result) -> dict[str, pd.DataFrame]:
@@ -60,14 +36,14 @@ def _exposures(run: Result) -> dict[str, pd.DataFrame]:
     memberships = pd.DataFrame(
         [
             (strategy, asset, group)
-            for strategy, groups in _groups_by_strategy(run).items()
+            for strategy, groups in groups_of_run(run, run.manifest["strategies"]).items()
             for asset, names in groups.items()
             for group in ([names] if isinstance(names, str) else names)
         ],
         columns=["strategy", "asset", "group"],
     )
     totals, by_group, by_asset, largest = [], [], [], _largest_assets(run)
-    for batch in weights_in_batches(run):
+    for batch in in_batches(run, "weights"):
         target = batch["target"]
         parts = {"long": target.clip(lower=0), "short": target.clip(upper=0), "squares": target**2}
         totals.append(batch[KEYS].assign(**parts).groupby(KEYS).sum())
@@ -92,7 +68,7 @@ def _exposures(run: Result) -> dict[str, pd.DataFrame]:
 def _largest_assets(run: Result) -> pd.DataFrame:
     """List each strategy's assets with the largest sum of absolute weights."""
     sizes = pd.Series(dtype=float)
-    for batch in weights_in_batches(run):
+    for batch in in_batches(run, "weights"):
         of_batch = batch["target"].abs().groupby([batch["strategy"], batch["asset"]]).sum()
         sizes = sizes.add(of_batch, fill_value=0.0) if len(sizes) else of_batch
     if not len(sizes):
@@ -133,24 +109,6 @@ def _over_time(history: pd.DataFrame, strategies: int) -> dict[str, Any]:
     }
 
 
-def _lists(positions: pd.DataFrame | None) -> dict[str, list[list[Any]]]:
-    """There are none for a run that was stored without its positions."""
-
-    def top(column: str, sign: int, shown: list[str]) -> list[list[Any]]:
-        if positions is None:
-            return []
-        values = sign * positions[column]
-        rows = positions.loc[values[values > 0].nlargest(LARGEST).index]
-        return [[row["asset"], *_rounded(row[shown])] for _, row in rows.iterrows()]
-
-    return {
-        "longs": top("weight", 1, ["weight", "risk_share"]),
-        "shorts": top("weight", -1, ["weight", "risk_share"]),
-        "best": top("contribution", 1, ["contribution"]),
-        "worst": top("contribution", -1, ["contribution"]),
-    }
-
-
 def returns_by_year(comparison: Compared) -> pd.DataFrame:
     """Strategies by years: compound net returns."""
     years = {
@@ -177,6 +135,7 @@ def correlation_figure(comparison: Compared) -> Figure | None:
         "z": [_rounded(row.round(3)) for row in matrix],
         "zmin": min(0.0, float(np.nanmin(matrix, initial=0.0))),
         "zmax": 1,
+        "showscale": len(names) > 20,
         "colorscale": [[0, "#fff"], [1, "#5b8fe3"]],
         "texttemplate": "%{z:.2f}" if len(names) <= 20 else "",
         "hovertemplate": "%{y} and %{x}: %{z}<extra></extra>",
@@ -185,4 +144,6 @@ def correlation_figure(comparison: Compared) -> Figure | None:
     drawn = figure("", [heatmap], axis | {"tickangle": 0}, axis | {"autorange": "reversed"})
     drawn["layout"] |= {"height": 90 + len(names) * (30 if len(names) <= 20 else 17)}
     drawn["layout"]["margin"]["t"] = 10
-    return drawn
+    # A phone has no room for the names, which the page then lists below.
+    rows = {"tickmode": "array", "tickvals": list(range(len(names))), "ticktext": numbers}
+    return drawn | {"names": names, "narrow": {"yaxis": rows, "margin": {"l": 25, "r": 0}}}

@@ -12,19 +12,20 @@ from rollfolio.engine.reports.pages import write_page
 from rollfolio.engine.results.race import ALL, CONTEST, Race
 
 MOST_POINTS = 20_000
-# Beyond so many, the names in a chart would hide each other.
-MOST_LABELLED = 12
+# A scatter's names stand in a column beside it, so many pixels apart.
+MOST_LABELLED, LABEL_HEIGHT, LETTER_WIDTH = 30, 16, 6.5
 SCATTERS = {
     "annual_turnover": ("Risk against turnover", "turnover a year"),
     "horizon_ratio": ("Risk by the bar against risk at the horizon", "ratio at the horizon"),
 }
+# The title, the format, and whether the best figure is high, low or nearest to one.
 OTHER_TABLES = {
-    "annual_net_sharpe": ("Sharpe ratio", ".2f"),
-    "annual_turnover": ("Turnover a year", ".1f"),
-    "realised_over_predicted": ("The portfolio's realised over predicted volatility", ".2f"),
-    "log_loss": ("Log loss of the covariance forecast (lower is better)", ".3f"),
-    "market_bias": ("Market bias: realised over predicted risk of equal weights", ".2f"),
-    "spread_bias": ("Spread bias: the same for random dollar-neutral portfolios", ".2f"),
+    "annual_net_sharpe": ("Sharpe ratio", ".2f", "high"),
+    "annual_turnover": ("Turnover a year", ".1f", "low"),
+    "realised_over_predicted": ("The portfolio's realised over predicted volatility", ".2f", "one"),
+    "log_loss": ("Log loss of the covariance forecast (lower is better)", ".3f", "low"),
+    "market_bias": ("Market bias: realised over predicted risk of equal weights", ".2f", "one"),
+    "spread_bias": ("Spread bias: the same for random dollar-neutral portfolios", ".2f", "one"),
 }
 
 
@@ -37,7 +38,7 @@ def write_race_page(race: Race, page: Path) -> None:
     contests = race.table().columns.to_list()
     failed = race.failures.groupby(["strategy", *CONTEST])["reason"].agg(["size", "first"])
     tables = [
-        (f"Volatility in the period {period}", ".2%", rows(race.table(period=period)))
+        (f"Volatility in the period {period}", ".2%", "low", rows(race.table(period=period)))
         for period in race.periods
         if period != ALL
     ]
@@ -97,7 +98,7 @@ def _spread(race: Race, lines: dict[str, dict[str, Any]]) -> Figure:
         | {"text": places, "hovertemplate": "%{x:.3f}: %{text}"}
         for row, name in enumerate(order)
     ]
-    names = [plotly_text(name if len(name) < 30 else f"{name[:12]}…{name[-16:]}") for name in order]
+    names = [plotly_text(_shortened(name)) for name in order]
     y = {"tickvals": list(range(len(order))), "ticktext": names, "zeroline": False}
     x = {"title": {"text": f"volatility over that of {names[order.index(first)]}"}, "type": "log"}
     drawn = figure("Each offset and subset", traces, x, y | {"range": [len(order) - 0.5, -0.5]})
@@ -105,18 +106,53 @@ def _spread(race: Race, lines: dict[str, dict[str, Any]]) -> Figure:
     return drawn
 
 
+def _shortened(name: str) -> str:
+    return name if len(name) < 30 else f"{name[:12]}…{name[-16:]}"
+
+
 def _ratio_against(race: Race, column: str, lines: dict[str, dict[str, Any]]) -> Figure:
     ranking, (title, axis) = race.ranking.dropna(subset=["ratio", column]), SCATTERS[column]
-    mode = "markers+text" if len(ranking) <= MOST_LABELLED else "markers"
     traces = [
         trace(str(name), [round(row[column], 4)], [row["ratio"]], lines[str(name)])
-        | {"mode": mode, "marker": {"size": 11, "color": lines[str(name)]["color"]}}
-        | {"text": [plotly_text(str(name))], "textposition": "top center", "cliponaxis": False}
+        | {"mode": "markers", "marker": {"size": 11, "color": lines[str(name)]["color"]}}
+        | {"text": [plotly_text(str(name))], "cliponaxis": False}
         | {"hovertemplate": "%{text}: %{y:.3f} against %{x:.3g}<extra></extra>"}
         for name, row in ranking.to_dict("index").items()
     ]
-    x: Figure = {"title": {"text": axis}}
-    least, most = ranking[column].min(), ranking[column].max()
-    if most > least:  # with room for the names
-        x["range"] = [least - 0.2 * (most - least), most + 0.2 * (most - least)]
-    return figure(title, traces, x, {"title": {"text": "ratio to the baseline"}})
+    drawn = figure(
+        title, traces, {"title": {"text": axis}}, {"title": {"text": "ratio to the baseline"}}
+    )
+    if 0 < len(traces) <= MOST_LABELLED:
+        _label_points(drawn)
+    return drawn
+
+
+def _label_points(drawn: Figure) -> None:
+    """Name each point at the right edge, as near to its own height as the others allow."""
+    from scipy.optimize import isotonic_regression
+
+    layout, points = drawn["layout"], sorted(drawn["data"], key=lambda point: point["y"][0])
+    layout["height"] = max(layout["height"], 120 + LABEL_HEIGHT * len(points))
+    for axis in "xy":
+        values = [point[axis][0] for point in points]
+        margin = 0.06 * (np.ptp(values) or abs(values[0]) or 1.0)
+        layout[f"{axis}axis"]["range"] = [min(values) - margin, max(values) + margin]
+    (_, right), (bottom, top) = layout["xaxis"]["range"], layout["yaxis"]["range"]
+    gaps = np.arange(len(points)) * (top - bottom) * LABEL_HEIGHT / (layout["height"] - 100)
+    lowest = isotonic_regression([point["y"][0] for point in points] - gaps).x
+    heights = lowest.clip(bottom, top - gaps[-1] - 1e-9 * (top - bottom)) + gaps
+    names = [_shortened(point["meta"]) for point in points]
+    layout["margin"]["r"] = 10 + LETTER_WIDTH * max(map(len, names))
+    layout["annotations"] = [
+        {
+            "x": point["x"][0],
+            "y": point["y"][0],
+            "ax": right,
+            "ay": height,
+            "axref": "x",
+            "ayref": "y",
+        }
+        | {"text": plotly_text(name), "xanchor": "left", "borderpad": 0, "font": {"size": 11}}
+        | {"arrowcolor": point["line"]["color"], "arrowwidth": 0.7, "arrowhead": 0}
+        for point, name, height in zip(points, names, heights.tolist(), strict=True)
+    ]

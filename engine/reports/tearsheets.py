@@ -33,7 +33,9 @@ UNAVAILABLE = b"<!-- unavailable -->"
 WIDE, LOW = (8, 4), (8, 3)
 STYLE = {"show": False, "subtitle": False, "fontname": "sans-serif"}
 MARGIN_INCHES = 0.68
+LEAST_WEALTH_SHOWN = 0.001
 FEWEST_ROLLING_BARS = 4
+HEATMAP = "monthly-returns"  # its figures are too small for a phone, so it scrolls
 # From its colours for the strategy, the benchmark and a mean, to ours.
 RECOLOURED = {"#348dc1": "#2a6fdb", "#fedd78": "#222222", "#ff0000": "#888888"}
 
@@ -76,6 +78,7 @@ class Sheet:
                 record=record,
                 paired=benchmark is not None,
                 images=images,
+                heatmap=f'id="{HEATMAP}"',
                 problem=problem,
                 sections=metric_table(record, benchmark),
                 years={
@@ -186,7 +189,7 @@ def without_automatic_layout(figure: Any) -> None:
 
 def _percent(value: float, position: float) -> str:
     """Label a tick to three digits, in few enough characters for the margin."""
-    percent = round(100 * value, 8) + 0.0
+    percent = float(f"{round(100 * value, 8):.3g}") + 0.0
     for unit, letter in ((1e12, "T"), (1e9, "B"), (1e6, "M"), (1e3, "K")):
         if abs(percent) >= unit:
             return f"{percent / unit:.3g}{letter}%"
@@ -231,7 +234,7 @@ def _figures(record: Performance, benchmark: Performance | None) -> Iterator[Any
     if benchmark is not None and obstacle(benchmark.net) is None:
         other = benchmark.net.clip(lower=-1).rename("Benchmark")
     yield plots.returns(returns, other, figsize=(8, 5), ylabel="", **STYLE)
-    yield plots.log_returns(returns, other, figsize=WIDE, ylabel="", **STYLE)
+    yield _on_a_log_scale(plots.log_returns(returns, other, figsize=WIDE, ylabel="", **STYLE))
     if other is not None and varies(returns) and varies(other):
         yield plots.returns(returns, other, match_volatility=True, figsize=WIDE, ylabel="", **STYLE)
     if record.periods_per_year >= 12:
@@ -246,6 +249,24 @@ def _figures(record: Performance, benchmark: Performance | None) -> Iterator[Any
         yield _heatmap(returns, record.by("M"))
     if is_daily(record.periods_per_year):
         yield _quantiles(record)
+
+
+def _on_a_log_scale(figure: Any) -> Any:
+    """Take the log of wealth. Its own scale is linear up to 200%, and runs far below −100%."""
+    from matplotlib.ticker import FixedLocator, LogLocator, MaxNLocator, NullLocator
+
+    axes = figure.axes[0]
+    wealth = 1 + np.concatenate([line.get_ydata() for line in axes.lines])
+    low, high = max(wealth.min(), LEAST_WEALTH_SHOWN), wealth.max()
+    margin = max((high / low) ** 0.05, 1.001)
+    axes.set_yscale("function", functions=(lambda y: np.log1p(y.clip(min=1e-12 - 1)), np.expm1))
+    axes.set_ylim(low / margin - 1, high * margin - 1)
+    steps = (1.0, 2.0, 5.0) if high < 1e3 * low else (1.0,)
+    locator = MaxNLocator(6) if high < 6 * low else LogLocator(subs=steps, numticks=12)
+    axes.yaxis.set_major_locator(FixedLocator(np.array(locator.tick_values(low, high)) - 1))
+    axes.yaxis.set_minor_locator(NullLocator())
+    axes.yaxis.set_major_formatter(_percent)
+    return figure
 
 
 def _rolling_figures(record: Performance, benchmark: Performance | None) -> Iterator[Any]:
@@ -289,6 +310,7 @@ def _heatmap(returns: Series, months: Series) -> Any:
     figure = plots.monthly_heatmap(
         returns, figsize=WIDE, cbar=False, ylabel=False, show=False, fontname="sans-serif"
     )
+    figure.set_gid(HEATMAP)
     # It writes 0.00 in the months that have no bar.
     years = sorted({month.year for month in months.index})
     for text in figure.axes[0].texts:

@@ -33,7 +33,7 @@ from rollfolio.engine.spec.config import day_of
 from rollfolio.engine.spec.strategies import CASH, Sweeps, short_label
 from rollfolio.errors import ConfigError, check_strategy_name
 from rollfolio.frequency import are_alike, usual_horizon
-from rollfolio.notices import Notes, Notice
+from rollfolio.notices import Notes, Notice, message_html
 from rollfolio.strategies.allocators.simple import BENCHMARK
 
 COSTS_BPS = np.arange(0.0, 101.0)
@@ -112,7 +112,9 @@ class Compared:
         self.warnings, self.metric_names = notes.warnings, [metric.display_name for metric in known]
         self._add_stored_metrics()
         added = [*PAIRED_COLUMNS, "deflated_sharpe", "break_even_bps"]
-        added += ["capacity", "capacity_above"] * any(map(_has_capacity, runs))
+        added += ["capacity", "capacity_above", "break_even_capital"] * any(
+            map(_has_capacity, runs)
+        )
         self.metric_columns = metrics_renamed(self.metric_names, added, notes)
         self.finished = list(self.summary.index[self.summary["status"] == "ok"])
         self.has_baseline = self.is_against_cash or self.baseline_label in self.finished
@@ -158,10 +160,8 @@ class Compared:
         return f"{self.table.T.to_string(na_rep='-')}\n{self.verdict}"
 
     def _repr_html_(self) -> str:
-        from html import escape
-
         table = self.table.to_html(na_rep="–", float_format="{:.4f}".format)
-        return f"<p>{escape(self.verdict)}</p>{table}"
+        return f"<p>{message_html(self.verdict)}</p>{table}"
 
     def name_of(self, run: str, strategy: str) -> str:
         """The label of a `run`'s `strategy`."""
@@ -336,6 +336,8 @@ class Compared:
             gone_at = pd.Series(self.capacity.lead_gone_at, dtype=float)
             table["capacity"] = gone_at.replace(np.inf, np.nan)
             table["capacity_above"] = gone_at.map({np.inf: self.capacity.capitals[-1]})
+            stops_at = pd.Series(self.capacity.stops_paying_at, dtype=float)
+            table["break_even_capital"] = stops_at.replace(np.inf, np.nan)
         table = with_text_columns(table, self.settings)
         return table.rename(lambda name: self.entries[name].full_name).rename_axis("strategy")
 

@@ -7,9 +7,10 @@ from typing import Any
 import numpy as np
 import pandas as pd
 
+from rollfolio.engine.results.risk import RiskModel
 from rollfolio.errors import ConfigError
 from rollfolio.estimators.estimate import Estimate, portfolio_variances
-from rollfolio.notices import SERIOUS, Notice, as_notice, log, prefixed
+from rollfolio.notices import SERIOUS, Notice, as_notice, log, message_html, prefixed
 from rollfolio.strategies.optimiser.frontier import Frontier
 
 LARGEST_SHOWN, WARNINGS_SHOWN = 10, 3
@@ -33,18 +34,65 @@ class Portfolio:
         left_out: "pd.Series[str]",
         estimate: Estimate | None,
         notices: Sequence[Notice],
-        risk_model: Estimate,
-        columns: np.ndarray,
-        periods_per_year: float,
+        model: RiskModel,
         frontier: Frontier | None,
+        has_history: bool,
     ) -> None:
         self.weights, self.left_out, self.estimate = weights, left_out, estimate
         self.notices = list(dict.fromkeys(notices))
-        self._name, self._risk_model, self._frontier = name, risk_model, frontier
-        self._columns, self._periods_per_year = columns, periods_per_year
-        self._eligible = weights.iloc[columns].copy()
-        variance = risk_model.variance(self._eligible.to_numpy())
-        self.annual_volatility = float(np.sqrt(abs(variance) * periods_per_year))
+        self._name, self._model, self._frontier = name, model, frontier
+        self._weights, self._has_history = np.array(weights, np.float64), has_history
+        self._eligible = weights.iloc[model.columns].copy()
+        variance = model.estimate.variance(self._eligible.to_numpy())
+        self.annual_volatility = float(np.sqrt(abs(variance) * model.periods_per_year))
+
+    def risk(self, by: str = "asset", against: Any = None) -> pd.DataFrame:
+        """Where the risk comes from, under the strategy's own estimate.
+
+        The columns are `weight` (or `exposure`); `risk`, which adds up to `annual_volatility`; and
+        `share`, which adds up to 1.
+
+        Arguments:
+            by: "asset", "group" or "factor". The last two use `optimise`'s groups and exposures.
+            against: A Series of weights, or the name of a table of an index's. The weights are then
+                the differences from those, and the risk is the tracking error.
+        """
+        notices: list[Notice] = []
+        theirs = 0.0 if against is None else self._model.weights_of(against, notices)
+        table = self._model.risk(self._weights - theirs, by, notices)
+        return self._answer(table, by == "asset", notices)
+
+    def stress(self, period: Any = None, shocks: Any = None) -> pd.DataFrame:
+        """What these weights would make or lose: `weight`, `move` and `contribution`, by asset.
+
+        Arguments:
+            period: A first and a last date, month or year, inclusive. Each asset makes its
+                compound return in it. One that did not exist moves as the others imply.
+            shocks: Or else moves as decimals, by the name of an asset, a group or "market". Every
+                other asset moves as the estimate implies.
+
+        Example: `portfolio.stress(period=("2020-02-20", "2020-03-23"))["contribution"].sum()`
+        """
+        notices: list[Notice] = []
+        if (period is None) == (shocks is None):
+            raise ConfigError("give either period=(start, end) or shocks={name: move}")
+        if period is None:
+            moves = self._model.moves_after(shocks, notices)
+        elif self._has_history:
+            moves = self._model.moves_in(period, notices)
+        else:
+            raise ConfigError("a period needs returns with dates. Without those, give `shocks`")
+        return self._answer(self._model.stress(self._weights, moves, notices), True, notices)
+
+    def _answer(
+        self, table: pd.DataFrame, is_by_asset: bool, notices: list[Notice]
+    ) -> pd.DataFrame:
+        if is_by_asset:
+            labels = self.weights.index
+            table = table.set_axis(labels if labels.nlevels > 1 else labels.rename("asset"))
+        table.attrs["warnings"] = notices
+        log(notices)
+        return table
 
     def frontier(self, points: int = 20) -> pd.DataFrame:
         """The least risk at so many `points` of return, within the allocator's limits.
@@ -65,11 +113,11 @@ class Portfolio:
         found = np.array(self._frontier.portfolios(points, beyond, notes))
         log({n.subject: prefixed("frontier: ", n) for n in map(as_notice, notes)}.values())
         weights = np.tile(self.weights.to_numpy(), (points, 1))  # a frozen asset is not eligible
-        weights[:, self._columns] = found
-        variances = np.abs(portfolio_variances(self._risk_model, found.T))
+        weights[:, self._model.columns] = found
+        variances = np.abs(portfolio_variances(self._model.estimate, found.T))
         figures = {
-            "annual_return": found @ means * self._periods_per_year,
-            "annual_volatility": np.sqrt(variances * self._periods_per_year),
+            "annual_return": found @ means * self._model.periods_per_year,
+            "annual_volatility": np.sqrt(variances * self._model.periods_per_year),
         }
         return pd.concat(
             [pd.DataFrame(figures), pd.DataFrame(weights, None, self.weights.index)], axis=1
@@ -82,15 +130,11 @@ class Portfolio:
         def frontier() -> charts.Figure:
             line = self.frontier()
             assert self._frontier is not None
-            means = self._frontier.means * self._periods_per_year
-            return charts.frontier(line, weights, means, model, self._periods_per_year)
+            means = self._frontier.means * self._model.periods_per_year
+            return charts.frontier(line, weights, means, model, self._model.periods_per_year)
 
-        weights, model = self._eligible, self._risk_model
-        if (
-            chart == "network"
-            and self.estimate is None
-            and len(weights) >= model.given.loadings.shape[1]
-        ):
+        weights, model = self._eligible, self._model.estimate
+        if chart == "network" and self._model.is_singular:
             raise ConfigError("with as many assets as bars, a network needs an estimator")
         makers = {
             "weights": lambda: charts.weights(self.weights),
@@ -123,7 +167,5 @@ class Portfolio:
         return "\n".join([heading, *table, *warnings])
 
     def _repr_html_(self) -> str:
-        from html import escape
-
-        heading, *warnings = (f"<p>{escape(line)}</p>" for line in self._lines())
+        heading, *warnings = (f"<p>{message_html(line)}</p>" for line in self._lines())
         return heading + self._largest().to_html() + "".join(warnings)

@@ -28,7 +28,7 @@ from rollfolio.engine.results.manifest import complete_run, current_file
 from rollfolio.engine.results.verdict import race_verdict
 from rollfolio.engine.spec.strategies import short_label
 from rollfolio.errors import ConfigError, nearest
-from rollfolio.notices import Notice, as_notices
+from rollfolio.notices import Notice, as_notices, message_html
 
 ALL = "all"
 CONTEST = ["market", "window"]
@@ -150,10 +150,8 @@ class Race:
         return f"{table}\n{self.verdict}"
 
     def _repr_html_(self) -> str:
-        from html import escape
-
         table = self.ranking.to_html(na_rep="–", float_format="{:.3f}".format)
-        return f"<p>{escape(self.verdict)}</p>{table}"
+        return f"<p>{message_html(self.verdict)}</p>{table}"
 
     @cached_property
     def labelled(self) -> "Race":

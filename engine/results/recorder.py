@@ -2,37 +2,31 @@
 
 import datetime
 import json
-import os
-import shutil
-import tempfile
-import weakref
 from array import array
 from collections import defaultdict
-from collections.abc import Iterator, Mapping, Sequence
-from contextlib import contextmanager
+from collections.abc import Mapping, Sequence
 from functools import cache, cached_property
 from itertools import chain
-from pathlib import Path
 from types import NoneType
 from typing import Any
 
 import numpy as np
 import pandas as pd
-import pyarrow as pa
 
-from rollfolio.assets import Array, Dates
-from rollfolio.datasets.atomic import replacing
+from rollfolio.assets import Array, Dates, places_by_name
 from rollfolio.engine import events
 from rollfolio.engine.analysis.accuracy import (
     ERROR_MEASURES,
     FORECAST_SCORES,
     MATRIX_LOSSES,
 )
+from rollfolio.engine.results.logs import DATE, Logs
 from rollfolio.engine.simulation.backtest import Backtest
 from rollfolio.engine.simulation.decider import (
     scores_after_failure,
     shared_fit,
 )
+from rollfolio.engine.simulation.ledger import Ledger
 from rollfolio.engine.simulation.loop import opening_books
 from rollfolio.engine.simulation.study import Replications, Study
 from rollfolio.engine.simulation.windows import FitGroup, RollingWindows, Window
@@ -41,26 +35,16 @@ from rollfolio.notices import ROUTINE, Notice, fields_of
 from rollfolio.strategies.costs import ASSUMED_LIQUIDITY, NO_LIQUIDITY
 from rollfolio.strategies.decision import Decision, Edge, Fit
 
-DATE = "datetime64[us]"
-WEIGHTS = pa.schema(
-    [
-        ("date", pa.timestamp("us")),
-        ("strategy", pa.string()),
-        ("asset", pa.string()),
-        ("drifted", pa.float64()),
-        ("target", pa.float64()),
-    ]
-)
-WEIGHT_ROWS_BUFFERED = 60_000
 ACCOUNT = "gross net rf turnover cost impact trading_cost holding_cost".split()
+NET, COST = ACCOUNT.index("net"), ACCOUNT.index("cost")
 TEXT = "strategy estimator kind message traceback repairs code severity subject".split()
 
 
 class Recorder:
     """`rows` has a list of dicts for each table. `books` has the accounts as the run left them."""
 
-    def __init__(self, experiment: Backtest | Study, weights: "WeightsLog | None") -> None:
-        self.experiment, self.weights = experiment, weights
+    def __init__(self, experiment: Backtest | Study, logs: Logs | None) -> None:
+        self.experiment, self.logs = experiment, logs
         self.rows: dict[str, list[dict[str, Any]]] = defaultdict(list)
         self.books = opening_books(experiment) if isinstance(experiment, Backtest) else {}
         self.last_trades: dict[str, events.Rebalanced] = {}
@@ -77,17 +61,22 @@ class Recorder:
         assert isinstance(self.experiment, Backtest)
         return self.experiment
 
-    def record_bar(self, date: datetime.date, strategy: str, figures: tuple[float, ...]) -> None:
+    def record_bar(
+        self, date: datetime.date, strategy: str, figures: tuple[float, ...], ledger: Ledger
+    ) -> None:
         """Take a bar's ACCOUNT."""
         self._accounts[strategy].fromlist([date.toordinal(), *figures])
+        if self.logs is not None:
+            bar = ledger.opening_weights, ledger.gains, figures[NET], figures[COST]
+            self.logs.contributions.add(date, strategy, bar)
 
     def __call__(self, event: events.Event) -> None:
         where = {"date": event.date}
         match event:
             case events.Rebalanced():
                 self._trade(event)
-            case events.Filled(turnover=turnover) if turnover is not None:
-                self._awaiting_fills[event.strategy, event.decided]["turnover"] += turnover
+            case events.Filled():
+                self._fill(event)
             case events.Decided(decision=decision) | events.Skipped(decision=decision):
                 self._decision(where, event.strategy, decision)
                 if decision.errors:
@@ -99,6 +88,8 @@ class Recorder:
             case events.UniverseChanged(_, entered, exited, size):
                 changes = {"size": size, "entered": [*entered], "exited": [*exited]}
                 self.rows["universe"].append(where | changes)
+                if self.logs is not None:
+                    self.logs.contributions.change_universe(event)
             case events.Noted(_, strategy, kind, notice, trace):
                 self._notice(where, strategy, kind, notice, trace)
             case _ if told := _notice_of(event):
@@ -157,6 +148,7 @@ class Recorder:
             "traded": trade.date,
             "long": (net + leverage) / 2,
             "short": (net - leverage) / 2,
+            "predicted_tracking_error": (abs(trade.active_variance) * self._periods) ** 0.5,
         }
         self.rows["rebalances"].append(row)
         self.last_trades[trade.strategy] = trade
@@ -165,8 +157,23 @@ class Recorder:
             text = f"orders had to wait for {listed(trade.waiting)}"
             notice = Notice(text, "orders-waited", ROUTINE, trade.waiting)
             self._notice({"date": trade.date}, trade.strategy, "closed", notice)
-        if self.weights is not None:
-            self.weights.add(trade)
+        if self.logs is not None:
+            self.logs.weights.add(trade)
+
+    def _fill(self, fill: events.Filled) -> None:
+        if fill.turnover is not None:
+            self._awaiting_fills[fill.strategy, fill.decided]["turnover"] += fill.turnover
+        weights = fill.weights[[self._column_of[asset] for asset in fill.assets]]
+        where = {"date": fill.date, "strategy": fill.strategy}
+        self.rows["fills"].append(where | {"assets": [*fill.assets], "weights": weights.tolist()})
+
+    @cached_property
+    def _periods(self) -> float:
+        return self.backtest.panel.periods_per_year or 1.0
+
+    @cached_property
+    def _column_of(self) -> dict[str, int]:
+        return places_by_name(self.backtest.panel.assets)
 
     @cached_property
     def _ones(self) -> Array:
@@ -279,80 +286,3 @@ def _column(name: str, values: list[Any]) -> Any:
 
 def _dates(ordinals: np.ndarray) -> np.ndarray:
     return np.asarray(np.datetime64("0000-12-31") + ordinals.astype(int), dtype=DATE)
-
-
-class WeightsLog:
-    """Each trade's weights. With a `file`, they go there as they are made, while `writing`."""
-
-    def __init__(self, assets: Sequence[str], file: "Path | OwnedFile | None") -> None:
-        self._assets, self._owner = assets, file
-        self._trades: list[events.Rebalanced] = []
-        self._writer: Any = None
-
-    @property
-    def file(self) -> Path | None:
-        return self._owner.path if isinstance(self._owner, OwnedFile) else self._owner
-
-    @contextmanager
-    def writing(self) -> Iterator[None]:
-        if self.file is None:
-            yield
-            return
-        from pyarrow.parquet import ParquetWriter
-
-        with replacing(self.file) as temporary, ParquetWriter(temporary, WEIGHTS) as self._writer:
-            yield
-            self._flush()
-        self._writer = None
-
-    def add(self, trade: events.Rebalanced) -> None:
-        self._trades.append(trade)
-        if self._writer and len(self._trades) * len(self._assets) >= WEIGHT_ROWS_BUFFERED:
-            self._flush()
-
-    def frame(self) -> pd.DataFrame:
-        frame: pd.DataFrame = pd.read_parquet(self.file) if self.file else self._table().to_pandas()
-        return frame
-
-    def _flush(self) -> None:
-        self._writer.write_table(self._table())
-        self._trades.clear()
-        pa.default_memory_pool().release_unused()  # or it would keep several batches for a while
-
-    def _table(self) -> Any:
-        """The trades not yet written: a row for each asset that is eligible or being sold."""
-        if not (trades := self._trades):
-            return WEIGHTS.empty_table()
-        drifted = np.array([trade.drifted for trade in trades])
-        target = np.array([trade.target for trade in trades])
-        has_row = drifted != 0
-        for row, trade in zip(has_row, trades, strict=True):
-            row[trade.columns] = True
-        rows, columns = np.nonzero(has_row)
-        arrays = [
-            np.array([trade.decided for trade in trades], DATE)[rows],
-            pa.array([trade.strategy for trade in trades]).take(rows),
-            pa.array(self._assets).take(columns),
-            drifted[has_row],
-            target[has_row],
-        ]
-        return pa.table(arrays, schema=WEIGHTS)
-
-
-class OwnedFile:
-    """A temporary file that is deleted with the object that owns it."""
-
-    def __init__(self, name: str, contents: bytes | None = None) -> None:
-        self.path = Path(tempfile.mkdtemp(prefix="rollfolio-"), name)
-        weakref.finalize(self, _remove, self.path.parent, os.getpid())
-        if contents is not None:
-            self.path.write_bytes(contents)
-
-    def __reduce__(self) -> tuple[type, tuple[str, bytes]]:
-        """A copy, which may be in another process, gets a file of its own."""
-        return OwnedFile, (self.path.name, self.path.read_bytes())
-
-
-def _remove(folder: Path, owner: int) -> None:
-    if os.getpid() == owner:  # and not a forked child
-        shutil.rmtree(folder, ignore_errors=True)

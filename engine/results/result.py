@@ -5,8 +5,10 @@ with the run, and is opened with it. Nothing else needs to know of it.
 """
 
 from collections.abc import Callable, Collection, Iterator, Sequence
+from contextlib import contextmanager
 from dataclasses import dataclass
 from functools import partial
+from itertools import chain
 from pathlib import Path
 from typing import Any
 
@@ -35,13 +37,15 @@ from rollfolio.engine.analysis.summary import (
 )
 from rollfolio.engine.events import Rebalanced
 from rollfolio.engine.files import EXPORTS, read_csv, write_table
+from rollfolio.engine.results import attribution
+from rollfolio.engine.results.logs import DATE, ContributionsLog, Log, WeightsLog
 from rollfolio.engine.results.manifest import (
     complete_run,
     current_file,
     current_manifest,
     manifest_of,
 )
-from rollfolio.engine.results.recorder import ACCOUNT, DATE, WEIGHTS, Recorder
+from rollfolio.engine.results.recorder import ACCOUNT, Recorder
 from rollfolio.engine.results.warnings import typed_notices, warnings_of
 from rollfolio.engine.simulation.backtest import Backtest
 from rollfolio.engine.simulation.study import Study
@@ -49,7 +53,7 @@ from rollfolio.engine.spec.spec import Spec
 from rollfolio.engine.spec.strategies import full_name
 from rollfolio.errors import ConfigError, check_strategy_name, nearest
 from rollfolio.frequency import usual_horizon
-from rollfolio.notices import ROUTINE, Notes, Notice, as_texts
+from rollfolio.notices import ROUTINE, Notes, Notice, as_texts, message_html
 from rollfolio.settings import is_built_in, parts_of
 from rollfolio.strategies.base import Allocator
 from rollfolio.strategies.forecasts import Forecast
@@ -61,6 +65,9 @@ HEADLINE = (
 STUDY_FIGURES = ("n", "p", "replications")
 # What a maker returns: the table; None if it has no rows; or a function that makes it when asked.
 Made = pd.DataFrame | Callable[[], pd.DataFrame] | None
+
+# These may be too large for memory, so they are written as they are made, and read when asked for.
+LOGS: dict[str, type[Log]] = {"weights": WeightsLog, "contributions": ContributionsLog}
 
 FEWEST_RISK_BARS = 60
 RATE_NAMES = ("rf", "risk_free", "riskfree")
@@ -178,14 +185,31 @@ class Result:
         """Each strategy's gross and net total return, turnover and cost, bar by bar."""
         return self._recorder.returns(list(self.manifest["strategies"]))
 
-    @declared(" ".join(WEIGHTS.names), is_required=True)
+    @declared(" ".join(WeightsLog.schema.names), is_required=True)
     def weights(self) -> Made:
-        """Each asset's drifted and target weight at each rebalance."""
-        return None if self._recorder.weights is None else self._recorder.weights.frame()
+        """Each asset's drifted, target and held weight at each rebalance, and its share of risk."""
+        return self._recorder.logs and self._recorder.logs.weights.frame()
+
+    @declared(" ".join(ContributionsLog.schema.names))
+    def contributions(self) -> Made:
+        """What each asset and factor made in each month, from which `attribution` is computed."""
+        return self._recorder.logs and self._recorder.logs.contributions.frame()
+
+    @declared("date strategy assets weights")
+    def fills(self) -> Made:
+        """The weights that orders reached which had waited for closed assets."""
+        return self._recorded("fills")
+
+    @declared("asset group", reads_data=True)
+    def groups(self) -> Made:
+        """The groups that were given for the report."""
+        groups = self._recorder.backtest.spec.groups or {}
+        rows = [(asset, name) for asset, names in groups.items() for name in names]
+        return pd.DataFrame(rows, columns=TABLES["groups"].columns) if rows else None
 
     @declared(
         "date strategy assets turnover leverage predicted_variance forecast_variance traded "
-        "long short",
+        "long short predicted_tracking_error",
         is_required=True,
     )
     def rebalances(self) -> Made:
@@ -228,11 +252,12 @@ class Result:
     @declared("strategy asset weight risk_share contribution", reads_data=True)
     def positions(self) -> Made:
         """Each asset's last target weight, its share of the risk, and its part in the returns."""
-        backtest, parts = self._recorder.backtest, []
+        backtest, logs, parts = self._recorder.backtest, self._recorder.logs, []
+        assert logs is not None
         assets = np.array(backtest.panel.assets, dtype=object)
         for name, trade in self._recorder.last_trades.items():
             shares = _risk_shares(trade, backtest.panel, backtest.spec.window)
-            gains = self._recorder.books[name].ledger.gains
+            gains = logs.contributions.gains.get(name, np.zeros(len(assets)))
             kept = (trade.target != 0) | (gains != 0)
             names = np.full(len(assets), name, dtype=object)
             parts.append([column[kept] for column in (names, assets, trade.target, shares, gains)])
@@ -291,6 +316,39 @@ class Result:
         rows = self.weights[self.weights["strategy"] == strategy]
         return rows.pivot(index="date", columns="asset", values="target").fillna(0.0)
 
+    def holdings(self, strategy: str, date: Any = None) -> pd.DataFrame:
+        """What a `strategy` held after its last trade on or before a `date`; by default, its last.
+
+        By asset, it has the `weight`, the `group` and the `risk_share`, which is under that
+        rebalance's estimate, and NaN if there was none.
+        """
+        return attribution.holdings(self, strategy, date)
+
+    def attribution(
+        self,
+        strategy: str,
+        start: Any = None,
+        end: Any = None,
+        by: str = "asset",
+        against: str | None = None,
+    ) -> pd.DataFrame:
+        """Why a strategy earned what it did: each `contribution` to its compound net return.
+
+        The last two rows are `cash` and `costs`, and the column adds up exactly.
+
+        Arguments:
+            strategy: Its name.
+            start, end: Dates, months or years, inclusive. Each is widened to its whole month.
+            by: "asset", "group" or "factor".
+            against: Another strategy, or "cash". It then adds up to the difference of the returns.
+
+        Example: `result.attribution("auto+gmv", "2023", "2023", "group", against="equal-weight")`
+        """
+        return attribution.attribution(self, strategy, start, end, by, against)
+
+    def _in_batches(self, name: str, first: Any = None, last: Any = None) -> Iterator[pd.DataFrame]:
+        return in_batches(self, name, first, last)
+
     def save(self, folder: str | Path) -> None:
         """Store the run in a new or empty `folder`, with its report, for `load_run` to open.
 
@@ -333,10 +391,8 @@ class Result:
         return "\n".join([table, *self._remarks()])
 
     def _repr_html_(self) -> str:
-        from html import escape
-
         table = self._headline().to_html(index=False, na_rep="–", float_format="{:.4f}".format)
-        return table + "".join(f"<p>{escape(remark)}</p>" for remark in self._remarks())
+        return table + "".join(f"<p>{message_html(remark)}</p>" for remark in self._remarks())
 
 
 def result_of(recorder: Recorder, with_data_tables: bool = True) -> Result:
@@ -354,6 +410,8 @@ def result_of(recorder: Recorder, with_data_tables: bool = True) -> Result:
             recorder.record_benchmark(
                 spec.benchmark, panel.dates[rows], experiment.benchmark, panel.rf[rows]
             )
+        if recorder.logs is not None:
+            manifest["attribution"] = {"factors": recorder.logs.contributions.factors}
         for table in TABLES.values():
             if table.reads_data and with_data_tables:
                 result._tables[table.name] = table.make(result)
@@ -442,7 +500,8 @@ def _signal_qualities(
     for name, table in backtest.tables.known.items():
         roles = backtest.tables.roles.get(name, set())
         matched = np.count_nonzero(places_in(table.known.assets, panel.assets) >= 0)
-        is_read = has_users and name in tables_read and not roles and matched >= FEWEST_ASSETS
+        is_free = roles <= {"exposure"} and matched >= FEWEST_ASSETS
+        is_read = has_users and name in tables_read and is_free
         if "signal" in roles or is_read:
             signals[name] = table
     if not signals:
@@ -479,34 +538,51 @@ def _tables_of(result: Result) -> list[ResultTable]:
 
 
 def write_tables(result: Result, folder: Path) -> None:
-    """Write all but the weights, which are written as they are made."""
+    """Write all but the logs, which are written as they are made."""
     for table in _tables_of(result):
-        if table.name != "weights" and (
-            len(frame := result.table(table.name)) or table.is_required
-        ):
+        if table.name not in LOGS and (len(frame := result.table(table.name)) or table.is_required):
             write_table(frame, folder / table.file)
 
 
-def write_weights(result: Result, folder: Path) -> None:
+def write_logs(result: Result, folder: Path) -> None:
+    """Copy them with the columns that they have. A run may have been stored with fewer."""
     import pyarrow as pa
     from pyarrow.parquet import ParquetWriter
 
-    with replacing(folder / "weights.parquet") as file, ParquetWriter(file, WEIGHTS) as writer:
-        for batch in weights_in_batches(result):
-            writer.write_table(pa.Table.from_pandas(batch, WEIGHTS), max(len(batch), 1))
+    for name in LOGS if "attribution" in result.manifest else ["weights"]:
+        first = next(batches := in_batches(result, name))
+        schema = pa.schema(map(LOGS[name].schema.field, first.columns))
+        with replacing(folder / TABLES[name].file) as file, ParquetWriter(file, schema) as writer:
+            for batch in chain([first], batches):
+                writer.write_table(pa.Table.from_pandas(batch, schema), max(len(batch), 1))
 
 
-def weights_in_batches(run: Result) -> Iterator[pd.DataFrame]:
-    """Its weights, some whole rebalances at a time, as they may be too many to hold in memory."""
+def in_batches(
+    run: Result, name: str, first: Any = None, last: Any = None
+) -> Iterator[pd.DataFrame]:
+    """A log, some whole rebalances or months at a time. There is always at least one batch.
+
+    Those that lie wholly outside the dates from `first` to `last` may be left out.
+    """
     from pyarrow.parquet import ParquetFile
 
-    file = run.folder and run.folder / "weights.parquet"
-    if file is None or not file.exists():
-        yield run.weights
+    table, source = TABLES[name], run._source
+    if name in run._tables:
+        file = None
+    elif isinstance(source, Path):
+        file = _stored_file(table, source, run.manifest)
+    else:
+        file = run.folder / table.file if run.folder else getattr(source.logs, name).file
+    if file is None:
+        yield run.table(name)
         return
-    with ParquetFile(file) as stored:
-        for group in range(stored.num_row_groups):
-            yield stored.read_row_group(group).to_pandas()
+    with _reading(file), ParquetFile(file) as stored:
+        groups = list(range(stored.num_row_groups))
+        if first is not None:
+            spans = [stored.metadata.row_group(k).column(0).statistics for k in groups]
+            groups = [k for k, s in enumerate(spans) if not s or (s.min <= last and first <= s.max)]
+        for some in [[group] for group in groups] or [[]]:
+            yield stored.read_row_groups(some).to_pandas()
 
 
 def whole_stretch(run: Result) -> Stretch:
@@ -526,7 +602,7 @@ def _completed_rebalances(run: Result) -> pd.DataFrame:
     keys = ["date", "strategy"]
     batches = (
         batch[keys].assign(long=batch["target"].clip(lower=0), short=batch["target"].clip(upper=0))
-        for batch in weights_in_batches(run)
+        for batch in in_batches(run, "weights")
     )
     trades = trades.set_index(keys)
     for batch in batches:
@@ -540,22 +616,34 @@ def load_run(run: str | Path) -> Result:
     if manifest["kind"] == "race":
         raise ConfigError(f"{folder} is a race: see its report.html, or open it with load_race")
     result = Result(manifest, folder)
-    # Once loaded, they stay usable if the folder is run again. The weights may be too large.
+    # Once loaded, they stay usable if the folder is run again. The logs may be too large.
     for table in _tables_of(result):
-        if table.name != "weights":
+        if table.name not in LOGS:
             result.table(table.name)
     return result
 
 
-def _read_table(table: ResultTable, folder: Path, manifest: dict[str, Any]) -> pd.DataFrame | None:
+def _stored_file(table: ResultTable, folder: Path, manifest: dict[str, Any]) -> Path | None:
     now = current_manifest(folder) or {}
     if now.get("id", now) != manifest.get("id", manifest):
         raise ConfigError(f"{folder} has been run again since it was opened. Open it again.")
     file = current_file(folder, table.file)
-    if file is None and not table.is_required:
-        return None
-    file = file or folder / table.file
+    is_needed = table.is_required or (table.name in LOGS and "attribution" in manifest)
+    return file or (folder / table.file if is_needed else None)
+
+
+@contextmanager
+def _reading(file: Path) -> Iterator[None]:
     try:
+        yield
+    except (OSError, ValueError) as error:
+        raise ConfigError(f"{file} is missing or damaged ({error}). Run it again.") from None
+
+
+def _read_table(table: ResultTable, folder: Path, manifest: dict[str, Any]) -> pd.DataFrame | None:
+    if (file := _stored_file(table, folder, manifest)) is None:
+        return None
+    with _reading(file):
         if table.name == "summary":
             swept = {
                 key for sweep in manifest.get("sweeps", {}).values() for key in sweep["settings"]
@@ -567,6 +655,4 @@ def _read_table(table: ResultTable, folder: Path, manifest: dict[str, Any]) -> p
             text = {moved.get(key, key) for key in swept}
             return read_csv(file, ("strategy", "market", "reason", *text))
         frame = pd.read_parquet(file)
-    except (OSError, ValueError) as error:
-        raise ConfigError(f"{file} is missing or damaged ({error}). Run it again.") from None
     return typed_notices(frame) if table.name == "notices" else frame

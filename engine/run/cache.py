@@ -282,7 +282,7 @@ def _table_hashes(tables: Mapping[str, KnownTable], start: int, stop: int) -> di
 
 
 def _entry_of_decision(decision: Decision) -> Entry:
-    """Store the target, if there is one, and then any limits."""
+    """Store the target, if there is one, then any limits, and last any variances."""
     plain = {field.name: getattr(decision, field.name) for field in fields(decision)}
     plain |= {"target": None, "fit": decision.fit and _plain_fit(decision.fit)}
     plain["notes"] = [[note, fields_of(note)] for note in decision.notes]
@@ -290,18 +290,22 @@ def _entry_of_decision(decision: Decision) -> Entry:
     if decision.limits is not None:
         plain["limits"], packed = _packed(decision.limits)
         arrays += packed
+    if decision.variance_by_asset is not None:
+        plain["variance_by_asset"] = True
+        arrays.append(decision.variance_by_asset)
     return Entry(plain, arrays)
 
 
 def _decision_from(entry: Entry) -> Decision:
-    plain = entry.fields
+    plain, arrays = entry.fields, list(entry.arrays)
     parts: dict[str, Any] = {
-        "target": entry.arrays[0] if entry.arrays else None,
+        "target": arrays[0] if arrays else None,
+        "variance_by_asset": arrays.pop() if plain["variance_by_asset"] else None,
         "fit": plain["fit"] and _fit_from(plain["fit"]),
         "notes": [Notice(text, **rest) for text, rest in plain["notes"]],
     }
     if plain["limits"]:
-        parts["limits"] = _unpacked(plain["limits"], len(entry.arrays[0]), *entry.arrays[1:])
+        parts["limits"] = _unpacked(plain["limits"], len(arrays[0]), *arrays[1:])
     return Decision(**plain | parts)
 
 

@@ -16,7 +16,9 @@ from rollfolio.datasets.options import KEYS_OF_ANY_SOURCE, ReadOptions
 from rollfolio.datasets.panel import Panel
 from rollfolio.datasets.reading import vocabulary
 from rollfolio.engine.events import Decided
+from rollfolio.engine.results.groups import groups_of_spec
 from rollfolio.engine.results.portfolio import Portfolio
+from rollfolio.engine.results.risk import RiskModel
 from rollfolio.engine.run import today
 from rollfolio.engine.run.shares import OrderTerms, read_account
 from rollfolio.engine.run.workers import one_blas_thread
@@ -30,7 +32,6 @@ from rollfolio.engine.spec.spec import Spec
 from rollfolio.errors import ConfigError, DataError, listed
 from rollfolio.estimators import Estimate, Sample
 from rollfolio.estimators.context import filled_cells
-from rollfolio.estimators.estimate import of_window
 from rollfolio.frequency import are_alike
 from rollfolio.notices import ROUTINE, Notice, as_notice
 from rollfolio.settings import is_built_in
@@ -57,7 +58,7 @@ READING_KEYS = ReadOptions.model_fields.keys() - KEYS_OF_ANY_SOURCE
 # The keywords of `backtest` that apply to an estimate, and those that apply to returns too.
 OF_ESTIMATE = {
     *("cost_bps", "asset_cost_bps", "borrow_bps", "costs", "charge_first_trade", "capital"),
-    *("tables", "periods_per_year"),
+    *("tables", "periods_per_year", "groups", "exposures"),
 }
 OF_RETURNS = (
     OF_ESTIMATE
@@ -92,7 +93,8 @@ def one_portfolio(
         limits.fits_in_memory(panel.widest)
     with TemporaryDirectory(prefix="rollfolio-") as folder, one_blas_thread():
         backtest = prepare_backtest(spec, panel, Path(folder), until_today=True)
-        return _decided(backtest, estimate, holdings, _labels(returns, estimate, panel.assets))
+        labels = _labels(returns, estimate, panel.assets)
+        return _decided(backtest, estimate, holdings, labels, has_dates=returns is source)
 
 
 def _refuse_idle_keywords(
@@ -269,7 +271,7 @@ def _long_gaps(context: Context) -> list[Notice]:
 
 
 def _decided(
-    backtest: Backtest, given: Estimate | None, holdings: Any, labels: pd.Index
+    backtest: Backtest, given: Estimate | None, holdings: Any, labels: pd.Index, has_dates: bool
 ) -> Portfolio:
     spec, panel = backtest.spec, backtest.panel
     name, last = spec.strategies[0].name, bar_at(panel, len(panel.dates) - 1, spec.max_gap_days)
@@ -304,7 +306,8 @@ def _decided(
     if mandate.outside:
         text = f"frozen and not eligible, so their risk is left out: {listed(mandate.outside)}"
         notices.append(Notice(text, "risk-left-out", assets=mandate.outside))
-    risk = estimate or of_window(np.asarray(context.returns))
+    groups = groups_of_spec(spec, panel.notes)
+    model = RiskModel.of(backtest, backtest.groups[0].windows[0], estimate, groups)
     reason_of = {asset: reason for reason, assets in left_out.items() for asset in assets}
     return Portfolio(
         name,
@@ -312,8 +315,9 @@ def _decided(
         pd.Series([*map(reason_of.get, panel.assets)], labels, name="reason").dropna().astype(str),
         estimate,
         [*panel.notes.warnings, *notices, *today.left_out_notices(name, backtest)],
-        risk,
-        outcome.columns,
-        context.periods_per_year,
-        None if outcome.decision.target is None else frontier_of(allocator, risk, context, mandate),
+        model,
+        None
+        if outcome.decision.target is None
+        else frontier_of(allocator, model.estimate, context, mandate),
+        has_dates,
     )

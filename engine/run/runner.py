@@ -16,9 +16,10 @@ from rollfolio.datasets import limits
 from rollfolio.datasets.atomic import write_bytes
 from rollfolio.engine.events import Listener
 from rollfolio.engine.results.folder import RunFolder
+from rollfolio.engine.results.logs import ContributionsLog, Logs, OwnedFile, WeightsLog
 from rollfolio.engine.results.manifest import manifest_of, versions
-from rollfolio.engine.results.recorder import OwnedFile, Recorder, WeightsLog
-from rollfolio.engine.results.result import Result, load_run, result_of, write_tables, write_weights
+from rollfolio.engine.results.recorder import Recorder
+from rollfolio.engine.results.result import Result, load_run, result_of, write_logs, write_tables
 from rollfolio.engine.run import keys
 from rollfolio.engine.run.cache import WorkCache, backtest_slots, study_slots
 from rollfolio.engine.run.progress import Progress
@@ -89,15 +90,15 @@ class Runner:
         started = time.perf_counter()
         with self.workspace(spec.name, spec.inputs):
             experiment = self.prepare(spec) if spec.study is None else prepare_study(spec)
-            weights = None
+            logs = None
             if isinstance(experiment, Backtest):
                 self.timings["reading"] = time.perf_counter() - started
                 self.announce(experiment.panel.notes.warnings)
-                weights = WeightsLog(experiment.panel.assets, self._weights_file(spec))
+                logs = self._logs_of(experiment)
             if self.folder is not None:
                 self.folder.begin(manifest_of(experiment.spec))
-            with weights.writing() if weights else nullcontext():
-                [recorder] = self.simulate([experiment], weights)
+            with logs.writing() if logs else nullcontext():
+                [recorder] = self.simulate([experiment], logs)
             result = result_of(recorder)
             result.manifest["data"] |= self._fingerprints(experiment)
             result.manifest["timings"] = self.timings
@@ -138,11 +139,18 @@ class Runner:
                 pool.close()
                 pool.jobs = room
 
-    def _weights_file(self, spec: Spec) -> Path | OwnedFile | None:
-        """The weights grow with the history, so they stay in memory only if that is there."""
-        if self.folder is not None:
-            return self.folder.incoming / "weights.parquet"
-        return None if spec.source.is_in_memory else OwnedFile("weights.parquet")
+    def _logs_of(self, backtest: Backtest) -> Logs:
+        """These grow with the history, so they stay in memory only if that is there."""
+
+        def file(name: str) -> Path | OwnedFile | None:
+            if self.folder is not None:
+                return self.folder.incoming / name
+            return None if backtest.spec.source.is_in_memory else OwnedFile(name)
+
+        return Logs(
+            WeightsLog(backtest.panel.assets, file("weights.parquet")),
+            ContributionsLog(backtest, file("contributions.parquet")),
+        )
 
     def _fingerprints(self, experiment: Experiment) -> dict[str, str | None]:
         if isinstance(experiment, Study):
@@ -157,7 +165,7 @@ class Runner:
     def simulate(
         self,
         experiments: Sequence[Experiment],
-        weights: WeightsLog | None = None,
+        logs: Logs | None = None,
         progress: Progress | None = None,
     ) -> Iterator[Recorder]:
         """Make the decisions of all of these, and then yield the record of each in turn."""
@@ -175,7 +183,7 @@ class Runner:
                     else Decider(group.strategies, freezes, raises)
                     for group in experiment.groups
                 ]
-                recorder = Recorder(experiment, weights)
+                recorder = Recorder(experiment, logs)
                 if isinstance(experiment, Study):
                     run_study(experiment, deciders, recorder)
                 else:
@@ -279,6 +287,6 @@ def store_copy(result: Result, path: Path) -> None:
         assert runner.folder is not None
         runner.folder.begin(stored.manifest | {"status": "running"})
         if stored.manifest["kind"] == "backtest":
-            write_weights(result, runner.folder.incoming)
+            write_logs(result, runner.folder.incoming)
         runner.publish(stored)
         runner.folder.amend(stored.manifest)

@@ -1,7 +1,7 @@
 """Today's weights: the backtest's own loop, with one more decision on the last bar."""
 
-from collections.abc import Callable, Iterator, Sequence
-from dataclasses import dataclass, replace
+from collections.abc import Callable, Iterator, Mapping, Sequence
+from dataclasses import dataclass, field, replace
 from functools import partial
 
 import numpy as np
@@ -10,18 +10,21 @@ import pandas as pd
 from rollfolio.assets import Array
 from rollfolio.engine import events
 from rollfolio.engine.events import Decided
+from rollfolio.engine.results.groups import groups_of_spec
+from rollfolio.engine.results.risk import RiskModel
 from rollfolio.engine.run.runner import Runner
 from rollfolio.engine.run.shares import OrderTerms, RealAccount, read_account, whole_lots
+from rollfolio.engine.run.workers import one_blas_thread
 from rollfolio.engine.simulation.backtest import Backtest, Today
 from rollfolio.engine.simulation.bars import Bar, bar_at
 from rollfolio.engine.simulation.contexts import AccountState, MarketOnBar, PluginFailure
-from rollfolio.engine.simulation.decider import is_path_dependent
+from rollfolio.engine.simulation.decider import Decider, Estimated, is_path_dependent
 from rollfolio.engine.simulation.schedule import is_last_bar_scheduled
 from rollfolio.engine.simulation.trading import Books
-from rollfolio.engine.simulation.windows import DELISTED, NOT_A_MEMBER
+from rollfolio.engine.simulation.windows import DELISTED, NOT_A_MEMBER, FitGroup, RollingWindows
 from rollfolio.engine.spec.spec import Spec
 from rollfolio.errors import listed
-from rollfolio.notices import ROUTINE, SERIOUS, Notice, Severity, as_notice
+from rollfolio.notices import ROUTINE, SERIOUS, Notes, Notice, Severity, as_notice
 from rollfolio.settings import parts_of
 from rollfolio.strategies.allocators.simple import BENCHMARK
 from rollfolio.strategies.base import reads_holdings
@@ -39,6 +42,8 @@ class Orders:
     table: pd.DataFrame  # no rows if the strategy failed
     cash: float | None = None  # what the orders leave
     remarks: Sequence[Notice] = ()
+    # If asked for: by "asset" and by any "group", the risk of the "target" and of what is "held".
+    risk: Mapping[str, pd.DataFrame] = field(default_factory=dict)
 
     @property
     def warnings(self) -> list[Notice]:
@@ -77,6 +82,7 @@ def latest_orders(
     only: str | None,
     quick: bool,
     show_account: Callable[[Sequence[str]], None] = lambda lines: None,
+    with_risk: bool = False,
 ) -> Latest:
     """Run the backtest up to today's decision.
 
@@ -105,15 +111,53 @@ def latest_orders(
             books |= recorder.books
 
         orders: list[Orders] = []
+        risks = _Risks(backtest, account.weights)
         for name, strategy in chosen.items():
             # The added baseline comes last. Its orders must not pass for those of one that failed.
             is_asked_for = not (spec.adds_baseline and name == BENCHMARK and orders)
             if is_asked_for or not any(_has_failed(earlier.decision) for earlier in orders):
                 outcome = _failed_history(strategy, books[name], backtest, account) or latest[name]
                 made = _orders(strategy, outcome, backtest, last, account)
+                if with_risk and not made.decision.failure:
+                    made = risks.added_to(made, whole_target(backtest, last, outcome))
                 left_out = left_out_notices(name, backtest) if is_asked_for else ()
                 orders.append(replace(made, remarks=[*made.remarks, *left_out]))
     return Latest(orders, f"after {last.date}, on {panel.source}", panel.notes.warnings)
+
+
+class _Risks:
+    """Breaks down today's risk. The fit behind a decision may be gone, so it is made again."""
+
+    def __init__(self, backtest: Backtest, held: Array | None) -> None:
+        self._backtest, self._held = backtest, held
+        self._fitted: tuple[FitGroup[RollingWindows], Estimated] | None = None
+
+    def added_to(self, orders: Orders, target: Array) -> Orders:
+        backtest, spec, notices = self._backtest, self._backtest.spec, list(orders.remarks)
+        group = next(group for group in backtest.groups if orders.strategy in group.rows)
+        window = group.windows[len(group.windows) - 1]
+        if self._fitted is None or self._fitted[0] is not group:
+            with one_blas_thread():
+                self._fitted = group, Decider(group.strategies).estimate(window)
+        estimate, _, instead = self._fitted[1]
+        if instead is not None or len(window.contents[0]) < 2:
+            cause = instead and (instead.failure or instead.notes[0])
+            text = f"its risk cannot be broken down: {cause or 'the window has one bar'}"
+            return replace(orders, remarks=[*notices, Notice(text, "no-risk")])
+        if estimate is None:
+            text = "it has no estimator, so its risk is that of the window's own returns"
+            notices.append(Notice(text, "risk-of-window", ROUTINE))
+        own = spec.changed(strategies=[s for s in spec.strategies if s.name == orders.strategy])
+        groups = groups_of_spec(own, Notes()) or groups_of_spec(spec, Notes())
+        model = RiskModel.of(backtest, window, estimate, groups)
+        books = ({} if self._held is None else {"held": self._held}) | {"target": target}
+        risk = {
+            by: pd.concat(
+                [model.risk(w, by, notices).add_prefix(f"{k} ") for k, w in books.items()], axis=1
+            )
+            for by in ["group"] * bool(groups) + ["asset"]
+        }
+        return replace(orders, risk=risk, remarks=list(dict.fromkeys(notices)))
 
 
 def until(today: Today, backtest: Backtest, names: set[str], without_history: set[str]) -> Backtest:

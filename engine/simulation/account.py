@@ -204,9 +204,10 @@ class Account:
         order = self.books.in_flight.popleft()
         decision, index = order.decision, None
         self.books.risk.start_period(decision.predicted_variance)
-        if decision.limits and decision.limits.index is not None and decision.active_variance > 0:
+        limits = decision.limits
+        if limits and limits.max_active_variance is not None and decision.active_variance > 0:
             index = np.zeros(len(order.held))
-            index[order.columns] = decision.limits.index
+            index[order.columns] = limits.index
         if index is not None or self.books.active_risk.index is not None:
             self.books.active_risk.follow(index, decision.active_variance)
         self.trader.trade(bar, order)

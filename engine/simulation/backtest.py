@@ -10,7 +10,7 @@ from typing import Any
 import numpy as np
 from pydantic import BaseModel
 
-from rollfolio.assets import Array, Dates, places_by_name
+from rollfolio.assets import Array, Dates, Names, places_by_name, places_in
 from rollfolio.datasets.known_tables import KnownTable
 from rollfolio.datasets.panel import Panel
 from rollfolio.engine.simulation.bars import Membership, bar_at, has_closed_assets
@@ -132,6 +132,8 @@ def prepare_backtest(spec: Spec, panel: Panel, folder: Path, until_today: bool =
     """Check a spec against its data. Tables go to `folder`. `until_today` adds a last decision."""
     assets = set(panel.assets)
     spec = spec.changed(strategies=[with_groups(s, assets, panel.notes) for s in spec.strategies])
+    if spec.groups is not None:
+        spec = spec.changed(groups=_report_groups(spec.groups, panel))
     strategies = [_with_defaults(strategy, spec) for strategy in spec.strategies]
     longest = max(strategy.window or 0 for strategy in strategies)
     _check(spec, strategies, panel, longest, longest + (0 if until_today else spec.delay + 1))
@@ -242,11 +244,7 @@ def with_groups(strategy: Strategy, assets: Collection[str], notes: Notes) -> St
         groups: Any = holder.groups if isinstance(holder, GroupBounds) else None
         groups = setting(holder, "groups") if isinstance(holder, LimitedAllocator) else groups
         if isinstance(groups, Path | GroupsFile):
-            from rollfolio.datasets.side_files.lists import read_groups
-
-            groups = read_groups(
-                groups if isinstance(groups, Path) else dict(groups), assets, notes
-            )
+            groups = _groups_in(groups, assets, notes)
             holder = checked(type(holder), dict(holder) | {"groups": groups}, ConfigError)
         if groups is not None and assets:
             _warn_of_empty_groups(groups, holder.group_bounds, assets, notes)
@@ -263,6 +261,31 @@ def with_groups(strategy: Strategy, assets: Collection[str], notes: Notes) -> St
         return with_file_read(allocator.model_copy(update=inner) if inner else allocator)
 
     return replace(strategy, allocator=with_files_read(strategy.allocator))
+
+
+def _groups_in(file: Path | GroupsFile, assets: Collection[str], notes: Notes) -> dict[str, Names]:
+    from rollfolio.datasets.side_files.lists import read_groups
+
+    return read_groups(file if isinstance(file, Path) else dict(file), assets, notes)
+
+
+def _report_groups(given: Any, panel: Panel) -> dict[str, Names]:
+    """The groups of each of the data's assets that has any."""
+    if isinstance(given, Path | GroupsFile):
+        given = _groups_in(given, set(panel.assets), panel.notes)
+    names = [(group,) if isinstance(group, str) else group for group in given.values()]
+    places = zip(panel.assets, places_in(tuple(given), panel.assets), strict=True)
+    groups = {asset: names[place] for asset, place in places if place >= 0 and any(names[place])}
+    if not groups:
+        raise DataError(
+            f"`groups` has {listed(given, 4) or 'no asset'}, and none of the data's assets "
+            f"({listed(panel.assets, 4)})"
+        )
+    if others := [asset for asset in panel.assets if asset not in groups]:
+        text = f'{len(others)} asset(s) are not in `groups`, so in "no group": {listed(others)}.'
+        severity: Severity = SERIOUS if len(others) > len(groups) else ROUTINE
+        panel.notes.warn(text, "no-group", severity, others)
+    return groups
 
 
 def _warn_of_empty_groups(

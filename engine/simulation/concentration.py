@@ -50,9 +50,9 @@ class PinnedPrices:
                 self._warned_at[column] = size
                 asset = self._panel.assets[column]
                 text = (
-                    f"{asset} gets a weight of {weights[k]:.0%} because its price has nearly "
-                    "stopped moving, as under a takeover bid. Its risk is understated. Set "
-                    "`max_weight` or `asset_bounds`, or `exclude` it"
+                    f"{asset} gets a weight of {weights[k]:.0%} because it has lately moved far "
+                    "less than it used to. If its price is stale or pinned, its risk is "
+                    "understated. Set `max_weight` or `asset_bounds`, or `exclude` it"
                 )
                 yield Notice(text, "pinned-price", assets=[asset], subject=asset)
 

@@ -30,7 +30,8 @@ class Ledger:
         self.invested = False
         self.gross = 0.0
         self.holding_cost = 0.0  # of this bar
-        self.gains = np.zeros(assets)  # each asset's part in the gross returns so far
+        # The weights that earned this bar, and each asset's part in its gross return:
+        self.opening_weights = self.gains = self.weights
         self.order_fees: dict[date, Array] = {}  # at each of WEALTH_MULTIPLES
         self._opening_wealth = capital
         # The trades that are not yet paid for:
@@ -47,13 +48,12 @@ class Ledger:
 
     def earn(self, returns: Array, rf: float) -> None:
         """Earn a bar's returns, which have no gaps, and let the weights drift."""
-        weights = self.weights
+        weights = self.opening_weights = self.weights
         cash = 1 - float(weights.dot(self._ones)) if rf else 0.0
         self.gross = float(weights.dot(returns)) + cash * rf
-        gained, growth = weights * returns, 1 + self.gross
-        self.gains += gained
-        gained += weights
-        self.weights = gained / growth if growth else np.zeros_like(weights)
+        self.gains, growth = weights * returns, 1 + self.gross
+        self.weights = self.gains + weights if growth else np.zeros_like(weights)
+        self.weights /= growth or 1.0
 
     def trade(self, target: Array, charges: Charges | None) -> float | None:
         """Move to `target`. Return the turnover, or None if there are no `charges`: it is free."""

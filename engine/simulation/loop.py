@@ -170,7 +170,7 @@ class Simulation:
         net = gross - bill.cost
         figures = gross, net, bar.rf, *bill
         if self.recorder:  # which is quicker than making an event on every bar
-            self.recorder.record_bar(bar.date, account.name, figures)
+            self.recorder.record_bar(bar.date, account.name, figures, account.ledger)
         for listener in self.listeners:
             listener(events.Paid(bar.date, account.name, *figures))
         if net > NEAR_RUIN and gross > NEAR_RUIN:

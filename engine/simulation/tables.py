@@ -120,6 +120,7 @@ def _uses(spec: Spec) -> Iterator[tuple[str, str, str]]:
         yield "benchmark", spec.benchmark, "benchmark"
     if spec.factors is not None:
         yield "report.factors", spec.factors, "factors"
+    yield from (("report.exposures", name, "exposure") for name in spec.exposures)
     if isinstance(spec.membership, str) and spec.membership in spec.tables:
         yield "membership", spec.membership, "membership"
     if spec.impact is not None:

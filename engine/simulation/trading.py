@@ -258,6 +258,8 @@ class Trader:
                 reached,
                 waiting,
                 order.forecast_variance,
+                order.decision.active_variance,
+                order.decision.variance_by_asset,
             )
         )
 

@@ -42,19 +42,29 @@ def spec_from_call(arguments: Mapping[str, Any]) -> Spec:
         name = next(name for name in ("factors", "report.factors") if name not in tables)
         tables[name], factors = as_table(factors), name
 
+    if isinstance(exposures := arguments["exposures"], Mapping):
+        for name in tables.keys() & map(str, exposures):
+            raise ConfigError(f"exposures: there is already a table {name!r}. Give only its name")
+        tables |= {str(name): as_table(table) for name, table in exposures.items()}
+        exposures = list(map(str, exposures))
+
     keys = checked(BacktestOptions, settings, ConfigError)
-    report = {key: arguments[key] for key in ReportOptions.model_fields} | {"factors": factors}
+    given = {key: arguments[key] for key in ReportOptions.model_fields}
+    report = checked(
+        ReportOptions, given | {"factors": factors, "exposures": exposures}, ConfigError
+    )
     reading = {key: arguments[key] for key in KEYS_OF_ANY_SOURCE if arguments[key] is not None}
     named = [
         _data_keys(returns),
         reading,
         keys,
+        report,
         tables,
         *(getattr(s, "__dict__", 0) for s in strategies),
     ]
     return Spec.of(
         keys,
-        checked(ReportOptions, report, ConfigError),
+        report,
         strategies,
         name=Path(out).name if out else "backtest",
         source=source_of(returns, reading),

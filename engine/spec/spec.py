@@ -34,6 +34,7 @@ from rollfolio.notices import Notes
 from rollfolio.settings import Settings, as_sequence, checked
 from rollfolio.strategies.allocators.min_risk import has_true_portfolio
 from rollfolio.strategies.allocators.simple import BENCHMARK, EqualWeight
+from rollfolio.strategies.constraints import GroupsFile, GroupsOfAssets
 from rollfolio.strategies.costs import InnerCost
 from rollfolio.strategies.strategy import Schedule, Strategy
 
@@ -138,6 +139,25 @@ class ReportOptions(Settings):
     factors: str | None = None
     metrics: Metrics = ()
     horizon: PositiveInt | None = None
+    groups: GroupsOfAssets = None
+    exposures: tuple[str, ...] = ()
+
+    @field_validator("groups", mode="before")
+    @classmethod
+    def _frame_as_a_file(cls, groups: Any) -> Any:
+        return GroupsFile(path=groups) if _has_several_columns(groups) else groups
+
+    @field_validator("exposures", mode="before")
+    @classmethod
+    def _each_once(cls, names: Any) -> Any:
+        names = [names] if hasattr(names, "shape") and not hasattr(names, "union") else names
+        if not all(isinstance(name, str) for name in as_sequence(names)):
+            raise ValueError('must name tables, as in ["size"]; or in Python, {"size": frame}')
+        return tuple(dict.fromkeys(as_sequence(names)))
+
+
+def _has_several_columns(groups: Any) -> bool:
+    return len(getattr(groups, "columns", ())) > 1
 
 
 @dataclass(frozen=True)
@@ -178,6 +198,8 @@ class Spec(BacktestOptions):
     factors: str | None = None  # a table's name
     metrics: Sequence[Metric] = ()
     horizon: int | None = None  # bars; by default, the usual one for the data's frequency
+    groups: Any = None  # once the data is read: each asset's groups, by its name
+    exposures: Sequence[str] = ()  # tables' names
     study: StudyOptions | None = None  # its windows are then drawn, and no account is kept
     sweeps: Sweeps = {}
     config: Mapping[str, Any] = {}  # as it was written, for the record

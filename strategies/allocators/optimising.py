@@ -15,7 +15,7 @@ from pydantic import (
 )
 
 from rollfolio.assets import Array
-from rollfolio.errors import explain, listed
+from rollfolio.errors import explain
 from rollfolio.estimators.estimate import Estimate
 from rollfolio.estimators.on_demand import Covariance
 from rollfolio.notices import Notice
@@ -44,7 +44,12 @@ from rollfolio.strategies.constraints import (
     Turnover,
     WeightBounds,
 )
-from rollfolio.strategies.context import Context, index_weights, is_first_purchase
+from rollfolio.strategies.context import (
+    Context,
+    index_weights,
+    is_first_purchase,
+    note_ineligible_part,
+)
 from rollfolio.strategies.decision import AllocationError, Mandate
 from rollfolio.strategies.forecasts import Forecast, SampleMean, checked_forecast
 from rollfolio.strategies.limits import Bounds, Limit, Scope, note_ineligible, with_limit
@@ -290,7 +295,7 @@ class LimitedAllocator(InfeasibleAware):
         program = replace(program, objective=replace(costs, reward=program.objective.reward))
         if (table := setting(self, "relative_to")) is not None:
             program = replace(program, index=index_weights(table, context))
-            _note_ineligible_part(table, context)
+            note_ineligible_part(table, context)
         if self._needs_held():
             program = replace(program, held=context.held, sold=context.sold)
         return program.against_index() if self._is_relative() else program
@@ -394,19 +399,6 @@ def _limits_of(constraint: Constraint, estimate: Estimate, context: Context) -> 
     if not isinstance(limits, Iterable):
         raise AllocationError(f"{constraint.display_name}: limits must yield Bounds or Exposure")
     return limits
-
-
-def _note_ineligible_part(table: str, context: Context) -> None:
-    eligible, row = set(map(str, context.assets)), context.whole_row(table)
-    left_out = {asset: value for asset, value in row.items() if value > 0 and asset not in eligible}
-    share = 1 - np.nansum(context.table(table)) / np.nansum(list(row.values()))
-    if left_out and share > 1e-12:
-        largest = sorted(left_out, key=left_out.__getitem__, reverse=True)
-        text = (
-            f"{share:.1%} of the index in table {table!r} is ineligible, so the rest was scaled "
-            f"up and tracked in its place: {listed(largest, 5)}"
-        )
-        context.notes.append(Notice(text, "index-ineligible", assets=largest, subject=table))
 
 
 def _note_breaches(

@@ -26,7 +26,7 @@ def test_the_demo_runs_the_grid_with_more_assets_than_periods(tmp_path):
     assert run.manifest["data"]["assets"] > run.manifest["config"]["backtest"]["window"]
     costs = "cost impact trading_cost holding_cost"
     assert list(run.returns) == f"date strategy gross net rf turnover {costs}".split()
-    assert list(run.weights) == "date strategy asset drifted target".split()
+    assert list(run.weights) == "date strategy asset drifted target held risk_share".split()
     assert (
         (folder / "summary.csv")
         .read_text()

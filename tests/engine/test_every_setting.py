@@ -340,6 +340,14 @@ def check_todays_weights(case, heard):
         assert list(target[case.returns.columns[last.columns]]) == list(expected[last.columns])
 
 
+def check_attribution(result, stored):
+    growth = (1 + result.returns_wide()).prod()
+    for by in ("asset", "factor"):
+        parts = stored.attribution("s", by=by, against="equal-weight")["contribution"]
+        assert parts.sum() == pytest.approx(growth["s"] - growth["equal-weight"], abs=1e-10)
+    pd.testing.assert_frame_equal(stored.holdings("s"), result.holdings("s"), check_exact=True)
+
+
 def check_everything(case, seed, folder):
     heard = []
     result = backtest(case.returns, case.strategy, listeners=[heard.append], **case.keywords())
@@ -352,6 +360,7 @@ def check_everything(case, seed, folder):
     assert_same_results(stored, result)
     assert list(stored.notices["message"]) == list(result.notices["message"])
     check_todays_weights(case, heard)
+    check_attribution(result, stored)
 
 
 # Seed 75 has a delisting between a decision and its delayed trade.

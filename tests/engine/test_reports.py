@@ -1,4 +1,5 @@
 import csv
+import json
 import os
 import re
 import shutil
@@ -8,12 +9,14 @@ from unittest import mock
 import numpy as np
 import pandas as pd
 import pytest
-from helpers import Fixed, account, assert_same_results, cli, panel, write_config
+from helpers import DATA, Fixed, account, assert_same_results, cli, panel, write_config
 from playwright.sync_api import sync_playwright
 
 from rollfolio.engine import ConfigError, backtest, compare, load_run
 from rollfolio.engine.files import file_name
 from rollfolio.engine.reports import tearsheets
+from rollfolio.engine.reports.attribution import attribution_views
+from rollfolio.engine.reports.holdings import holdings_views
 from rollfolio.engine.results.comparison import Compared
 from rollfolio.estimators import Estimator, LedoitWolf
 from rollfolio.strategies import GMV, MeanVariance, Strategy
@@ -53,37 +56,60 @@ def browser():
         yield playwright.chromium.launch(executable_path=found, args=QUIET)
 
 
+def table(page, name, labels=1):
+    """A table of percentages, whose first columns are its `labels`."""
+    script = "rows => rows.map(row => [...row.cells].map(cell => cell.textContent))"
+    cells = page.locator(f"#{name} :is(tbody, tfoot) tr").evaluate_all(script)
+    frame = pd.DataFrame(cells).set_index(list(range(labels)))
+    return frame.map(lambda text: float(text.replace("−", "-").rstrip("%")) / 100)
+
+
 def test_the_portfolio_views_equal_the_result_tables(browser, tmp_path):
     returns = panel(400, 25).rename(columns={"S00": MARKUP})
     groups = {name: [FORMULA, "b", "c"][k % 3] for k, name in enumerate(returns)}
     neutral = MeanVariance(budget=0, groups=groups, group_bounds={"*": (-0.5, 0.5)})
     strategies = [LW, Strategy(LedoitWolf(), neutral, FORMULA)]
-    result = backtest(returns, strategies, window=80, cost_bps=10)
+    result = backtest(returns, strategies, window=80, rebalance=2, cost_bps=10)
     compare(result).save(tmp_path / "report.html")
     page = browser.new_page()
     page.goto((tmp_path / "report.html").as_uri())
     page.select_option("#strategy", label=FORMULA)
 
-    def table(name):
-        rows = page.locator(f"#{name} tbody tr").all_inner_texts()
-        cells = [row.replace("−", "-").replace("%", "").split("\t") for row in rows]
-        return pd.DataFrame(cells).set_index(0).astype(float) / 100
-
     def lines(name):
         return page.evaluate(f"document.getElementById('{name}').data.map(trace => trace.y)")
 
+    def check_holdings(strategy, date):
+        expected = result.holdings(strategy, date)
+        shown = table(page, "holdings", 2).sort_index()
+        assert list(shown.index) == sorted(zip(expected.index, expected["group"], strict=True))
+        assert np.allclose(shown, expected.sort_index()[["weight", "risk_share"]], atol=1.1e-5)
+        by_group = table(page, "group-weights").sort_index()
+        assert np.allclose(by_group, expected.groupby("group").sum(), atol=6e-5)
+
     weights, net = result.weights_wide(FORMULA), result.returns_wide()
-    last = weights.iloc[-1]
-    risk = last * (returns[:-1].tail(80).cov() @ last)
-    gains = (weights * returns.shift(-1)).sum()
-    for name, ranked in (("longs", last.nlargest(10)), ("shorts", last.nsmallest(10))):
-        assert list(table(name).index) == list(ranked.index)
-        assert np.allclose(table(name), np.c_[ranked, risk[ranked.index] / risk.sum()], atol=2e-4)
-    for name, ranked in (
-        ("best", gains[gains > 0].nlargest(10)),
-        ("worst", gains[gains < 0].nsmallest(10)),
-    ):
-        assert dict(table(name)[1]) == pytest.approx(dict(ranked), abs=2e-4)
+    check_holdings(FORMULA, None)
+    page.select_option("#date", day := f"{weights.index[30]:%Y-%m-%d}")
+    check_holdings(FORMULA, day)
+    page.fill("#search", "s1")
+    assert sorted(table(page, "holdings", 2).index.levels[0]) == [f"S1{k}" for k in range(10)]
+    page.fill("#search", "")
+
+    for against, label in (("equal-weight", "equal-weight"), (None, "nothing")):
+        page.select_option("#against", label=label)
+        page.select_option("#year", "2020")
+        for column, year in enumerate([None, 2019, 2020]):
+            for by in ("group", "factor"):
+                expected = result.attribution(FORMULA, year, year, by, against)["contribution"]
+                expected = dict(expected) | {"Total": expected.sum()}
+                shown = table(page, f"by-{by}").iloc[:, column]
+                assert dict(shown) == pytest.approx(expected, abs=6e-5)
+        assets = result.attribution(FORMULA, 2020, 2020, against=against)["contribution"][:-2]
+        for name, ranked in (("helped", assets[assets > 0]), ("hurt", assets[assets < 0][::-1])):
+            assert dict(table(page, name)[1]) == pytest.approx(dict(ranked[:10]), abs=6e-5)
+        assert np.allclose(
+            table(page, "by-year").iloc[0, 1:], table(page, "years").loc[FORMULA], atol=6e-4
+        )
+
     sides = [weights.clip(lower=0).sum(axis=1), weights.clip(upper=0).sum(axis=1)]
     assert np.allclose(lines("exposure")[:2], sides, rtol=1e-4)
     assert np.allclose(
@@ -92,7 +118,14 @@ def test_the_portfolio_views_equal_the_result_tables(browser, tmp_path):
     by_group = weights.T.groupby(groups).sum().to_numpy()
     assert np.allclose(np.sort(lines("groups"), axis=0), np.sort(by_group, axis=0), atol=1e-4)
     assert FORMULA in page.locator("#groups .legendtext").all_text_contents()
-    assert np.allclose(table("years"), ((1 + net).groupby(net.index.year).prod() - 1).T, atol=6e-4)
+    assert np.allclose(
+        table(page, "years"), ((1 + net).groupby(net.index.year).prod() - 1).T, atol=6e-4
+    )
+    page.select_option("#strategy", label="equal-weight")
+    page.select_option("#date", index=0)
+    risk = returns[:-2].tail(80).cov().sum()
+    shown = table(page, "holdings", 2).droplevel(1)[3]
+    assert np.allclose(shown, risk[shown.index] / risk.sum(), atol=1e-5)
     drawn = page.evaluate("document.querySelector('[data-figure=correlations]').data[0].z")
     assert np.allclose(drawn, net.corr(), atol=6e-4) and page.locator("b, i, u").count() == 0
 
@@ -148,7 +181,7 @@ def test_the_answer_and_the_new_views_equal_a_plain_calculation(browser, tmp_pat
     page.select_option("#strategy", label=FORMULA)
     assert set(page.evaluate("document.getElementById('exposure').data[2].y")) == {0}
 
-    page.locator(".switches input").first.uncheck()
+    page.get_by_role("checkbox", name=LW.name).uncheck()
     shown = [name for name in sharpe.index if name != LW.name]
     assert page.locator("#metrics th:visible").all_inner_texts() == ["Metric", *shown]
     worst = (
@@ -186,9 +219,9 @@ def test_the_report_works_offline_in_a_browser(run, browser):
         assert page.locator(".chart .plot-container").count() == 8 and curves.count() == 3
         page.evaluate("Plotly.relayout(document.querySelector('.chart'), {showlegend: true})")
         assert f"{FORMULA}+gmv" in page.locator(".legendtext").all_text_contents()
-        page.locator(".switches input").first.uncheck()
+        page.get_by_role("checkbox", name="equal-weight").uncheck()
         assert curves.count() == 2
-        for ascending in (False, True):
+        for ascending in (True, False):
             page.locator("#summary th", has_text="Volatility").click()
             expected = run.summary.sort_values("annual_volatility", ascending=ascending)["strategy"]
             assert page.locator("#summary tbody td:first-child").all_inner_texts() == list(expected)
@@ -197,6 +230,114 @@ def test_the_report_works_offline_in_a_browser(run, browser):
         assert page.locator("h1").inner_text() == f"{MARKUP}+gmv"
         assert page.locator(".charts > svg").count() >= 8
     assert problems == []
+
+
+def test_the_report_keeps_its_place(run, browser):
+    page, chosen = browser.new_page(), f"{MARKUP}+gmv"
+    page.goto((run.folder / "report.html").as_uri())
+    names = page.locator("#summary tbody td:first-child").all_inner_texts()
+    assert page.locator(".switches input").evaluate_all("all => all.map(b => b.value)") == names
+    assert page.locator("#metrics tbody tr").count() == 12 and not page.is_visible("#more-metrics")
+
+    wealth, date = (
+        page.locator("[data-figure=wealth]"),
+        f"{run.rebalances['date'].iloc[9]:%Y-%m-%d}",
+    )
+    wealth.scroll_into_view_if_needed()
+    box = wealth.bounding_box()
+    page.mouse.move(box["x"] + 150, box["y"] + 100)
+    page.mouse.down()
+    page.mouse.move(box["x"] + 350, box["y"] + 250, steps=3)
+    page.mouse.up()
+    zoom = wealth.evaluate("chart => chart.layout.xaxis.range")
+    page.get_by_role("checkbox", name="equal-weight").uncheck()
+    page.locator("#summary th", has_text="Turnover").press("Space")
+    page.select_option("#strategy", label="equal-weight")
+    page.select_option("#date", date)
+    page.select_option("#strategy", label=chosen)
+    page.click("#more summary")
+    page.wait_for_url("**/*open=more*")
+
+    def check():
+        order = run.summary.sort_values("annual_turnover")["strategy"]
+        assert page.locator("#summary tbody td:first-child").all_inner_texts() == list(order)
+        ticked = page.locator(".switches input:checked").evaluate_all("a => a.map(b => b.value)")
+        assert set(ticked) == set(names) - {"equal-weight"}
+        drawn = wealth.evaluate("chart => chart.data.map(trace => trace.meta)")
+        assert set(drawn) == set(ticked) - {"poet+gmv"}  # which failed
+        assert set(page.locator("#more-metrics th:visible").all_inner_texts()[1:]) == set(drawn)
+        assert wealth.evaluate("chart => chart.layout.xaxis.range") == zoom and zoom[0] > "2023"
+        assert [page.input_value("#strategy"), page.input_value("#date")] == [chosen, date]
+        held = dict(run.holdings(chosen, date)["weight"])
+        assert dict(table(page, "holdings", 2).droplevel(1)[2]) == pytest.approx(held, abs=1e-5)
+        assert page.inner_text("#why-of") == chosen
+
+    check()
+    for go_back in (page.go_back, page.get_by_role("link", name="Report").click):
+        page.get_by_role("link", name=MARKUP).click()
+        page.wait_for_url("**/tearsheets/*")
+        go_back()
+        page.wait_for_url("**/report.html#*")
+        check()
+    address, page = page.url, browser.new_page()
+    page.goto(address)
+    wealth = page.locator("[data-figure=wealth]")
+    check()
+    wealth.dblclick()
+    page.wait_for_function("!location.hash.includes('wealth')")
+    assert wealth.evaluate("chart => chart.layout.xaxis.range[0]") < "2023"
+
+    page.evaluate("scrollBy(0, document.getElementById('more').getBoundingClientRect().top + 99)")
+    bottom = "document.querySelector('.switches').getBoundingClientRect().bottom"
+    top = "document.querySelector('#more thead').getBoundingClientRect().top"
+    page.wait_for_function(f"Math.abs({top} - {bottom}) < 2")
+
+
+def test_on_a_phone_a_swipe_over_a_chart_scrolls_the_page(run, browser):
+    phone = {"viewport": {"width": 375, "height": 700}, "is_mobile": True, "has_touch": True}
+    page = browser.new_page(**phone)
+    page.goto((run.folder / "report.html").as_uri())
+    page.locator("[data-figure=wealth]").evaluate("c => c.scrollIntoView({block: 'center'})")
+    before, touches = page.evaluate("scrollY"), page.context.new_cdp_session(page)
+    for kind, y in [("Start", 420), *(("Move", y) for y in range(400, 250, -20))]:
+        touch = {"type": f"touch{kind}", "touchPoints": [{"x": 200, "y": y}]}
+        touches.send("Input.dispatchTouchEvent", touch)
+    page.wait_for_function(f"scrollY > {before + 80}", timeout=5000)
+    assert page.evaluate("document.documentElement.scrollWidth") == 375
+    assert page.locator("[data-figure=correlations] .nsewdrag").bounding_box()["width"] > 300
+
+
+def test_a_page_says_why_there_is_no_attribution(browser, tmp_path):
+    returns = panel()
+    result = backtest(returns, LW, window=40, rebalance=20, benchmark=returns["S00"].rename("ix"))
+    page = browser.new_page()
+    for name, shown, note in (
+        ("new", result, "given"),
+        ("old", DATA / "run-format-1", "run again"),
+    ):
+        compare(shown).save(tmp_path / f"{name}.html")
+        page.goto((tmp_path / f"{name}.html").as_uri())
+        assert note in page.inner_text("#why-note") and "`" not in page.inner_text("body")
+        assert page.is_visible("#by-factor") == (name == "new")
+        assert page.locator("#holdings tbody tr").count() >= 4
+
+
+def test_a_comparison_attributes_only_the_whole_months_that_it_has():
+    early, late = named("early", panel(300)), named("late", panel(300), window=80)
+    views = attribution_views(compare([early, late], end="2019-12-10"))
+    assert views["span"] == "2019-05 to 2019-11"
+    growth = [(1 + run.returns_wide().loc["2019-05":"2019-11"]).prod() for run in (early, late)]
+    _, total, _ = views["strategies"][f"late: {LW.name}"]["against"]["total"]
+    assert total == pytest.approx(growth[1][LW.name] - growth[0]["equal-weight"], abs=1e-5)
+
+
+def test_holdings_that_do_not_fit_the_page_keep_the_last_of_each_period():
+    comparison = compare(backtest(panel(400, 30), LW, window=40))
+    views = holdings_views(comparison, 15_000)
+    assert len(json.dumps([view["books"] for view in views.values()])) < 15_000
+    dates = comparison.rebalances["date"]
+    ends = dates.groupby(dates.dt.to_period("M")).max().dt.strftime("%Y-%m-%d")
+    assert views[LW.name]["thinned"] == "each month" and views[LW.name]["dates"] == list(ends)
 
 
 def test_labels_stay_text_in_file_names_and_csv(run):

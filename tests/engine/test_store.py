@@ -384,7 +384,7 @@ class Scaled(LedoitWolf):
         return super().fit(returns * len(self.display_name))
 
 
-@pytest.mark.parametrize("step", range(14))
+@pytest.mark.parametrize("step", range(15))
 def test_a_rerun_that_stops_at_any_file_leaves_one_whole_set_of_results(step, tmp_path):
     old = stored(tmp_path / "run", strategy=Strategy(Space(), GMV()), rebalance=40)
     new = stored(tmp_path / "new", rebalance=40)
@@ -398,14 +398,14 @@ def test_a_rerun_that_stops_at_any_file_leaves_one_whole_set_of_results(step, tm
 
     def until_killed(source, target):
         # Nothing more is written after a kill, not even a status.
-        if next(calls) > step + step // 8 * 2:
+        if next(calls) > step + step // 9 * 2:
             raise OSError(errno.ENOSPC, "No space left on device")
         replace(source, target)
 
     with mock.patch("os.replace", until_killed), pytest.raises(OSError, match="No space"):
         stored(tmp_path / "run", rebalance=40)
     found = load_run(tmp_path / "run")
-    assert (len(found.edges) == 0) == (step >= 8)
+    assert (len(found.edges) == 0) == (step >= 9)
     for table, wanted in zip(
         ("summary", "returns", "weights"), expected[len(found.edges)], strict=True
     ):

@@ -1,6 +1,7 @@
 """Every row of a tear-sheet, against quantstats where it is right and by hand where it is not."""
 
 import re
+from itertools import islice
 
 import numpy as np
 import pandas as pd
@@ -198,6 +199,16 @@ def test_labels_are_whole_and_true(bars, frequency, a_year, monkeypatch):
                 if text.endswith("%"):
                     said = float(text[:-1].replace("K", "e3").replace("M", "e6"))
                     assert said == pytest.approx(100 * tick.get_loc(), rel=5e-3, abs=1e-6)
+
+
+def test_the_log_chart_is_of_wealth_and_ends_above_a_total_loss():
+    returns = panel(700, 1, freq="ME")["S00"] + np.r_[np.full(100, -0.01), np.full(600, 0.015)]
+    axes = list(islice(tearsheets._figures(Performance(returns, 0 * returns, 12), None), 2))[
+        1
+    ].axes[0]
+    assert -1 < axes.get_ylim()[0] < (1 + returns).cumprod().min() - 1
+    halved, even, doubled = axes.yaxis.get_transform().transform(np.array([-0.5, 0.0, 1.0]))
+    assert even - halved == pytest.approx(doubled - even)
 
 
 def test_the_boxes_count_periods_that_end_on_a_weekend():

@@ -150,7 +150,7 @@ def test_the_weights_of_a_run_on_a_file_last_as_long_as_its_result(tmp_path, mon
     mine = Strategy(LedoitWolf(), GMV())
     result = backtest(tmp_path / "r.parquet", mine, window=30)
     sent = cloudpickle.dumps(result)
-    assert len(list(scratch.iterdir())) == 1
+    assert {f.name for f in scratch.glob("*/*")} == {"weights.parquet", "contributions.parquet"}
     del result
     gc.collect()
     assert not list(scratch.iterdir())

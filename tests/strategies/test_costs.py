@@ -1,6 +1,7 @@
 """Costs against a ledger kept in shares and cash, and what they mean for capacity."""
 
 import re
+from pathlib import Path
 
 import numpy as np
 import pandas as pd
@@ -86,6 +87,11 @@ def test_capacity_is_where_a_run_with_that_capital_loses_its_lead():
         "annual_net_sharpe"
     ]
     assert 1e5 < capacity < 1e9 and at_capacity[0] == pytest.approx(at_capacity[1], abs=2e-3)
+    stops_at = compare(result).table["break_even_capital"]["s"]
+    there = backtest(returns, strategy, capital=stops_at, **terms).summary["annual_net_sharpe"]
+    assert stops_at > capacity and there[0] == pytest.approx(0, abs=0.02)
+    compare(result).save("report.html")
+    assert f">{float(f'{stops_at:.3g}'):,.0f}<" in Path("report.html").read_text("utf-8")
     curve = result.plot("capacity").data[0]
     larger = backtest(returns, strategy, capital=1e7, **terms).summary["annual_net_sharpe"][0]
     assert curve.y[curve.x.index(1e7)] == pytest.approx(larger, rel=1e-4)

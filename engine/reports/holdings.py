@@ -1,0 +1,119 @@
+"""Each strategy's whole list of holdings on many dates, packed small enough for one page."""
+
+from typing import Any
+
+import numpy as np
+import pandas as pd
+
+from rollfolio.assets import Array
+from rollfolio.engine.analysis.factors import Groups, group_labels
+from rollfolio.engine.results.attribution import held_in, trades_of
+from rollfolio.engine.results.comparison import Compared
+from rollfolio.engine.results.groups import groups_of_run
+from rollfolio.engine.results.result import Result, in_batches
+
+STEP = 1e-5  # of a weight or a share of risk; portfolio.js has the same
+# Of one strategy, and of all together.
+MOST_DATES, MOST_DATES_IN_ALL = 520, 20_000
+# Where there are too many rebalances, the page has the last of each period of so many months.
+PERIODS = {"each month": 1, "each quarter": 3, "each year": 12, "each decade": 120, "all": 10**6}
+
+
+def holdings_views(comparison: Compared, most_bytes: float) -> dict[str, dict[str, Any]]:
+    """By strategy: its assets and their groups, and their weights and shares of risk by date."""
+    most_dates = min(MOST_DATES, MOST_DATES_IN_ALL // len(comparison.entries))
+    books: dict[str, _Books] = {}
+    for run_name, run in comparison.runs.items():
+        groups, of_run = groups_of_run(run, run.manifest["strategies"]), {}
+        for strategy, trades in trades_of(run).groupby("strategy", sort=False):
+            dates = trades.set_index("date")["traded"]
+            dates = dates[dates <= comparison.dates[-1]]
+            if len(dates := dates.iloc[max((dates < comparison.dates[0]).sum() - 1, 0) :]):
+                of_run[str(strategy)] = _Books(dates, groups[str(strategy)], most_dates)
+        _fill(run, of_run)
+        books |= {comparison.name_of(run_name, name): each for name, each in of_run.items()}
+    while sum(each.size for each in books.values()) > most_bytes:
+        coarser = [each for each in books.values() if len(each.dates) > 1]
+        if not coarser:
+            break
+        max(coarser, key=lambda each: each.size).thin()
+    return {name: each.view() for name, each in books.items()}
+
+
+def _fill(run: Result, books: dict[str, "_Books"]) -> None:
+    """Without an estimate, only the last rebalance has shares of risk: those of `positions`."""
+    last = run.rebalances.groupby("strategy")["date"].max()
+    positions = dict(list(run.positions.set_index("asset").groupby("strategy")["risk_share"]))
+    for batch in map(held_in, in_batches(run, "weights")):
+        assets, weights, shares = (batch[key].to_numpy() for key in ("asset", "held", "risk_share"))
+        rebalances: Any = batch.groupby(["strategy", "date"]).indices
+        for (name, decided), rows in rebalances.items():
+            if name in books and decided in books[name].dates.index:
+                held = rows[weights[rows] != 0]
+                known = shares[held]
+                if decided == last[name] and name in positions and np.isnan(known).all():
+                    known = positions[name].reindex(assets[held]).to_numpy()
+                    books[name].in_sample = f"{books[name].dates[decided]:%Y-%m-%d}"
+                books[name].add(decided, assets[held], weights[held], known)
+
+
+class _Books:
+    """One strategy's rebalances. `dates` has the day of each one's trade, by its decision's."""
+
+    def __init__(self, dates: "pd.Series[Any]", groups: Groups, most_dates: int) -> None:
+        self.dates, self._groups, self._count = dates, groups, len(dates)
+        self._periods, self._period = iter(PERIODS), ""
+        self._columns: dict[str, int] = {}  # of the assets, as they were first held
+        self._group_columns: dict[str, int] = {}
+        self._group_of: list[int] = []
+        self._packed: dict[pd.Timestamp, list[str]] = {}
+        self.size = 0
+        self.in_sample = ""  # the date whose shares of risk are the window's own
+        while len(self.dates) > max(most_dates, 1):
+            self.thin()
+
+    def thin(self) -> None:
+        self._period = next(self._periods)
+        months = 12 * self.dates.dt.year + self.dates.dt.month - 1
+        self.dates = self.dates[~(months // PERIODS[self._period]).duplicated("last")]
+        self._packed = {date: self._packed[date] for date in self.dates.index if self._packed}
+        self.size = sum(len(text) + 8 for texts in self._packed.values() for text in texts)
+
+    def add(self, decided: pd.Timestamp, assets: np.ndarray, weights: Array, shares: Array) -> None:
+        if new := [asset for asset in assets if asset not in self._columns]:
+            self._columns |= {asset: k for k, asset in enumerate(new, len(self._columns))}
+            for label in group_labels(self._groups, new):
+                self._group_of.append(
+                    self._group_columns.setdefault(label, len(self._group_columns))
+                )
+        columns = np.array([self._columns[asset] for asset in assets], dtype=np.intp)
+        # The page could not add up a group from rounded weights.
+        packed = [
+            "" if np.isnan(values).all() else _packed(np.bincount(places, np.nan_to_num(values)))
+            for places in (columns, np.take(self._group_of, columns).astype(np.intp))
+            for values in (weights, shares)
+        ]
+        self._packed[decided] = packed
+        self.size += sum(len(text) + 8 for text in packed)
+
+    def view(self) -> dict[str, Any]:
+        is_whole = len(self.dates) == self._count
+        return {
+            "assets": list(self._columns),
+            "groups": list(self._group_columns) if self._groups else [],
+            "group_of": self._group_of,
+            "dates": list(self.dates.dt.strftime("%Y-%m-%d")),
+            "books": [self._packed.get(date, [""] * 4) for date in self.dates.index],
+            "thinned": "" if is_whole else self._period,
+            "rebalances": self._count,
+            "in_sample": self.in_sample,
+        }
+
+
+def _packed(values: np.ndarray) -> str:
+    """Whole steps, with repeats as "value*count". Only a true zero becomes 0."""
+    steps = np.round(values / STEP)
+    steps = np.where((steps == 0) & (np.abs(values) > 1e-12), np.sign(values), steps)
+    starts = np.flatnonzero(np.diff(steps, prepend=np.nan))
+    runs = zip(map(int, steps[starts]), np.diff(starts, append=len(steps)).tolist(), strict=True)
+    return ",".join(f"{step}*{count}" if count > 1 else str(step) for step, count in runs)

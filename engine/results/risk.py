@@ -1,0 +1,259 @@
+"""Where the risk of some weights comes from, and what they would lose, under one estimate."""
+
+from collections.abc import Mapping, Sequence
+from dataclasses import dataclass
+from numbers import Real
+from typing import Any
+
+import numpy as np
+import pandas as pd
+
+from rollfolio.assets import Array, asset_name, by_name, places_by_name, places_in
+from rollfolio.datasets.known_tables import KnownTable
+from rollfolio.datasets.panel import Panel
+from rollfolio.engine.analysis.factors import (
+    MARKET,
+    SPECIFIC,
+    Factors,
+    Groups,
+    group_labels,
+    implied_moves,
+    standardised,
+    with_implied_moves,
+)
+from rollfolio.engine.analysis.noise import NOISE
+from rollfolio.engine.results.groups import check_view
+from rollfolio.engine.simulation.backtest import Backtest
+from rollfolio.engine.simulation.bars import bar_at
+from rollfolio.engine.simulation.windows import TablesOnBar, Window
+from rollfolio.engine.spec.config import day_of
+from rollfolio.errors import ConfigError, DataError, listed, nearest
+from rollfolio.estimators import TableError
+from rollfolio.estimators.estimate import Estimate, definite, of_window, variance_by_asset
+from rollfolio.notices import Notice, as_notice
+from rollfolio.strategies import Context, InfeasibleError
+from rollfolio.strategies.context import index_weights, note_ineligible_part
+
+# Weights that add up to more than this are percentages or values.
+LARGEST_BUDGET = 10
+
+
+@dataclass(frozen=True)
+class RiskModel:
+    """An `estimate` of the eligible `columns`, with all else that is known on the last bar.
+
+    Weights and moves have an entry for every asset of the `panel`. Each method adds what its user
+    must be told to `notices`.
+    """
+
+    estimate: Estimate
+    columns: np.ndarray
+    panel: Panel
+    groups: Groups
+    exposures: Sequence[str]
+    tables: Mapping[str, KnownTable]  # their last rows alone
+    max_gap_days: int
+    sample_bars: int | None  # if the estimate is only the window's own sample
+
+    @classmethod
+    def of(
+        cls, backtest: Backtest, window: Window, estimate: Estimate | None, groups: Groups
+    ) -> "RiskModel":
+        """Without an estimate, the window's own sample stands in."""
+        spec, panel, stop = backtest.spec, backtest.panel, len(backtest.panel.dates)
+        tables = {
+            n: t.between(stop - 1, stop).in_memory() for n, t in backtest.tables.known.items()
+        }
+        sample_bars = len(window.contents[0]) if estimate is None else None
+        estimate = estimate or of_window(window.contents[0])
+        known = groups, spec.exposures, tables, spec.max_gap_days
+        return cls(estimate, window.columns, panel, *known, sample_bars)
+
+    @property
+    def periods_per_year(self) -> float:
+        return self.panel.periods_per_year or 1.0
+
+    @property
+    def is_singular(self) -> bool:
+        return self.sample_bars is not None and self.sample_bars <= len(self.columns)
+
+    def _invertible(self) -> Estimate:
+        """A long sample's low-rank form loses most of its digits in a solve."""
+        if self.sample_bars is None or self.is_singular:
+            return self.estimate
+        return definite(self.estimate.mean, covariance=self.estimate.covariance)
+
+    def _context(self) -> Context:
+        dates, assets = self.panel.dates[-1:], tuple(self.panel.assets[k] for k in self.columns)
+        tables, returns = TablesOnBar(self.tables, dates, 1), np.empty((0, len(assets)))
+        return Context(dates[0].item(), assets, returns, self.periods_per_year, tables=tables)
+
+    def risk(self, weights: Array, by: str, notices: list[Notice]) -> pd.DataFrame:
+        check_view(by, self.groups)
+        eligible, variances = weights[self.columns], np.zeros(len(weights))
+        variances[self.columns] = variance_by_asset(self.estimate, eligible)
+        total = variances.sum()
+        notices += self._left_out(weights, "their risk is left out")
+        if by == "factor":
+            table = self._by_factor(eligible)
+        else:
+            table = pd.DataFrame({"weight": weights, "share": variances}, list(self.panel.assets))
+        if by == "group":
+            table = table.groupby(pd.Index(group_labels(self.groups, table.index))).sum()
+        share = table.pop("share") / (total if abs(total) > NOISE**2 else np.nan)
+        risk = share.fillna(0.0) * np.sqrt(abs(total) * self.periods_per_year)
+        return (table.assign(risk=risk, share=share) + 0.0).rename_axis(by)
+
+    def _by_factor(self, weights: Array) -> pd.DataFrame:
+        if self.is_singular:
+            raise ConfigError("with as many assets as bars, risk by factor needs an estimator")
+        context = self._context()
+        factors = Factors(self.groups, self.exposures, context.assets)
+        known = np.reshape([context.table(name) for name in self.exposures], (-1, len(weights)))
+        values = standardised(known, np.ones(len(weights), dtype=bool))
+        exposures = np.append(factors.exposures_of(weights[None], values[None]), np.nan)
+        variances = factors.variances(self._invertible(), weights, values)
+        return pd.DataFrame({"exposure": exposures, "share": variances}, [*factors.names, SPECIFIC])
+
+    def _left_out(self, weights: Array, outcome: str) -> list[Notice]:
+        outside = np.setdiff1d(np.flatnonzero(weights), self.columns)
+        assets, size = [self.panel.assets[k] for k in outside], np.abs(weights[outside]).sum()
+        text = f"{size:.2%} is in assets that are not eligible, so {outcome}: {listed(assets)}"
+        return [Notice(text, "risk-left-out", assets=assets)] if assets else []
+
+    def weights_of(self, against: Any, notices: list[Notice]) -> Array:
+        """Weights by asset as they are, or a table's as `relative_to` takes them."""
+        if isinstance(against, str):
+            return self._index(against, notices)
+        if isinstance(against, np.ndarray | list) and np.shape(against) == (
+            len(self.panel.assets),
+        ):
+            against = dict(zip(self.panel.assets, against, strict=True))
+        try:
+            given = pd.Series(dict(by_name(against).items()), dtype=np.float64).fillna(0.0)
+        except (AttributeError, TypeError, ValueError):
+            raise ConfigError(
+                "`against` must be a table's name, or a Series with one weight for each asset"
+            ) from None
+        places = places_in(self.panel.assets, tuple(given.index))
+        if not (places >= 0).any():
+            raise DataError(f"`against` names none of the assets ({listed(self.panel.assets, 3)})")
+        if not abs(given.sum()) < LARGEST_BUDGET:
+            raise DataError(f"`against` adds up to {given.sum():,.4g}: give weights, as decimals")
+        if len(unknown := given[(places < 0) & (given != 0)]):
+            text = (
+                f"{unknown.abs().sum():.2%} of `against` is not in the data, so its risk is left "
+                f"out: {listed(unknown.index)}"
+            )
+            notices.append(Notice(text, "unknown-assets", assets=unknown.index))
+        weights = np.zeros(len(self.panel.assets))
+        weights[places[places >= 0]] = given[places >= 0]
+        return weights
+
+    def _index(self, table: str, notices: list[Notice]) -> Array:
+        if table in self.tables and self.tables[table].kind == "returns":
+            raise ConfigError(f"against: table {table!r} has returns, and weights are needed")
+        context, weights = self._context(), np.zeros(len(self.panel.assets))
+        try:
+            weights[self.columns] = index_weights(table, context)
+        except (TableError, InfeasibleError) as error:
+            raise ConfigError(f"against: {error}") from None
+        note_ineligible_part(table, context)
+        notices += map(as_notice, context.notes)
+        return weights
+
+    def stress(self, weights: Array, moves: Array, notices: list[Notice]) -> pd.DataFrame:
+        notices += self._left_out(weights * np.isnan(moves), "their move is unknown, and left out")
+        if beyond := [self.panel.assets[k] for k in np.flatnonzero((moves < -1 - 1e-9) * weights)]:
+            text = f"The implied moves are linear, and below −100% for {listed(beyond)}."
+            notices.append(Notice(text, "beyond-total-loss", assets=beyond))
+        contributions = weights * np.nan_to_num(moves) + 0.0
+        return pd.DataFrame({"weight": weights, "move": moves, "contribution": contributions})
+
+    def moves_in(self, period: Any, notices: list[Notice]) -> Array:
+        """Each asset's compound total return, or an implied move if it did not exist then."""
+        panel, (start, stop) = self.panel, self._rows_of(period, notices)
+        growth, exists = np.ones(len(panel.assets)), np.zeros(len(panel.assets), dtype=bool)
+        for _, block in panel.blocks(start, stop):
+            growth *= np.nanprod(1 + block, axis=0)
+            exists |= ~np.isnan(block).all(axis=0)
+        at_start, at_end = (bar_at(panel, row, self.max_gap_days) for row in (start, stop - 1))
+        exists &= ~at_start.delisted & (~at_end.delisted | (growth == 0))
+        moves = np.where(exists, growth - 1, np.nan)
+        absent = [panel.assets[k] for k in self.columns[~exists[self.columns]]]
+        if len(absent) == len(self.columns):
+            raise DataError("none of the eligible assets has returns throughout that period")
+        if absent:
+            text = (
+                f"{len(absent)} asset(s) did not exist throughout the period, so their moves are "
+                f"implied by the others': {listed(absent)}"
+            )
+            notices.append(Notice(text, "moves-implied", assets=absent))
+        moves[self.columns] = with_implied_moves(self._invertible(), moves[self.columns])
+        return moves
+
+    def _rows_of(self, period: Any, notices: list[Notice]) -> tuple[int, int]:
+        if not isinstance(period, tuple | list) or len(period) != 2:
+            raise ConfigError('period needs its first and last date, as in ("2020-03", "2020-03")')
+        dates = self.panel.dates
+        first = np.datetime64(day_of(period[0], "start") or dates[0])
+        last = np.datetime64(day_of(period[1], "end") or dates[-1])
+        start, stop = int(dates.searchsorted(first)), int(dates.searchsorted(last, "right"))
+        if start >= stop:
+            raise DataError(
+                f"there is no bar from {first} to {last}: the data runs from {dates[0]} to "
+                f"{dates[-1]}"
+            )
+        usual_gap = np.diff(dates).max(initial=0)
+        if first < dates[0] - usual_gap or last > dates[-1] + usual_gap:
+            text = f"The data covers only {dates[start]} to {dates[stop - 1]} of that period."
+            notices.append(Notice(text, "part-of-period"))
+        return start, stop
+
+    def moves_after(self, shocks: Any, notices: list[Notice]) -> Array:
+        """Each asset's implied move, given those of some assets, groups or the market."""
+        if not hasattr(shocks, "items") or not len(shocks):
+            raise ConfigError('shocks must be moves by name, as in {"market": -0.1}')
+        portfolios, sizes = [], []
+        for name, size in shocks.items():
+            if not isinstance(size, Real) or not -1 <= float(size) < np.inf:
+                raise ConfigError(
+                    f"the shock to {name!r} must be a decimal from -1, such as -0.1; got {size!r}"
+                )
+            members = self._members_of(asset_name(name), notices)
+            portfolios.append(members / members.sum())
+            sizes.append(float(size))
+        moves = np.full(len(self.panel.assets), np.nan)
+        moves[self.columns] = implied_moves(self.estimate, np.array(portfolios).T, np.array(sizes))
+        if not np.allclose(portfolios @ moves[self.columns], sizes, atol=1e-6):
+            raise ConfigError(
+                f"the shocks to {listed(map(str, shocks.keys()))} contradict each other, as some "
+                "add up to another. Leave one out"
+            )
+        return moves
+
+    def _members_of(self, name: str, notices: list[Notice]) -> np.ndarray:
+        """Mark the eligible assets that a shock names. "X (asset)" and "X (group)" say which."""
+        assets, marks = self._context().assets, dict[str, np.ndarray]()
+        asset, group = name.removesuffix(" (asset)"), name.removesuffix(" (group)")
+        if asset in (places := places_by_name(self.panel.assets)):
+            marks["asset"] = self.columns == places[asset]
+        named = {a: [g] if isinstance(g, str) else g for a, g in self.groups.items()}
+        inside = tuple(member for member, names in named.items() if group in names)
+        is_labelled = np.array(group_labels(self.groups, assets)) == group
+        if inside or (self.groups and is_labelled.any()):
+            marks["group"] = is_labelled | (places_in(inside, assets) >= 0)
+        if name == MARKET:
+            for kind in marks:
+                text = f'"market" is all assets. For the {kind} of that name: "market ({kind})".'
+                notices.append(Notice(text, "name-taken"))
+            return np.ones(len(assets), dtype=bool)
+        if not marks:
+            known = [MARKET, *dict.fromkeys(g for names in named.values() for g in names), *assets]
+            raise ConfigError(f"there is no asset or group {name!r}. {nearest(name, known)}")
+        found, *others = marks.values()
+        if any((found != other).any() for other in others):
+            raise ConfigError(f'{name} is ambiguous: write "{name} (asset)" or "{name} (group)"')
+        if not found.any():
+            raise ConfigError(f"{name} cannot be shocked, as nothing of that name is eligible")
+        return found

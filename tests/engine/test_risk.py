@@ -1,0 +1,171 @@
+"""`Portfolio.risk` and `stress`, and `rollfolio weights --risk`, against dense calculations."""
+
+import re
+
+import numpy as np
+import pandas as pd
+import pytest
+from helpers import cli, seeds, stocks, write_config
+from scipy.linalg import null_space
+
+import rollfolio as rf
+from rollfolio import ConfigError, DataError
+
+LONG = rf.Strategy("ledoit-wolf", rf.GMV(long_only=True))
+# A dense covariance, low-rank ones, a sparse precision, a blend, and the window's own.
+ESTIMATORS = [
+    "ledoit-wolf",
+    "poet",
+    "factor",
+    "space-weighted",
+    {"name": "auto", "recipe": 4},
+    None,
+]
+
+
+def case(seed, periods=150):
+    rng = np.random.default_rng(seed)
+    returns = stocks(periods, int(rng.integers(12, 30)), seed)
+    groups = pd.Series(rng.choice([*"abc"], returns.shape[1], p=[0.5, 0.3, 0.2]), returns.columns)
+    groups.iloc[:3] = [*"abc"]
+    weights = pd.Series(rng.normal(0.04, 0.1, len(groups)), groups.index)
+    strategy = rf.Strategy(ESTIMATORS[seed % 6], rf.Given(weights=weights.to_dict()))
+    return rng, returns, groups, weights, strategy
+
+
+def dense(portfolio, returns):
+    return returns.cov().to_numpy() if portfolio.estimate is None else portfolio.estimate.covariance
+
+
+def implied(covariance, portfolios, moves):
+    return covariance @ portfolios @ np.linalg.solve(portfolios.T @ covariance @ portfolios, moves)
+
+
+@pytest.mark.parametrize("seed", seeds(12))
+def test_risk_adds_up_and_agrees_with_a_dense_calculation(seed):
+    rng, returns, groups, weights, strategy = case(seed)
+    size = pd.DataFrame(rng.lognormal(size=returns.shape), returns.index, returns.columns)
+    size.iloc[:, 4] = np.nan
+    portfolio = rf.optimise(returns, strategy, groups=groups, exposures={"size": size})
+    against = None if seed < 6 else pd.Series(0.2, groups.index[:5][::-1])
+    active = weights if against is None else weights.sub(against, fill_value=0.0)
+    covariance = 252 * dense(portfolio, returns)
+    volatility = np.sqrt(active @ covariance @ active)
+    assert against is not None or volatility == pytest.approx(portfolio.annual_volatility)
+
+    risk = active * (covariance @ active) / volatility
+    expected = pd.DataFrame({"weight": active, "risk": risk, "share": risk / volatility})
+    assert np.allclose(portfolio.risk(against=against), expected, atol=1e-9)
+    assert np.allclose(portfolio.risk("group", against), expected.groupby(groups).sum(), atol=1e-9)
+
+    score = ((size.iloc[-1] - size.iloc[-1].mean()) / size.iloc[-1].std(ddof=0)).fillna(0.0)
+    members = pd.get_dummies(groups, dtype=float)
+    b = np.c_[np.ones(len(groups)), members, score]
+    basis = null_space(np.r_[0, members.sum(), 0][None])
+    f = basis @ np.linalg.inv(basis.T @ b.T @ np.linalg.inv(covariance) @ b @ basis) @ basis.T
+    exposures, found = b.T @ active, portfolio.risk("factor", against)
+    assert list(found.index) == ["market", "a", "b", "c", "size", "specific"]
+    assert np.allclose(found["exposure"][:-1], exposures)
+    assert np.allclose(found["risk"][:-1], exposures * (f @ exposures) / volatility, atol=1e-8)
+    assert found["risk"].sum() == pytest.approx(volatility) and found["risk"]["specific"] > 0
+
+
+@pytest.mark.parametrize("seed", seeds(6))
+def test_stress_agrees_with_a_dense_calculation(seed):
+    _, returns, groups, weights, strategy = case(seed, 300)
+    returns.iloc[:100, 0] = returns.iloc[:45, 1] = returns.iloc[48:50, 2] = np.nan
+    portfolio = rf.optimise(returns, strategy, window=150, groups=groups)
+    covariance, assets = dense(portfolio, returns[-150:]), np.eye(len(groups))
+
+    found = portfolio.stress(period=("2015-03", "2015-03"))
+    past = (1 + returns.loc["2015-03"].iloc[:, 2:]).prod() - 1
+    assert np.allclose(found["move"], implied(covariance, assets[:, 2:], past), atol=1e-7)
+    assert found.attrs["warnings"][0].assets == ("S000", "S001")
+
+    found = portfolio.stress(shocks={"market": -0.1, "b": -0.2, "S005": 0.05})
+    shocked = np.c_[assets.mean(axis=1), (groups == "b") / (groups == "b").sum(), assets[5]]
+    moves = implied(covariance, shocked, [-0.1, -0.2, 0.05])
+    assert np.allclose(found, np.c_[weights, moves, weights * moves])
+
+
+def test_exposures_that_say_nothing_new_take_no_risk_from_the_others():
+    _, returns, groups, _, strategy = case(0)
+    plain = rf.optimise(returns, strategy, groups=groups).risk("factor")["risk"]
+    tables = {"flat": dict.fromkeys(returns, 0.1), "in a": (groups == "a") * 7.0}
+    found = rf.optimise(returns, strategy, groups=groups, exposures=tables).risk("factor")["risk"]
+    assert found["flat"] == 0 and found["specific"] == pytest.approx(plain["specific"])
+
+
+def test_a_table_is_taken_as_relative_to_takes_it_and_what_is_left_out_is_said():
+    returns = stocks(150, 10)
+    returns.iloc[:-20, 9] = np.nan
+    values = pd.Series(np.arange(1.0, 11.0), returns.columns)
+    tracker = rf.Strategy("ledoit-wolf", rf.GMV(relative_to="size"))
+    portfolio = rf.optimise(returns, tracker, tables={"size": values})
+    found = portfolio.risk(against="size")
+    assert found["risk"].sum() < 1e-6 and found.attrs["warnings"][0].assets == ("S009",)
+    partly = portfolio.risk(against={"S000": 0.5, "S009": 0.3, "IBM": 0.2})
+    assert {warning.assets for warning in partly.attrs["warnings"]} == {("S009",), ("IBM",)}
+    assert portfolio.risk("factor", portfolio.weights)["risk"].eq(0).all()
+
+
+def test_an_estimate_alone_has_risk_and_shocks():
+    estimate = rf.Estimate([0.0, 0.0], [[0.04, 0.01], [0.01, 0.01]])
+    given = rf.Given(weights={0: 0.5, 1: 0.5})
+    portfolio = rf.optimise(estimate, given, periods_per_year=1, groups={0: "stocks", 1: "bonds"})
+    assert dict(portfolio.risk("group")["share"]) == pytest.approx(
+        {"stocks": 5 / 7, "bonds": 2 / 7}
+    )
+    assert dict(portfolio.stress(shocks={0: -0.2})["move"]) == pytest.approx({0: -0.2, 1: -0.05})
+    for undated in (portfolio, rf.optimise(stocks(99, 4).to_numpy(), LONG)):
+        with pytest.raises(ConfigError, match="needs returns with dates"):
+            undated.stress(period=("2020", "2040"))
+
+
+def test_what_cannot_be_answered_is_refused_with_the_cure():
+    returns = stocks(150, 4)
+    groups = {"S000": "a", "S001": "a", "S002": "S000", "S003": "S000"}
+    portfolio = rf.optimise(returns, LONG, groups=groups)
+    for arguments, words in [
+        ({}, "either period"),
+        ({"shocks": {"market": -10}}, "must be a decimal"),
+        ({"shocks": {"A": -0.1}}, "Did you mean 'a'"),
+        ({"shocks": {"S000": -0.1}}, r"write \"S000 \(asset\)\""),
+        ({"shocks": {"market": 0.1, "a": -0.1, "S000 (group)": -0.1}}, "contradict"),
+        ({"period": "2015"}, "first and last date"),
+        ({"period": ("2008", "2009")}, "the data runs from 2015-01-01"),
+    ]:
+        with pytest.raises((ConfigError, DataError), match=words):
+            portfolio.stress(**arguments)
+    assert (
+        portfolio.stress(period=("2014", "2015-02")).attrs["warnings"][0].code == "part-of-period"
+    )
+    for against, words in [("index", "no table"), (100 * portfolio.weights, "as decimals")]:
+        with pytest.raises((ConfigError, DataError), match=words):
+            portfolio.risk(against=against)
+    with pytest.raises(ConfigError, match="needs an estimator"):
+        rf.optimise(stocks(20, 30), "equal-weight").risk("factor")
+
+
+def test_the_command_prints_the_risk_of_the_holdings_and_of_the_target(tmp_path):
+    returns = stocks(100, 14)
+    returns.to_csv("returns.csv")
+    groups = pd.Series(np.resize(["banks", "oil"], 14), returns.columns, name="sector")
+    groups.rename_axis("asset").to_csv("sectors.csv")
+    held = pd.Series([0.7, 0.3], pd.Index(["S000", "S001"], name="asset"), name="weight")
+    held.to_csv("held.csv")
+    config = write_config(tmp_path, top="report.groups = 'sectors.csv'")
+    flags = "--risk", "--holdings", "held.csv", "--strategy", "ledoit-wolf+gmv"
+    printed = cli(tmp_path, "weights", config, *flags).stdout.partition("Risk by group")[2]
+
+    covariance = 252 * rf.LedoitWolf().fit(returns[-40:]).covariance
+    target = pd.Series(np.linalg.solve(covariance, np.ones(14)), returns.columns)
+    columns = []
+    for weights in (held.reindex(returns.columns, fill_value=0.0), target / target.sum()):
+        risk = weights * (covariance @ weights) / np.sqrt(weights @ covariance @ weights)
+        columns += [weights, risk, risk / risk.sum()]
+    expected = pd.concat(columns, axis=1)
+    for name, row in (("oil", expected[groups == "oil"].sum()), ("S000", expected.loc["S000"])):
+        cells = re.search(rf"^{name} (.*)", printed, re.MULTILINE)[1].replace("%", "").split()
+        assert np.allclose(np.array(cells, float), 100 * row, atol=0.006)
+    assert len(re.findall("^S0", printed, re.MULTILINE)) == 10
