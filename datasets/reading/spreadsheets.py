@@ -41,7 +41,7 @@ def sheets(
         with path.open("rb") as file:
             workbook = CalamineWorkbook.from_filelike(file)
         for name in _chosen(workbook.sheet_names, options):
-            sheet = workbook.get_sheet_by_name(name)
+            sheet = workbook.get_sheet_by_name(name, load_merged_cells=False)
             cells, (top, left) = sheet.to_python(), sheet.start or (0, 0)
             rows = [[_cell_text(cell) for cell in row] for row in cells]
             marks = _marked_cells(path, name) if marks_percent or marks_errors else ()
