@@ -156,7 +156,7 @@ def growth(folder: Path) -> Iterator[Row]:
     few, many = (measure(folder, 20, 2000, sweep, *flags, window=60) for sweep in sweeps)
     yield "time: 500 strategies / 50", ratio(1e3 * seconds(many), 1e3 * seconds(few), "ms"), "11"
     page = measure(folder, 3000, 2520, quick, allocators=BOTH).out / "report.html"
-    yield "report.html, 3,000 assets, ten years", f"{page.stat().st_size / 2**20:.1f} MiB", "8 MiB"
+    yield "report.html, 3,000 assets, ten years", f"{page.stat().st_size / 2**20:.1f} MiB", "10 MiB"
 
 
 PARTS = {"growth": growth, "cores": cores, "in_order": in_order, "widest": widest}
