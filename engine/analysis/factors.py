@@ -16,6 +16,7 @@ from rollfolio.estimators.on_demand import Covariance
 Groups = Mapping[str, str | Sequence[str]]
 
 MARKET, SPECIFIC, NO_GROUP = "market", "specific", "no group"
+CASH, COSTS = "cash", "costs"
 # This leaves no return to an exposure that the groups explain wholly.
 RIDGE = 1e-10
 
@@ -41,11 +42,9 @@ class Factors:
         labels, places = np.unique(group_labels(groups, assets), return_inverse=True)
         self.members = (places[:, None] == np.arange(len(labels))).astype(np.float64)
         self._shown_groups = len(labels) if groups else 0
-        names = [
-            MARKET,
-            *apart_from((MARKET, SPECIFIC), labels.tolist() if groups else (), "group"),
-        ]
-        self.names = names + apart_from((*names, SPECIFIC), exposures, "exposure")
+        taken = MARKET, SPECIFIC, CASH, COSTS
+        names = apart_from(taken, labels.tolist() if groups else (), "group")
+        self.names = [MARKET, *names, *apart_from((*taken, *names), exposures, "exposure")]
 
     def exposures_of(self, weights: Array, values: Array) -> Array:
         """B′w on each bar, from weights (bars × assets) and values (bars × tables × assets)."""
@@ -117,15 +116,13 @@ def implied_moves(estimate: Estimate, portfolios: Array, moves: Array) -> Array:
     return np.asarray(covariances @ (solution / scales))
 
 
-def with_implied_moves(estimate: Estimate, moves: Array) -> Array:
-    """Fill in the moves that are NaN from the others, by the same rule.
+def moves_of_the_rest(estimate: Estimate, is_known: np.ndarray, moves: Array) -> Array:
+    """The same rule, given the `moves` of the known assets: a column for each case.
 
-    It goes through the precision, as the unknown moves are usually the fewer.
+    It goes through the precision, as the unknown assets are usually the fewer.
     """
-    unknown, filled = np.flatnonzero(np.isnan(moves)), np.nan_to_num(moves)
-    if len(unknown):
-        units = np.zeros((len(moves), len(unknown)))
-        units[unknown, np.arange(len(unknown))] = 1.0
-        pull = estimate.solve(filled)[unknown]
-        filled[unknown] = -np.linalg.solve(estimate.solve(units)[unknown], pull)
-    return filled
+    unknown = np.flatnonzero(~is_known)
+    units = np.zeros((len(is_known), len(unknown)))
+    units[unknown, np.arange(len(unknown))] = 1.0
+    pull = estimate.solve(np.where(is_known[:, None], moves, 0.0))[unknown]
+    return np.asarray(-np.linalg.solve(estimate.solve(units)[unknown], pull))

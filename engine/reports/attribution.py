@@ -13,10 +13,15 @@ from rollfolio.engine.results.attribution import (
     obstacle,
     viewed,
 )
-from rollfolio.engine.results.comparison import Compared
+from rollfolio.engine.results.comparison import Compared, ComparedStrategy
 from rollfolio.engine.results.groups import groups_of_run
+from rollfolio.engine.results.result import Result
 
 MOST_ASSETS, MOST_GROUPS = 10, 30
+OTHER_FACTORS = (
+    "The runs of {} and {} have different data, groups or exposures, so their difference is not "
+    "split by factor."
+)
 
 
 def attribution_views(comparison: Compared) -> dict[str, Any]:
@@ -50,6 +55,9 @@ def attribution_views(comparison: Compared) -> dict[str, Any]:
             sides = [_row(name, _total(ours)), _row(baseline, _total(theirs))]
             difference = _tables(ours.sub(theirs, fill_value=0.0), *terms)
             views[name]["against"] = difference | {"returns": sides}
+            if baseline in earned and not _share_factors(entry, comparison.entries[baseline]):
+                views[name]["against"]["factors"] = []
+                views[name]["note"] = OTHER_FACTORS.format(name, baseline)
     span = f"{first:%Y-%m} to {last:%Y-%m}" if first < last else ""
     return {"span": span, "years": columns[1:], "strategies": views}
 
@@ -61,6 +69,14 @@ def _problem(comparison: Compared, name: str, has_months: bool) -> str | None:
     if not has_months:
         return "The compared dates hold no whole month"
     return obstacle(entry.run, entry.strategy)
+
+
+def _share_factors(one: ComparedStrategy, other: ComparedStrategy) -> bool:
+    def made_from(run: Result) -> tuple[Any, ...]:
+        groups, *_ = groups_of_run(run, run.manifest["strategies"]).values()
+        return run.manifest["data"]["checksum"], run.manifest["attribution"], groups
+
+    return one.run is other.run or made_from(one.run) == made_from(other.run)
 
 
 def _whole_months(comparison: Compared) -> tuple[pd.Timestamp, pd.Timestamp]:

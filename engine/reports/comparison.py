@@ -114,7 +114,7 @@ def write_comparison(comparison: Compared, page: Path, sheets_follow: bool = Fal
     figures = comparison_figures(comparison) | {"universe": universe_figure(comparison)}
     if len(figures["forecast"]["data"]) == 1:  # only the diagonal: no strategy forecasts its risk
         del figures["forecast"]
-    correlations = correlation_figure(comparison)
+    correlations = correlation_figure(comparison, summary.index)
     diagrams = [
         (comparison.prefixes[name] + str(estimator), edges)
         for name, run in comparison.runs.items()
@@ -153,7 +153,7 @@ def write_comparison(comparison: Compared, page: Path, sheets_follow: bool = Fal
             if name in history and name in holdings
         },
         attribution=attribution,
-        years=returns_by_year(comparison),
+        years=returns_by_year(comparison, summary.index),
         colours=COLOURS,
         summary=summary.to_dict("index"),
         tests=comparison.tests.to_dict("index"),

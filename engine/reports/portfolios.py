@@ -109,18 +109,18 @@ def _over_time(history: pd.DataFrame, strategies: int) -> dict[str, Any]:
     }
 
 
-def returns_by_year(comparison: Compared) -> pd.DataFrame:
+def returns_by_year(comparison: Compared, order: pd.Index) -> pd.DataFrame:
     """Strategies by years: compound net returns."""
     years = {
         name: (1 + account["net"]).clip(lower=0).groupby(account["date"].dt.year).prod() - 1
         for name, account in comparison.returns.items()
     }
-    return pd.DataFrame(years).T
+    return pd.DataFrame({name: years[name] for name in order if name in years}).T
 
 
-def correlation_figure(comparison: Compared) -> Figure | None:
+def correlation_figure(comparison: Compared, order: pd.Index) -> Figure | None:
     """Of net excess returns, on the shared periods."""
-    names = comparison.finished
+    names = [name for name in order if name in comparison.finished]
     if len(names) < 2:
         return None
     excess = [comparison.shared_excess(name) for name in names]

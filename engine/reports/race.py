@@ -14,6 +14,7 @@ from rollfolio.engine.results.race import ALL, CONTEST, Race
 MOST_POINTS = 20_000
 # A scatter's names stand in a column beside it, so many pixels apart.
 MOST_LABELLED, LABEL_HEIGHT, LETTER_WIDTH = 30, 16, 6.5
+LETTERS_ON_A_PHONE = 17
 SCATTERS = {
     "annual_turnover": ("Risk against turnover", "turnover a year"),
     "horizon_ratio": ("Risk by the bar against risk at the horizon", "ratio at the horizon"),
@@ -100,14 +101,18 @@ def _spread(race: Race, lines: dict[str, dict[str, Any]]) -> Figure:
     ]
     names = [plotly_text(_shortened(name)) for name in order]
     y = {"tickvals": list(range(len(order))), "ticktext": names, "zeroline": False}
-    x = {"title": {"text": f"volatility over that of {names[order.index(first)]}"}, "type": "log"}
+    x = {
+        "title": {"text": f"volatility over that of<br>{names[order.index(first)]}"},
+        "type": "log",
+    }
     drawn = figure("Each offset and subset", traces, x, y | {"range": [len(order) - 0.5, -0.5]})
     drawn["layout"]["height"] = max(340, 100 + 22 * len(order))
     return drawn
 
 
-def _shortened(name: str) -> str:
-    return name if len(name) < 30 else f"{name[:12]}…{name[-16:]}"
+def _shortened(name: str, most: int = 29) -> str:
+    head = 3 * most // 7
+    return name if len(name) <= most else f"{name[:head]}…{name[head + 1 - most :]}"
 
 
 def _ratio_against(race: Race, column: str, lines: dict[str, dict[str, Any]]) -> Figure:
@@ -156,3 +161,9 @@ def _label_points(drawn: Figure) -> None:
         | {"arrowcolor": point["line"]["color"], "arrowwidth": 0.7, "arrowhead": 0}
         for point, name, height in zip(points, names, heights.tolist(), strict=True)
     ]
+    short = [_shortened(point["meta"], LETTERS_ON_A_PHONE) for point in points]
+    labels = zip(layout["annotations"], short, strict=True)
+    drawn["narrow"] = {
+        "annotations": [label | {"text": plotly_text(name)} for label, name in labels],
+        "margin": {"r": 10 + LETTER_WIDTH * max(map(len, short))},
+    }

@@ -6,22 +6,21 @@ from typing import TYPE_CHECKING, Any
 import numpy as np
 import pandas as pd
 
-from rollfolio.engine.analysis.factors import Groups, apart_from, group_labels
+from rollfolio.engine.analysis.factors import CASH, COSTS, Groups, apart_from, group_labels
 from rollfolio.engine.results.groups import check_view, groups_of_run
-from rollfolio.engine.results.logs import CASH, COSTS
 from rollfolio.engine.spec.config import day_of
 from rollfolio.engine.spec.strategies import full_name
 from rollfolio.errors import ConfigError, check_strategy_name
 from rollfolio.notices import Notice, log
+from rollfolio.strategies import Strategy
 
 if TYPE_CHECKING:
     from rollfolio.engine.results.result import Result
 
-ACCOUNT_ROWS = [("account", CASH), ("account", COSTS)]
-ONLY_RETURNS = (
-    "{} is a benchmark that has only returns, so there is no telling what it held. To attribute "
-    "against an index, add its weights as a strategy, with the allocator `given`"
+USE_GIVEN = (
+    "To attribute against an index, add its weights as a strategy, with the allocator `given`"
 )
+ONLY_RETURNS = "{} is a benchmark that has only returns, so its holdings are unknown. " + USE_GIVEN
 STORED_WITHOUT = "{} was stored without its contributions: it must be run again for attribution"
 
 
@@ -32,15 +31,18 @@ def obstacle(run: "Result", strategy: str) -> str | None:
     return None if "attribution" in run.manifest else STORED_WITHOUT.format(run.manifest["name"])
 
 
-def _named(run: "Result", strategy: str, others: Collection[str] = ()) -> str:
+def _named(run: "Result", strategy: Any, others: Collection[str] = ()) -> str:
     if run.manifest["kind"] != "backtest":
         raise ConfigError("a study holds nothing: it measures errors, and keeps no ledger")
+    strategy = strategy.name if isinstance(strategy, Strategy) else strategy
+    if not isinstance(strategy, str):
+        raise ConfigError(f"give a strategy's name, not a {type(strategy).__name__}. {USE_GIVEN}")
     names = list(run.manifest["strategies"])
-    strategy = full_name(strategy, names, run.manifest.get("sweeps", {}))
-    check_strategy_name(strategy, [*names, *others], "name")
-    if strategy == run.manifest["config"]["backtest"].get("benchmark"):
-        raise ConfigError(ONLY_RETURNS.format(strategy))
-    return strategy
+    name = full_name(strategy, names, run.manifest.get("sweeps", {}))
+    check_strategy_name(name, [*names, *others], "name")
+    if name == run.manifest["config"]["backtest"].get("benchmark"):
+        raise ConfigError(ONLY_RETURNS.format(name))
+    return name
 
 
 def trades_of(run: "Result") -> pd.DataFrame:
@@ -56,6 +58,16 @@ def held_in(weights: pd.DataFrame) -> pd.DataFrame:
     )
 
 
+def after_fills(
+    weights: "pd.Series[float]", fills: pd.DataFrame, traded: pd.Timestamp, day: pd.Timestamp
+) -> "pd.Series[float]":
+    """A trade's weights by asset, with those of its waiting orders that were filled by `day`."""
+    weights = weights.copy()
+    for fill in fills[fills["date"].between(traded, day, "right")].to_dict("records"):
+        weights.loc[list(fill["assets"])] = fill["weights"]
+    return weights
+
+
 def holdings(run: "Result", strategy: str, date: Any) -> pd.DataFrame:
     strategy, day = _named(run, strategy), pd.Timestamp(day_of(date, "date") or "9999")
     trades = trades_of(run).query("strategy == @strategy")
@@ -68,12 +80,11 @@ def holdings(run: "Result", strategy: str, date: Any) -> pd.DataFrame:
         for batch in run._in_batches("weights", decided, decided)
     )
     table = held_in(rows).set_index("asset").rename(columns={"held": "weight"})
-    for fill in run.fills.to_dict("records"):
-        if fill["strategy"] == strategy and traded < fill["date"] <= day:
-            table.loc[list(fill["assets"]), "weight"] = fill["weights"]
+    fills = run.fills[run.fills["strategy"] == strategy]
+    table["weight"] = after_fills(table["weight"], fills, traded, day)
     table = table[table["weight"] != 0].sort_values("weight", ascending=False, kind="stable")
     table["group"] = group_labels(groups_of_run(run, [strategy])[strategy], table.index)
-    table.attrs = {"date": traded, "warnings": list(_if_stopped(run, strategy, day))}
+    table.attrs = {"date": f"{traded:%Y-%m-%d}", "warnings": list(_if_stopped(run, strategy, day))}
     log(table.attrs["warnings"])
     return table[["weight", "group", "risk_share"]]
 
@@ -97,7 +108,8 @@ def attribution(
     accounts = {name: run.returns[run.returns["strategy"] == name] for name in sides}
     first, last, warnings = _whole_months(run, start, end)
     if not accounts[strategy]["date"].between(first, last).any():
-        raise ConfigError(f"{strategy} earned nothing then: it had failed, or lost everything")
+        cause = next(_if_stopped(run, strategy, last), "")
+        raise ConfigError(f"{strategy} has no returns in those months. {cause}")
     warnings += [notice for name in accounts for notice in _if_stopped(run, name, last)]
 
     money = money_by_year(run, sides, first, last)
@@ -110,7 +122,7 @@ def attribution(
     difference = earned[0] if against is None else earned[0].sub(earned[1], fill_value=0.0)
     table = viewed(difference[["all"]], by, groups, run.manifest["attribution"]["factors"])
     table = table.set_axis(["contribution"], axis=1)
-    table.attrs = {"start": first, "end": last, "warnings": warnings}
+    table.attrs = {"start": f"{first:%Y-%m-%d}", "end": f"{last:%Y-%m-%d}", "warnings": warnings}
     log(warnings)
     return table
 
@@ -170,7 +182,7 @@ def contributions_of_cash(
     """The same for a book that earns only the risk-free rate of this `account`."""
     rates = account[account["date"].between(first, last)]
     growth = (1 + rates["rf"]).groupby(rates["date"].dt.year).prod()
-    row = pd.MultiIndex.from_tuples(ACCOUNT_ROWS[:1], names=["kind", "name"])
+    row = pd.MultiIndex.from_tuples([("account", CASH)], names=["kind", "name"])
     return pd.DataFrame([growth - 1], row).assign(all=np.prod(growth.to_numpy()) - 1)
 
 

@@ -22,14 +22,13 @@ import pyarrow as pa
 from rollfolio.assets import Array
 from rollfolio.datasets.atomic import replacing
 from rollfolio.engine import events
-from rollfolio.engine.analysis.factors import SPECIFIC, Factors, Groups, standardised
+from rollfolio.engine.analysis.factors import CASH, COSTS, SPECIFIC, Factors, Groups, standardised
 from rollfolio.engine.analysis.noise import NOISE
 from rollfolio.engine.results.groups import groups_of_spec
 from rollfolio.engine.simulation.backtest import Backtest
 
 DATE = "datetime64[us]"
 ROWS_BUFFERED = 60_000
-CASH, COSTS = "cash", "costs"
 # Contributions are worked out for a block of whole months at a time, of about so many cells.
 BLOCK_CELLS, FEWEST_BLOCK_BARS, MOST_BLOCK_BARS = 30_000, 63, 252
 # Of the variances by which the factors' regression is weighted.
@@ -166,7 +165,7 @@ class ContributionsLog(Log):
         self.factors = [*self._market.factors.names, SPECIFIC]
         self._names = {"asset": panel.assets, "factor": self.factors, "account": (CASH, COSTS)}
         # By strategy: the sum of each asset's weight times its return, and the wealth.
-        self.gains: dict[str, Array] = defaultdict(float)  # type: ignore[arg-type]
+        self.total_gains: dict[str, Array] = defaultdict(float)  # type: ignore[arg-type]
         self._wealth: dict[str, float] = {}
         self._bars: dict[str, list[tuple[Array, Array, float, float]]] = defaultdict(list)
         self._months = panel.dates.astype("datetime64[M]").view(np.int64)
@@ -207,7 +206,7 @@ class ContributionsLog(Log):
             earned = slice(len(net))  # it may have stopped
             wealth = np.concatenate([[self._wealth.get(name, 1.0)], 1 + net]).cumprod()
             self._wealth[name] = wealth[-1]
-            self.gains[name] += np.ones(len(net)) @ gains
+            self.total_gains[name] += np.ones(len(net)) @ gains
 
             ends = np.append(
                 (months[1 : len(net)] > months[: len(net) - 1]).nonzero(), len(net) - 1

@@ -67,7 +67,7 @@ class Portfolio:
 
         Arguments:
             period: A first and a last date, month or year, inclusive. Each asset makes its
-                compound return in it. One that did not exist moves as the others imply.
+                compound return in it. Until it began to trade, it moves as the others imply.
             shocks: Or else moves as decimals, by the name of an asset, a group or "market". Every
                 other asset moves as the estimate implies.
 

@@ -257,7 +257,7 @@ class Result:
         assets = np.array(backtest.panel.assets, dtype=object)
         for name, trade in self._recorder.last_trades.items():
             shares = _risk_shares(trade, backtest.panel, backtest.spec.window)
-            gains = logs.contributions.gains.get(name, np.zeros(len(assets)))
+            gains = logs.contributions.total_gains.get(name, np.zeros(len(assets)))
             kept = (trade.target != 0) | (gains != 0)
             names = np.full(len(assets), name, dtype=object)
             parts.append([column[kept] for column in (names, assets, trade.target, shares, gains)])
@@ -347,6 +347,7 @@ class Result:
         return attribution.attribution(self, strategy, start, end, by, against)
 
     def _in_batches(self, name: str, first: Any = None, last: Any = None) -> Iterator[pd.DataFrame]:
+        """For the modules that this one imports."""
         return in_batches(self, name, first, last)
 
     def save(self, folder: str | Path) -> None:
@@ -569,10 +570,12 @@ def in_batches(
     table, source = TABLES[name], run._source
     if name in run._tables:
         file = None
+    elif run.folder and run.folder != source:  # it is being stored there
+        file = run.folder / table.file
     elif isinstance(source, Path):
         file = _stored_file(table, source, run.manifest)
     else:
-        file = run.folder / table.file if run.folder else getattr(source.logs, name).file
+        file = getattr(source.logs, name).file
     if file is None:
         yield run.table(name)
         return

@@ -2,6 +2,7 @@
 
 from collections.abc import Mapping, Sequence
 from dataclasses import dataclass
+from itertools import pairwise
 from numbers import Real
 from typing import Any
 
@@ -18,8 +19,8 @@ from rollfolio.engine.analysis.factors import (
     Groups,
     group_labels,
     implied_moves,
+    moves_of_the_rest,
     standardised,
-    with_implied_moves,
 )
 from rollfolio.engine.analysis.noise import NOISE
 from rollfolio.engine.results.groups import check_view
@@ -28,14 +29,16 @@ from rollfolio.engine.simulation.bars import bar_at
 from rollfolio.engine.simulation.windows import TablesOnBar, Window
 from rollfolio.engine.spec.config import day_of
 from rollfolio.errors import ConfigError, DataError, listed, nearest
-from rollfolio.estimators import TableError
+from rollfolio.estimators import LedoitWolf, TableError
 from rollfolio.estimators.estimate import Estimate, definite, of_window, variance_by_asset
-from rollfolio.notices import Notice, as_notice
+from rollfolio.notices import ROUTINE, Notice, as_notice
 from rollfolio.strategies import Context, InfeasibleError
 from rollfolio.strategies.context import index_weights, note_ineligible_part
 
 # Weights that add up to more than this are percentages or values.
 LARGEST_BUDGET = 10
+# With fewer, a window's own sample cannot imply one asset's move from the others'.
+BARS_AN_ASSET = 4
 
 
 @dataclass(frozen=True)
@@ -53,7 +56,7 @@ class RiskModel:
     exposures: Sequence[str]
     tables: Mapping[str, KnownTable]  # their last rows alone
     max_gap_days: int
-    sample_bars: int | None  # if the estimate is only the window's own sample
+    sample: Array | None  # the window's returns, if there is no estimator
 
     @classmethod
     def of(
@@ -64,10 +67,10 @@ class RiskModel:
         tables = {
             n: t.between(stop - 1, stop).in_memory() for n, t in backtest.tables.known.items()
         }
-        sample_bars = len(window.contents[0]) if estimate is None else None
+        sample = np.array(window.contents[0]) if estimate is None else None
         estimate = estimate or of_window(window.contents[0])
         known = groups, spec.exposures, tables, spec.max_gap_days
-        return cls(estimate, window.columns, panel, *known, sample_bars)
+        return cls(estimate, window.columns, panel, *known, sample)
 
     @property
     def periods_per_year(self) -> float:
@@ -75,11 +78,11 @@ class RiskModel:
 
     @property
     def is_singular(self) -> bool:
-        return self.sample_bars is not None and self.sample_bars <= len(self.columns)
+        return self.sample is not None and len(self.sample) <= len(self.columns)
 
     def _invertible(self) -> Estimate:
         """A long sample's low-rank form loses most of its digits in a solve."""
-        if self.sample_bars is None or self.is_singular:
+        if self.sample is None:
             return self.estimate
         return definite(self.estimate.mean, covariance=self.estimate.covariance)
 
@@ -171,26 +174,48 @@ class RiskModel:
         return pd.DataFrame({"weight": weights, "move": moves, "contribution": contributions})
 
     def moves_in(self, period: Any, notices: list[Notice]) -> Array:
-        """Each asset's compound total return, or an implied move if it did not exist then."""
+        """Each asset's compound total return. Before it began to trade, its move is implied."""
         panel, (start, stop) = self.panel, self._rows_of(period, notices)
-        growth, exists = np.ones(len(panel.assets)), np.zeros(len(panel.assets), dtype=bool)
-        for _, block in panel.blocks(start, stop):
-            growth *= np.nanprod(1 + block, axis=0)
-            exists |= ~np.isnan(block).all(axis=0)
+        growth, first_rows = self._growth(start, stop), np.full(len(panel.assets), stop)
+        for row, block in panel.blocks(start, stop):
+            rows = np.arange(row, row + len(block))[:, None]
+            first_rows = np.minimum(first_rows, np.where(np.isnan(block), stop, rows).min(axis=0))
         at_start, at_end = (bar_at(panel, row, self.max_gap_days) for row in (start, stop - 1))
-        exists &= ~at_start.delisted & (~at_end.delisted | (growth == 0))
-        moves = np.where(exists, growth - 1, np.nan)
-        absent = [panel.assets[k] for k in self.columns[~exists[self.columns]]]
-        if len(absent) == len(self.columns):
-            raise DataError("none of the eligible assets has returns throughout that period")
-        if absent:
+        is_late = at_start.delisted | (first_rows == stop)
+        moves, late = np.where(is_late, np.nan, growth - 1), self.columns[is_late[self.columns]]
+        if len(late) == len(self.columns):
+            raise DataError("none of the eligible assets has returns from the start of that period")
+        if len(late):
+            assets = [panel.assets[k] for k in late]
             text = (
-                f"{len(absent)} asset(s) did not exist throughout the period, so their moves are "
-                f"implied by the others': {listed(absent)}"
+                f"{len(late)} asset(s) had no returns as the period began. Until they have, their "
+                f"moves are implied by the others': {listed(assets)}"
             )
-            notices.append(Notice(text, "moves-implied", assets=absent))
-        moves[self.columns] = with_implied_moves(self._invertible(), moves[self.columns])
+            notices.append(Notice(text, "moves-implied", assets=assets))
+            ends, end_of = np.unique(first_rows[late], return_inverse=True)
+            stretches = [self._growth(*rows) for rows in pairwise([start, *ends])]
+            others = np.cumprod(stretches, axis=0).T[self.columns] - 1
+            implied = moves_of_the_rest(self._steady(notices), ~is_late[self.columns], others)
+            moves[late] = (1 + implied[np.arange(len(late)), end_of]) * growth[late] - 1
+        is_halted = at_end.delisted & (first_rows < stop) & (growth != 0)
+        if assets := [panel.assets[k] for k in self.columns[is_halted[self.columns]]]:
+            text = f"Halted before the period's end, so at their last prices: {listed(assets)}"
+            notices.append(Notice(text, "halted", assets=assets))
         return moves
+
+    def _growth(self, start: int, stop: int) -> Array:
+        growth = np.ones(len(self.panel.assets))
+        for _, block in self.panel.blocks(start, stop):
+            growth *= np.nanprod(1 + block, axis=0)
+        return growth
+
+    def _steady(self, notices: list[Notice]) -> Estimate:
+        """On a short sample, a regression on all the other assets would be mostly noise."""
+        if self.sample is None or len(self.sample) >= BARS_AN_ASSET * len(self.columns):
+            return self._invertible()
+        text = "There is no estimator, so Ledoit–Wolf on the window gives the implied moves."
+        notices.append(Notice(text, "risk-of-window", ROUTINE))
+        return LedoitWolf().fit(self.sample)
 
     def _rows_of(self, period: Any, notices: list[Notice]) -> tuple[int, int]:
         if not isinstance(period, tuple | list) or len(period) != 2:
@@ -220,6 +245,9 @@ class RiskModel:
                 raise ConfigError(
                     f"the shock to {name!r} must be a decimal from -1, such as -0.1; got {size!r}"
                 )
+            if float(size) > 1:
+                text = f"The shock to {name} is {size:+,.0%}. For {size:g}%, give {size / 100:g}."
+                notices.append(Notice(text, "unit-doubted"))
             members = self._members_of(asset_name(name), notices)
             portfolios.append(members / members.sum())
             sizes.append(float(size))

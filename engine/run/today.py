@@ -147,8 +147,8 @@ class _Risks:
         if estimate is None:
             text = "it has no estimator, so its risk is that of the window's own returns"
             notices.append(Notice(text, "risk-of-window", ROUTINE))
-        own = spec.changed(strategies=[s for s in spec.strategies if s.name == orders.strategy])
-        groups = groups_of_spec(own, Notes()) or groups_of_spec(spec, Notes())
+        alone = spec.changed(strategies=[s for s in spec.strategies if s.name == orders.strategy])
+        groups = groups_of_spec(alone, Notes()) or groups_of_spec(spec, Notes())
         model = RiskModel.of(backtest, window, estimate, groups)
         books = ({} if self._held is None else {"held": self._held}) | {"target": target}
         risk = {

@@ -145,19 +145,17 @@ class ReportOptions(Settings):
     @field_validator("groups", mode="before")
     @classmethod
     def _frame_as_a_file(cls, groups: Any) -> Any:
-        return GroupsFile(path=groups) if _has_several_columns(groups) else groups
+        if isinstance(groups, list | tuple):
+            raise ValueError('must be a file, or each asset\'s group, as in {"IBM": "technology"}')
+        return GroupsFile(path=groups) if len(getattr(groups, "columns", ())) > 1 else groups
 
     @field_validator("exposures", mode="before")
     @classmethod
     def _each_once(cls, names: Any) -> Any:
-        names = [names] if hasattr(names, "shape") and not hasattr(names, "union") else names
-        if not all(isinstance(name, str) for name in as_sequence(names)):
+        is_frame = hasattr(names, "iloc")  # whose columns would pass for names
+        if is_frame or not all(isinstance(name, str) for name in as_sequence(names)):
             raise ValueError('must name tables, as in ["size"]; or in Python, {"size": frame}')
         return tuple(dict.fromkeys(as_sequence(names)))
-
-
-def _has_several_columns(groups: Any) -> bool:
-    return len(getattr(groups, "columns", ())) > 1
 
 
 @dataclass(frozen=True)

@@ -188,7 +188,9 @@ def test_names_that_collide_and_assets_in_several_groups_or_none_keep_their_own_
     labels = {"cash (asset)": "costs (group)", "S01": "market", "S02": "a, b", "S05": "no group"}
     assert all(by_group[group] == assets[asset] for asset, group in labels.items())
     factors = parts(result, EQUAL, by="factor").index
-    assert factors.is_unique and {"market", "market (group)", "a", "a (exposure)"} < set(factors)
+    assert factors.is_unique and {"market (group)", "costs (group)", "a", "a (exposure)"} < set(
+        factors
+    )
     assert "no-group" in [warning.code for warning in result.warnings]
 
 
@@ -218,7 +220,7 @@ def test_ruin_and_failure_add_up_as_far_as_they_go_and_are_pointed_out():
         assert found["contribution"].sum() == pytest.approx(growth - 1, abs=1e-10)
         assert name in found.attrs["warnings"][0] and result.holdings(name).attrs["warnings"]
         assert not result.attribution(name, end="2019-03").attrs["warnings"]
-        with pytest.raises(ConfigError, match="earned nothing"):
+        with pytest.raises(ConfigError, match=f"no returns in those months.*its {name} on 2019-05"):
             result.attribution(name, "2019-08")
 
 
@@ -227,6 +229,7 @@ def test_what_cannot_be_answered_is_refused_with_the_cure():
     result = backtest(returns, LW, window=40, rebalance=20, benchmark=returns["S00"].rename("ix"))
     for arguments, words in [
         ({"against": "ix"}, "`given`"),
+        ({"against": returns.iloc[0]}, "not a Series.*`given`"),
         ({"against": "equal-weights"}, "Did you mean 'equal-weight'"),
         ({"by": "group"}, "`groups=`"),
         ({"by": "sector"}, "by must be"),
@@ -239,8 +242,13 @@ def test_what_cannot_be_answered_is_refused_with_the_cure():
         result.holdings("ix")
     widened = result.attribution("lw", "2019-04-10", "2019-04-20")
     assert "2019-04-01 to 2019-04-30" in widened.attrs["warnings"][0]
+    for answer in (widened, result.holdings(LW)):
+        answer.to_parquet("answer.parquet")
+        assert pd.read_parquet("answer.parquet").attrs == answer.attrs
     with pytest.raises(ConfigError, match="no table 'size'"):
         backtest(returns, [], window=40, exposures=["size"])
+    with pytest.raises(ConfigError, match="or each asset's group"):
+        backtest(returns, [], window=40, groups=["tech"] * 6)
     with pytest.raises(rf.DataError, match="none of the data's assets"):
         backtest(returns, [], window=40, groups={"IBM": "tech"})
 
@@ -252,6 +260,13 @@ def test_an_older_run_has_holdings_and_must_be_run_again_for_attribution(no_page
         assert dict(held) == dict(run.weights_wide("space-weighted+gmv").iloc[-1])
         with pytest.raises(ConfigError, match="must be run again"):
             run.attribution(EQUAL)
+
+
+def test_a_stored_run_is_saved_elsewhere_with_its_report(monkeypatch):
+    monkeypatch.setattr("rollfolio.engine.reports.tearsheets.sheets_of", lambda result: {})
+    backtest(panel(), [], window=40, rebalance=20, out="run").save("copy")
+    growth = (1 + panel()[40:].mean(axis=1)).prod()
+    assert parts(load_run("copy"), EQUAL).sum() == pytest.approx(growth - 1, abs=0.005)
 
 
 def test_a_run_that_was_replaced_is_not_mixed_with_its_successor(no_pages):

@@ -12,6 +12,7 @@ import pytest
 from helpers import DATA, Fixed, account, assert_same_results, cli, panel, write_config
 from playwright.sync_api import sync_playwright
 
+from rollfolio.datasets import Table
 from rollfolio.engine import ConfigError, backtest, compare, load_run
 from rollfolio.engine.files import file_name
 from rollfolio.engine.reports import tearsheets
@@ -19,7 +20,7 @@ from rollfolio.engine.reports.attribution import attribution_views
 from rollfolio.engine.reports.holdings import holdings_views
 from rollfolio.engine.results.comparison import Compared
 from rollfolio.estimators import Estimator, LedoitWolf
-from rollfolio.strategies import GMV, MeanVariance, Strategy
+from rollfolio.strategies import GMV, Given, MeanVariance, Strategy
 
 MARKUP, FORMULA = '<b>"a"/../b', "=1+1</script>{{7*7}}%{meta}$a$"
 LW = Strategy(LedoitWolf(), GMV())
@@ -94,7 +95,7 @@ def test_the_portfolio_views_equal_the_result_tables(browser, tmp_path):
     assert sorted(table(page, "holdings", 2).index.levels[0]) == [f"S1{k}" for k in range(10)]
     page.fill("#search", "")
 
-    for against, label in (("equal-weight", "equal-weight"), (None, "nothing")):
+    for against, label in (("equal-weight", "against equal-weight"), (None, "alone")):
         page.select_option("#against", label=label)
         page.select_option("#year", "2020")
         for column, year in enumerate([None, 2019, 2020]):
@@ -118,16 +119,17 @@ def test_the_portfolio_views_equal_the_result_tables(browser, tmp_path):
     by_group = weights.T.groupby(groups).sum().to_numpy()
     assert np.allclose(np.sort(lines("groups"), axis=0), np.sort(by_group, axis=0), atol=1e-4)
     assert FORMULA in page.locator("#groups .legendtext").all_text_contents()
-    assert np.allclose(
-        table(page, "years"), ((1 + net).groupby(net.index.year).prod() - 1).T, atol=6e-4
-    )
+    by_year = ((1 + net).groupby(net.index.year).prod() - 1).T
+    ranked = (net.mean() / net.std()).sort_values(ascending=False).index
+    assert np.allclose(table(page, "years"), by_year.loc[ranked], atol=6e-4)
     page.select_option("#strategy", label="equal-weight")
     page.select_option("#date", index=0)
     risk = returns[:-2].tail(80).cov().sum()
     shown = table(page, "holdings", 2).droplevel(1)[3]
     assert np.allclose(shown, risk[shown.index] / risk.sum(), atol=1e-5)
     drawn = page.evaluate("document.querySelector('[data-figure=correlations]').data[0].z")
-    assert np.allclose(drawn, net.corr(), atol=6e-4) and page.locator("b, i, u").count() == 0
+    assert np.allclose(drawn, net[ranked].corr(), atol=6e-4)
+    assert page.locator("b, i, u").count() == 0
 
 
 def test_the_answer_and_the_new_views_equal_a_plain_calculation(browser, tmp_path):
@@ -329,6 +331,33 @@ def test_a_comparison_attributes_only_the_whole_months_that_it_has():
     growth = [(1 + run.returns_wide().loc["2019-05":"2019-11"]).prod() for run in (early, late)]
     _, total, _ = views["strategies"][f"late: {LW.name}"]["against"]["total"]
     assert total == pytest.approx(growth[1][LW.name] - growth[0]["equal-weight"], abs=1e-5)
+
+
+def test_runs_with_other_factors_are_not_set_against_each_other_by_factor():
+    groups = dict(zip(panel(), "aabbcc", strict=True))
+    other = dict(zip(panel(), "abcabc", strict=True))
+    runs = [
+        named(name, panel(), groups=g)
+        for name, g in zip("xyz", (groups, groups, other), strict=True)
+    ]
+    views = attribution_views(compare(runs))["strategies"]
+    alike, unlike = views["y: equal-weight"], views["z: equal-weight"]
+    assert [row[1] for row in alike["against"]["factors"]] == [0] * 7
+    assert not unlike["against"]["factors"] and "not split by factor" in unlike["note"]
+
+
+def test_the_page_has_the_day_on_which_a_waiting_order_was_filled():
+    returns = panel(120, 4)
+    returns.iloc[58:62, 0] = np.nan
+    weights = pd.DataFrame(1.0, returns.index, returns.columns)
+    weights.iloc[50:, 0] = 0.0
+    given = Strategy(None, Given(table="w", normalise=True), "given")
+    result = backtest(
+        returns, given, window=40, rebalance=20, tables={"w": Table(weights, kind="weights")}
+    )
+    view = holdings_views(compare(result), 1e6)["given"]
+    assert view["dates"] == list(returns.index[[39, 59, 62, 79, 99]].strftime("%Y-%m-%d"))
+    assert [book[0].startswith("0,") for book in view["books"]] == [False, False, True, True, True]
 
 
 def test_holdings_that_do_not_fit_the_page_keep_the_last_of_each_period():

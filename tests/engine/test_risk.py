@@ -7,6 +7,7 @@ import pandas as pd
 import pytest
 from helpers import cli, seeds, stocks, write_config
 from scipy.linalg import null_space
+from sklearn.covariance import ledoit_wolf
 
 import rollfolio as rf
 from rollfolio import ConfigError, DataError
@@ -79,13 +80,35 @@ def test_stress_agrees_with_a_dense_calculation(seed):
 
     found = portfolio.stress(period=("2015-03", "2015-03"))
     past = (1 + returns.loc["2015-03"].iloc[:, 2:]).prod() - 1
-    assert np.allclose(found["move"], implied(covariance, assets[:, 2:], past), atol=1e-7)
+    expected = implied(covariance, assets[:, 2:], past)
+    before = (1 + returns[:45].loc["2015-03"].iloc[:, 2:]).prod() - 1  # S001 lists in March
+    since = (1 + returns.loc["2015-03", "S001"]).prod()
+    expected[1] = (1 + implied(covariance, assets[:, 2:], before)[1]) * since - 1
+    assert np.allclose(found["move"], expected, atol=1e-7)
     assert found.attrs["warnings"][0].assets == ("S000", "S001")
 
     found = portfolio.stress(shocks={"market": -0.1, "b": -0.2, "S005": 0.05})
     shocked = np.c_[assets.mean(axis=1), (groups == "b") / (groups == "b").sum(), assets[5]]
     moves = implied(covariance, shocked, [-0.1, -0.2, 0.05])
     assert np.allclose(found, np.c_[weights, moves, weights * moves])
+
+
+def test_an_asset_that_was_halted_keeps_the_loss_that_it_made():
+    returns = stocks(300, 6)
+    returns.loc["2015-03-02":"2015-03-09", "S000"] = -0.15
+    returns.loc["2015-03-10":"2015-04-03", "S000"] = np.nan
+    found = rf.optimise(returns, LONG, window=100).stress(period=("2015-03", "2015-03"))
+    assert found["move"]["S000"] == pytest.approx(0.85**6 - 1)
+    assert [(each.code, each.assets) for each in found.attrs["warnings"]] == [("halted", ("S000",))]
+
+
+def test_a_short_sample_is_shrunk_before_it_implies_a_move():
+    returns = stocks(200, 40)
+    returns.iloc[:100, 0] = np.nan
+    found = rf.optimise(returns, "equal-weight", window=45).stress(period=("2015-03", "2015-03"))
+    past = (1 + returns.loc["2015-03"].iloc[:, 1:]).prod() - 1
+    expected = implied(ledoit_wolf(returns[-45:])[0], np.eye(40)[:, 1:], past)
+    assert np.allclose(found["move"], expected) and "Ledoit" in found.attrs["warnings"][1]
 
 
 def test_exposures_that_say_nothing_new_take_no_risk_from_the_others():
@@ -140,6 +163,7 @@ def test_what_cannot_be_answered_is_refused_with_the_cure():
     assert (
         portfolio.stress(period=("2014", "2015-02")).attrs["warnings"][0].code == "part-of-period"
     )
+    assert "give 0.1." in portfolio.stress(shocks={"market": 10}).attrs["warnings"][0]
     for against, words in [("index", "no table"), (100 * portfolio.weights, "as decimals")]:
         with pytest.raises((ConfigError, DataError), match=words):
             portfolio.risk(against=against)

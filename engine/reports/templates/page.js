@@ -1,4 +1,4 @@
-// All that a reader can change is kept in the page's address, after the #, and the page is drawn
+// The state of the page's controls is kept in its address, after the #, and the page is drawn
 // from that alone. So it survives Back and a reload, and can be shared.
 const all = (selector) => [...document.querySelectorAll(selector)];
 const byId = (id) => document.getElementById(id);
@@ -101,9 +101,10 @@ function sortRows(table) {
   };
   const compare = (one, other) => {
     const [a, b] = [one, other].map((row) => row.cells[heading.cellIndex]);
-    if (!("value" in a.dataset)) return sign * a.textContent.localeCompare(b.textContent, "en", { numeric: true });
+    // Blank cells stay last, whichever way the rest go.
+    const blanks = (a.textContent === "–") - (b.textContent === "–");
+    if (!("value" in a.dataset)) return blanks || sign * a.textContent.localeCompare(b.textContent, "en", { numeric: true });
     const [x, y] = [a, b].map(figure);
-    // Rows without a figure stay last, whichever way the rest go.
     return isNaN(x) || isNaN(y) ? isNaN(x) - isNaN(y) : sign * (x - y);
   };
   rows.sort((one, other) => (heading && compare(one, other)) || one.dataset.place - other.dataset.place);

@@ -109,8 +109,9 @@ function drawHoldings() {
   fillTable("holdings", byWeight(found), 3);
   byId("holdings").classList.toggle("ungrouped", !book.groups.length);
   byId("count").textContent = `${words ? `${found.length} of ` : ""}${held.length} holding${held.length === 1 ? "" : "s"}`;
-  byId("thinned").textContent = book.thinned && `Of its ${book.rebalances} rebalances, the page has the last of ${book.thinned}.`;
-  byId("in-sample").hidden = book.dates[place] !== book.in_sample;
+  byId("thinned").textContent = book.thinned && `Of the ${book.trading_days} days on which it traded, the page has the last of ${book.thinned}.`;
+  byId("in-sample").hidden = !book.in_sample_from || book.dates[place] < book.in_sample_from;
+  byId("waiting").hidden = !book.has_fills;
 
   const heldGroups = new Set(held.map((row) => row[1]));
   const groups = book.groups.flatMap((name, k) => (heldGroups.has(name) ? [[name, groupWeights[k], groupShares[k]]] : []));
@@ -121,7 +122,7 @@ function drawHoldings() {
 function drawAttribution() {
   const why = chosenView().attribution;
   choose(years, state.get("year"));
-  choose(against, why.against ? state.get("against") : "nothing");
+  choose(against, why.against ? state.get("against") : "none");
   against.disabled = !why.against;
   const tables = against.selectedIndex ? why.alone : why.against;
   byId("why-of").textContent = chooser.value;
