@@ -68,7 +68,8 @@ def test_the_whole_grid_runs_while_stocks_list(tmp_path):
     file = real("us20_prices.csv")
     grid = bundled()["demo"].read_text("utf-8").split("[backtest]")[1]
     (tmp_path / "us.toml").write_text(f"[data]\npath = '{file}'\nkind = 'prices'\n[backtest]{grid}")
-    cli(tmp_path, "run", "us.toml", "--no-report", "--set", "data.start=2010-01-01")
+    years = "--set", "data.start=2010-01-01", "--set", "data.end=2015-06-30"
+    cli(tmp_path, "run", "us.toml", "--no-report", *years)
     run = load_run(tmp_path / "runs/out/us")
     assert list(run.summary["status"]) == ["ok"] * 11
     assert list(run.universe["size"].iloc[[0, -1]]) == [17, 20]

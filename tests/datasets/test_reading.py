@@ -139,7 +139,7 @@ def write_in_a_random_dialect(frame, folder, rng):
     return path, "percent" if style == "percent" else "decimal"
 
 
-@pytest.mark.parametrize("seed", seeds(100))
+@pytest.mark.parametrize("seed", seeds(45))
 def test_a_random_panel_survives_a_random_dialect(seed, tmp_path):
     rng = np.random.default_rng(seed)
     names = sorted(

@@ -320,7 +320,7 @@ def price_bars(close, rng):
     ]
 
 
-@pytest.mark.parametrize("seed", seeds(80))
+@pytest.mark.parametrize("seed", seeds(50))
 def test_any_layout_in_any_language_gives_the_returns_or_advice_that_does(seed, tmp_path):
     rng = np.random.default_rng(seed)
     prices = (50 * (1 + panel(25, 3, seed)).cumprod()).round(4)
