@@ -7,10 +7,10 @@ few see that, so a series that is persistent gets fewer.
 """
 
 from collections.abc import Callable
-from functools import lru_cache
 from typing import NamedTuple
 
 import numpy as np
+from scipy.fft import dct
 from scipy.special import stdtr, stdtrit
 
 from rollfolio.assets import Array
@@ -79,10 +79,4 @@ def _most_cosines(periods: int, overlap: int) -> int:
 
 def _projections(values: Array, count: int) -> Array:
     """On the `count` slowest cosines, along the last axis."""
-    return values @ _cosines(values.shape[-1], count)
-
-
-@lru_cache(maxsize=4)
-def _cosines(periods: int, count: int) -> Array:
-    angles = np.pi * np.outer(np.arange(periods) + 0.5, np.arange(1, count + 1)) / periods
-    return np.asarray(np.sqrt(2 / periods) * np.cos(angles))
+    return np.asarray(dct(values, norm="ortho")[..., 1 : count + 1])

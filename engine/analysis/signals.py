@@ -78,9 +78,10 @@ def t_statistic(correlations: Array, horizon: int) -> float:
     """Scaled so that ±1.96 is the 5% level, however few the degrees of freedom are."""
     from rollfolio.engine.analysis.long_run import standard_error  # which loads scipy
 
+    if len(correlations) < 2 * horizon:
+        return np.nan
     margin = float(standard_error(correlations, horizon).margin)
-    is_known = margin > NOISE and len(correlations) >= 2 * horizon
-    return 1.96 * float(correlations.mean()) / margin if is_known else np.nan
+    return 1.96 * float(correlations.mean()) / margin if margin > NOISE else np.nan
 
 
 def _by_bar(table: KnownTable, panel: Panel, horizon: int) -> Iterator[Array]:

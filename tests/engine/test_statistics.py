@@ -7,7 +7,7 @@ import numpy as np
 import pandas as pd
 import pytest
 from helpers import ROOT
-from scipy import fft, signal, stats
+from scipy import signal, stats
 
 from rollfolio.engine import backtest, compare
 from rollfolio.engine.analysis import statistics
@@ -122,7 +122,8 @@ def test_the_standard_error_is_the_mean_square_of_the_slowest_cosines():
         (signal.lfilter([1], [1, -0.9], noise), 5),
     ):
         error = standard_error(values)
-        by_hand = (np.mean(fft.dct(values, norm="ortho")[1 : count + 1] ** 2) / 1000) ** 0.5
+        angles = np.pi * np.outer(np.arange(1000) + 0.5, np.arange(1, count + 1)) / 1000
+        by_hand = np.mean((values @ np.cos(angles) * 2**0.5 / 1000) ** 2) ** 0.5
         assert (error.size, error.freedom) == pytest.approx((by_hand, count))
         assert error.margin == pytest.approx(by_hand * stats.t.ppf(0.975, count))
 
