@@ -152,6 +152,14 @@ def first_bar_seeing(rows: Spans, bars: Spans, lag_days: int = 0) -> np.ndarray:
     return np.asarray(np.searchsorted(decided, known + lag_days))
 
 
+def bars_touching(bars: Spans, first: np.datetime64, last: np.datetime64) -> np.ndarray:
+    """Mark the bars that are dated in these days, or that cover a weekday among them."""
+    whole, _ = _as_whole_periods(bars, bars)
+    start, stop = first.astype(np.int64), last.astype(np.int64) + 1
+    shared = _business_days(np.maximum(whole.first, start), np.minimum(whole.last + 1, stop))
+    return np.asarray((shared > 0) | ((start <= bars.dates) & (bars.dates < stop)))
+
+
 def _as_whole_periods(rows: Spans, bars: Spans) -> tuple[Spans, Spans]:
     """Where both are by week or both by month, end a period on the same day in each."""
     if rows.a_year == bars.a_year == 52:

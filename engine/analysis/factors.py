@@ -12,6 +12,7 @@ import numpy as np
 from rollfolio.assets import Array, places_in
 from rollfolio.estimators.estimate import Estimate, variance_by_asset
 from rollfolio.estimators.on_demand import Covariance
+from rollfolio.notices import ROUTINE, SERIOUS, Notice
 
 Groups = Mapping[str, str | Sequence[str]]
 
@@ -19,6 +20,9 @@ MARKET, SPECIFIC, NO_GROUP = "market", "specific", "no group"
 CASH, COSTS = "cash", "costs"
 # This leaves no return to an exposure that the groups explain wholly.
 RIDGE = 1e-10
+UNKNOWN_EXPOSURE = "unknown-exposure"
+# So small a share of unknown exposures is routine, as new listings have none.
+FEW_UNKNOWN = 0.05
 
 
 def group_labels(groups: Groups, assets: Iterable[str]) -> list[str]:
@@ -105,6 +109,12 @@ def standardised(values: Array, eligible: np.ndarray) -> Array:
     centred = np.where(is_known, values - mean, 0.0)
     spread = np.sqrt((centred**2 * counted).sum(axis=-1, keepdims=True) / count)
     return np.asarray(centred / np.where(spread > 1e-12 * np.abs(mean), spread, np.inf))
+
+
+def unknown_exposure(name: str, share: float, of: str, assets: Sequence[str] = ()) -> Notice:
+    """Say that `standardised` filled in this `share` of an exposure's values."""
+    text = f"Exposure {name!r} is unknown, and taken as average, for {100 * share:.3g}% of {of}."
+    return Notice(text, UNKNOWN_EXPOSURE, SERIOUS if share > FEW_UNKNOWN else ROUTINE, assets)
 
 
 def implied_moves(estimate: Estimate, portfolios: Array, moves: Array) -> Array:

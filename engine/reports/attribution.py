@@ -13,14 +13,13 @@ from rollfolio.engine.results.attribution import (
     obstacle,
     viewed,
 )
-from rollfolio.engine.results.comparison import Compared, ComparedStrategy
+from rollfolio.engine.results.comparison import Compared
 from rollfolio.engine.results.groups import groups_of_run
-from rollfolio.engine.results.result import Result
 
 MOST_ASSETS, MOST_GROUPS = 10, 30
 OTHER_FACTORS = (
-    "The runs of {} and {} have different data, groups or exposures, so their difference is not "
-    "split by factor."
+    "The runs of {} and {} differ in their data, dates, eligible assets, groups or exposures. So "
+    "their factors had other returns, and their difference is not split by factor."
 )
 
 
@@ -29,7 +28,7 @@ def attribution_views(comparison: Compared) -> dict[str, Any]:
     first, last = _whole_months(comparison)
     columns, baseline = ["all", *range(first.year, last.year + 1)], comparison.baseline_label
     problems = {name: _problem(comparison, name, first < last) for name in comparison.entries}
-    earned, accounts, groups = {}, {}, dict[str, Groups]()
+    earned, accounts, models, groups = {}, {}, {}, dict[str, Groups]()
     for run_name, run in comparison.runs.items():
         labels = {s: comparison.name_of(run_name, s) for s in run.manifest["strategies"]}
         if labels := {s: name for s, name in labels.items() if not problems[name]}:
@@ -37,10 +36,11 @@ def attribution_views(comparison: Compared) -> dict[str, Any]:
             groups |= {labels[s]: each for s, each in groups_of_run(run, labels).items()}
             for strategy, name in labels.items():
                 accounts[name] = run.returns[run.returns["strategy"] == strategy]
+                models[name] = run.manifest["attribution"]
                 earned[name] = contributions(money[strategy], accounts[name], first)
 
     views: dict[str, dict[str, Any]] = {}
-    for name, entry in comparison.entries.items():
+    for name in comparison.entries:
         views[name] = {"note": problems[name] or (problems.get(baseline) or "")}
         if name not in earned:
             continue
@@ -48,14 +48,14 @@ def attribution_views(comparison: Compared) -> dict[str, Any]:
         if comparison.is_against_cash:
             theirs = contributions_of_cash(accounts[name], first, last)
         ours = ours.reindex(columns=columns, fill_value=0.0)
-        terms = groups[name], entry.run.manifest["attribution"]["factors"]
+        terms = groups[name], models[name]["factors"]
         views[name]["alone"] = _tables(ours, *terms) | {"returns": [_row(name, _total(ours))]}
         if theirs is not None and name != baseline:
             theirs = theirs.reindex(columns=columns, fill_value=0.0)
             sides = [_row(name, _total(ours)), _row(baseline, _total(theirs))]
             difference = _tables(ours.sub(theirs, fill_value=0.0), *terms)
             views[name]["against"] = difference | {"returns": sides}
-            if baseline in earned and not _share_factors(entry, comparison.entries[baseline]):
+            if baseline in earned and models[name] != models[baseline]:
                 views[name]["against"]["factors"] = []
                 views[name]["note"] = OTHER_FACTORS.format(name, baseline)
     span = f"{first:%Y-%m} to {last:%Y-%m}" if first < last else ""
@@ -68,15 +68,7 @@ def _problem(comparison: Compared, name: str, has_months: bool) -> str | None:
         return f"{name} failed, so its return is not attributed"
     if not has_months:
         return "The compared dates hold no whole month"
-    return obstacle(entry.run, entry.strategy)
-
-
-def _share_factors(one: ComparedStrategy, other: ComparedStrategy) -> bool:
-    def made_from(run: Result) -> tuple[Any, ...]:
-        groups, *_ = groups_of_run(run, run.manifest["strategies"]).values()
-        return run.manifest["data"]["checksum"], run.manifest["attribution"], groups
-
-    return one.run is other.run or made_from(one.run) == made_from(other.run)
+    return obstacle(entry.run, entry.strategy, name)
 
 
 def _whole_months(comparison: Compared) -> tuple[pd.Timestamp, pd.Timestamp]:

@@ -25,9 +25,13 @@ def histories(comparison: Compared) -> dict[str, dict[str, Any]]:
         for strategy, history in _exposures(run).items():
             history = history[history.index <= comparison.dates[-1]]
             history = history.iloc[max(history.index.searchsorted(comparison.dates[0]) - 1, 0) :]
+            name = comparison.name_of(run_name, strategy)
             if len(history):
-                name = comparison.name_of(run_name, strategy)
+                end = history.index[-1]
+                if name in comparison.returns:
+                    end = max(end, comparison.returns[name]["date"].max())
                 views[name] = _over_time(history, len(comparison.entries))
+                views[name]["end"] = f"{end:%Y-%m-%d}"
     return views
 
 

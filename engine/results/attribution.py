@@ -6,7 +6,14 @@ from typing import TYPE_CHECKING, Any
 import numpy as np
 import pandas as pd
 
-from rollfolio.engine.analysis.factors import CASH, COSTS, Groups, apart_from, group_labels
+from rollfolio.engine.analysis.factors import (
+    CASH,
+    COSTS,
+    UNKNOWN_EXPOSURE,
+    Groups,
+    apart_from,
+    group_labels,
+)
 from rollfolio.engine.results.groups import check_view, groups_of_run
 from rollfolio.engine.spec.config import day_of
 from rollfolio.engine.spec.strategies import full_name
@@ -24,11 +31,11 @@ ONLY_RETURNS = "{} is a benchmark that has only returns, so its holdings are unk
 STORED_WITHOUT = "{} was stored without its contributions: it must be run again for attribution"
 
 
-def obstacle(run: "Result", strategy: str) -> str | None:
+def obstacle(run: "Result", strategy: str, label: str = "") -> str | None:
     """Why a strategy's return cannot be attributed, if it cannot."""
     if strategy == run.manifest["config"]["backtest"].get("benchmark"):
-        return ONLY_RETURNS.format(strategy)
-    return None if "attribution" in run.manifest else STORED_WITHOUT.format(run.manifest["name"])
+        return ONLY_RETURNS.format(label or strategy)
+    return None if "attribution" in run.manifest else STORED_WITHOUT.format(label or strategy)
 
 
 def _named(run: "Result", strategy: Any, others: Collection[str] = ()) -> str:
@@ -111,6 +118,8 @@ def attribution(
         cause = next(_if_stopped(run, strategy, last), "")
         raise ConfigError(f"{strategy} has no returns in those months. {cause}")
     warnings += [notice for name in accounts for notice in _if_stopped(run, name, last)]
+    if by == "factor":
+        warnings += [notice for notice in run.warnings if notice.code == UNKNOWN_EXPOSURE]
 
     money = money_by_year(run, sides, first, last)
     earned = [

@@ -8,6 +8,7 @@ import os
 import shutil
 import tempfile
 import weakref
+import zlib
 from abc import ABC, abstractmethod
 from collections import defaultdict
 from collections.abc import Iterator, Sequence
@@ -22,10 +23,20 @@ import pyarrow as pa
 from rollfolio.assets import Array
 from rollfolio.datasets.atomic import replacing
 from rollfolio.engine import events
-from rollfolio.engine.analysis.factors import CASH, COSTS, SPECIFIC, Factors, Groups, standardised
+from rollfolio.engine.analysis.factors import (
+    CASH,
+    COSTS,
+    SPECIFIC,
+    Factors,
+    Groups,
+    standardised,
+    unknown_exposure,
+)
 from rollfolio.engine.analysis.noise import NOISE
 from rollfolio.engine.results.groups import groups_of_spec
 from rollfolio.engine.simulation.backtest import Backtest
+from rollfolio.engine.simulation.windows import Window
+from rollfolio.notices import Notice
 
 DATE = "datetime64[us]"
 ROWS_BUFFERED = 60_000
@@ -163,6 +174,8 @@ class ContributionsLog(Log):
         panel, spec = backtest.panel, backtest.spec
         self._market = _FactorReturns(backtest, groups_of_spec(spec, panel.notes))
         self.factors = [*self._market.factors.names, SPECIFIC]
+        self.checksum = 0  # of the factors' returns, which two runs may or may not share
+        self.warnings: list[Notice] = []
         self._names = {"asset": panel.assets, "factor": self.factors, "account": (CASH, COSTS)}
         # By strategy: the sum of each asset's weight times its return, and the wealth.
         self.total_gains: dict[str, Array] = defaultdict(float)  # type: ignore[arg-type]
@@ -178,8 +191,9 @@ class ContributionsLog(Log):
         self._block = slice(row, int(self._months.searchsorted(last_month, "right")))
         self._block_end: Any = self._market.panel.dates.item(self._block.stop - 1)
 
-    def change_universe(self, change: events.UniverseChanged) -> None:
-        self._market.change_universe(change)
+    def add_window(self, row: int, schedule: object, window: Window) -> None:
+        """Take the assets that the strategies on one `schedule` of windows may now hold."""
+        self._market.add_window(row, schedule, window)
 
     def add(self, date: datetime.date, name: str, bar: tuple[Array, Array, float, float]) -> None:
         """Take a bar's opening weights, each asset's gain, the net return and the cost."""
@@ -193,6 +207,7 @@ class ContributionsLog(Log):
         with super().writing():
             yield
             self._end_block()
+        self.checksum, self.warnings = self._market.checksum, self._market.warnings()
         del self._market  # a result keeps none of the data
 
     def _end_block(self) -> None:
@@ -252,19 +267,25 @@ class _FactorReturns:
     def __init__(self, backtest: Backtest, groups: Groups) -> None:
         self.panel = panel = backtest.panel
         self.factors = Factors(groups, backtest.spec.exposures, panel.assets)
-        self._tables = [backtest.tables.known[name] for name in backtest.spec.exposures]
-        self._column_of = {asset: column for column, asset in enumerate(panel.assets)}
-        self._eligible = np.zeros(len(panel.assets), dtype=bool)
-        self._universes = [(0, ~self._eligible)]  # each with the row from which it holds
+        self.checksum = 0
+        self._tables = {name: backtest.tables.known[name] for name in backtest.spec.exposures}
+        self._latest: dict[object, tuple[Any, Any]] = {}  # each schedule's assets and columns
+        # The eligible assets, each time with the row from which they hold.
+        self._universes = [(0, np.ones(len(panel.assets), dtype=bool))]
+        self._eligible_cells = 0
+        self._unknown: dict[str, tuple[int, int, int]] = {}  # so many cells; first and last row
         self._squares, self._counts = np.zeros((2, len(panel.assets)))
         first = backtest.earning_rows.start
         self._remember(panel.rows(max(first - HALFLIFE_BARS, 0), first))
 
-    def change_universe(self, change: events.UniverseChanged) -> None:
-        self._eligible = self._eligible.copy()
-        self._eligible[[self._column_of[a] for a in (*change.entered, *change.exited)]] ^= True
-        row = self.panel.dates.searchsorted(np.datetime64(change.date), "right")
-        self._universes.append((int(row), self._eligible))
+    def add_window(self, row: int, schedule: object, window: Window) -> None:
+        assets, _ = self._latest.get(schedule, (None, None))
+        if assets is not window.assets and assets != window.assets:
+            self._latest[schedule] = window.assets, window.columns
+            eligible = np.zeros(len(self.panel.assets), dtype=bool)
+            for _, columns in self._latest.values():
+                eligible[columns] = True
+            self._universes.append((row + 1, eligible))
 
     def of_block(self, rows: slice) -> tuple[Array, Array]:
         """Return the factors' returns, and the exposures as they were known on each bar before."""
@@ -274,12 +295,26 @@ class _FactorReturns:
         # Where nothing changes, one row serves every bar.
         eligible = masks[latest[0]][None] if latest[0] == latest[-1] else np.array(masks)[latest]
         values = np.empty((len(latest), len(self._tables), len(panel.assets)))
-        for number, table in enumerate(self._tables):
+        self._eligible_cells += int(eligible.sum()) * len(latest) // len(eligible)
+        for number, (name, table) in enumerate(self._tables.items()):
             known = table.along(panel.assets, rows.start - 1, rows.stop - 1)
             values[:, number] = standardised(known, eligible)
+            bars = rows.start + np.nonzero(eligible & ~np.isfinite(known))[0]
+            if len(bars):
+                cells, first, _ = self._unknown.get(name, (0, bars[0], 0))
+                self._unknown[name] = cells + len(bars), first, bars[-1]
         precisions = self._precisions()
         returns, has_return = self._remember(panel.rows(rows.start, rows.stop))
-        return self.factors.returns(returns, precisions * (eligible & has_return), values), values
+        returns = self.factors.returns(returns, precisions * (eligible & has_return), values)
+        self.checksum = zlib.crc32(returns.tobytes(), self.checksum)
+        return returns, values
+
+    def warnings(self) -> list[Notice]:
+        dates, found = self.panel.dates, []
+        for name, (cells, first, last) in self._unknown.items():
+            of = f"the run's eligible assets, on bars between {dates[first]} and {dates[last]}"
+            found.append(unknown_exposure(name, cells / self._eligible_cells, of))
+        return found
 
     def _precisions(self) -> Array:
         """An asset without a past counts as a typical one."""

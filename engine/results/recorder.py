@@ -88,8 +88,6 @@ class Recorder:
             case events.UniverseChanged(_, entered, exited, size):
                 changes = {"size": size, "entered": [*entered], "exited": [*exited]}
                 self.rows["universe"].append(where | changes)
-                if self.logs is not None:
-                    self.logs.contributions.change_universe(event)
             case events.Noted(_, strategy, kind, notice, trace):
                 self._notice(where, strategy, kind, notice, trace)
             case _ if told := _notice_of(event):

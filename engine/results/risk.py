@@ -12,6 +12,7 @@ import pandas as pd
 from rollfolio.assets import Array, asset_name, by_name, places_by_name, places_in
 from rollfolio.datasets.known_tables import KnownTable
 from rollfolio.datasets.panel import Panel
+from rollfolio.datasets.spans import bars_touching, spans_of
 from rollfolio.engine.analysis.factors import (
     MARKET,
     SPECIFIC,
@@ -21,6 +22,7 @@ from rollfolio.engine.analysis.factors import (
     implied_moves,
     moves_of_the_rest,
     standardised,
+    unknown_exposure,
 )
 from rollfolio.engine.analysis.noise import NOISE
 from rollfolio.engine.results.groups import check_view
@@ -69,8 +71,16 @@ class RiskModel:
         }
         sample = np.array(window.contents[0]) if estimate is None else None
         estimate = estimate or of_window(window.contents[0])
-        known = groups, spec.exposures, tables, spec.max_gap_days
-        return cls(estimate, window.columns, panel, *known, sample)
+        return cls(
+            estimate,
+            window.columns,
+            panel,
+            groups,
+            spec.exposures,
+            tables,
+            spec.max_gap_days,
+            sample,
+        )
 
     @property
     def periods_per_year(self) -> float:
@@ -80,7 +90,7 @@ class RiskModel:
     def is_singular(self) -> bool:
         return self.sample is not None and len(self.sample) <= len(self.columns)
 
-    def _invertible(self) -> Estimate:
+    def _estimate_for_solves(self) -> Estimate:
         """A long sample's low-rank form loses most of its digits in a solve."""
         if self.sample is None:
             return self.estimate
@@ -98,7 +108,7 @@ class RiskModel:
         total = variances.sum()
         notices += self._left_out(weights, "their risk is left out")
         if by == "factor":
-            table = self._by_factor(eligible)
+            table = self._by_factor(eligible, notices)
         else:
             table = pd.DataFrame({"weight": weights, "share": variances}, list(self.panel.assets))
         if by == "group":
@@ -107,15 +117,21 @@ class RiskModel:
         risk = share.fillna(0.0) * np.sqrt(abs(total) * self.periods_per_year)
         return (table.assign(risk=risk, share=share) + 0.0).rename_axis(by)
 
-    def _by_factor(self, weights: Array) -> pd.DataFrame:
+    def _by_factor(self, weights: Array, notices: list[Notice]) -> pd.DataFrame:
         if self.is_singular:
             raise ConfigError("with as many assets as bars, risk by factor needs an estimator")
         context = self._context()
         factors = Factors(self.groups, self.exposures, context.assets)
         known = np.reshape([context.table(name) for name in self.exposures], (-1, len(weights)))
+        for name, is_unknown in zip(self.exposures, ~np.isfinite(known), strict=True):
+            if assets := [context.assets[k] for k in np.flatnonzero(is_unknown)]:
+                share = is_unknown.mean()
+                notices.append(
+                    unknown_exposure(name, share, f"the assets: {listed(assets)}", assets)
+                )
         values = standardised(known, np.ones(len(weights), dtype=bool))
         exposures = np.append(factors.exposures_of(weights[None], values[None]), np.nan)
-        variances = factors.variances(self._invertible(), weights, values)
+        variances = factors.variances(self._estimate_for_solves(), weights, values)
         return pd.DataFrame({"exposure": exposures, "share": variances}, [*factors.names, SPECIFIC])
 
     def _left_out(self, weights: Array, outcome: str) -> list[Notice]:
@@ -174,14 +190,16 @@ class RiskModel:
         return pd.DataFrame({"weight": weights, "move": moves, "contribution": contributions})
 
     def moves_in(self, period: Any, notices: list[Notice]) -> Array:
-        """Each asset's compound total return. Before it began to trade, its move is implied."""
+        """Each asset's compound total return. While it was not yet trading, its move is implied."""
         panel, (start, stop) = self.panel, self._rows_of(period, notices)
-        growth, first_rows = self._growth(start, stop), np.full(len(panel.assets), stop)
-        for row, block in panel.blocks(start, stop):
-            rows = np.arange(row, row + len(block))[:, None]
-            first_rows = np.minimum(first_rows, np.where(np.isnan(block), stop, rows).min(axis=0))
         at_start, at_end = (bar_at(panel, row, self.max_gap_days) for row in (start, stop - 1))
-        is_late = at_start.delisted | (first_rows == stop)
+        first_rows = self._first_returns(start, stop)
+        has_traded = first_rows < stop
+        is_late = at_start.delisted | ~has_traded
+        if (is_late & has_traded).any():
+            # The return with which a long halt ends has the moves from before the period too.
+            first_rows += is_late & has_traded & (self._first_returns(0, start) < start)
+        growth = self._growth(first_rows, stop)
         moves, late = np.where(is_late, np.nan, growth - 1), self.columns[is_late[self.columns]]
         if len(late) == len(self.columns):
             raise DataError("none of the eligible assets has returns from the start of that period")
@@ -195,24 +213,36 @@ class RiskModel:
             ends, end_of = np.unique(first_rows[late], return_inverse=True)
             stretches = [self._growth(*rows) for rows in pairwise([start, *ends])]
             others = np.cumprod(stretches, axis=0).T[self.columns] - 1
-            implied = moves_of_the_rest(self._steady(notices), ~is_late[self.columns], others)
-            moves[late] = (1 + implied[np.arange(len(late)), end_of]) * growth[late] - 1
-        is_halted = at_end.delisted & (first_rows < stop) & (growth != 0)
+            estimate = self._estimate_for_implied_moves(notices)
+            implied = moves_of_the_rest(estimate, ~is_late[self.columns], others)
+            left = 1 + implied[np.arange(len(late)), end_of]
+            moves[late] = np.where(left > 0, left * growth[late], left) - 1
+        is_halted = at_end.delisted & has_traded & (growth != 0)
         if assets := [panel.assets[k] for k in self.columns[is_halted[self.columns]]]:
             text = f"Halted before the period's end, so at their last prices: {listed(assets)}"
             notices.append(Notice(text, "halted", assets=assets))
         return moves
 
-    def _growth(self, start: int, stop: int) -> Array:
+    def _first_returns(self, start: int, stop: int) -> np.ndarray:
+        """The row of each asset's first return among these, or `stop` if it has none."""
+        first_rows = np.full(len(self.panel.assets), stop)
+        for row, block in self.panel.blocks(start, stop):
+            rows = np.arange(row, row + len(block))[:, None]
+            first_rows = np.minimum(first_rows, np.where(np.isnan(block), stop, rows).min(axis=0))
+        return first_rows
+
+    def _growth(self, start: int | np.ndarray, stop: int) -> Array:
+        """Of 1 in each asset, from one row for all or from a row for each."""
         growth = np.ones(len(self.panel.assets))
-        for _, block in self.panel.blocks(start, stop):
-            growth *= np.nanprod(1 + block, axis=0)
+        for row, block in self.panel.blocks(int(np.min(start)), stop):
+            counts = np.arange(row, row + len(block))[:, None] >= start
+            growth *= np.nanprod(1 + block * counts, axis=0)
         return growth
 
-    def _steady(self, notices: list[Notice]) -> Estimate:
+    def _estimate_for_implied_moves(self, notices: list[Notice]) -> Estimate:
         """On a short sample, a regression on all the other assets would be mostly noise."""
         if self.sample is None or len(self.sample) >= BARS_AN_ASSET * len(self.columns):
-            return self._invertible()
+            return self._estimate_for_solves()
         text = "There is no estimator, so Ledoit–Wolf on the window gives the implied moves."
         notices.append(Notice(text, "risk-of-window", ROUTINE))
         return LedoitWolf().fit(self.sample)
@@ -220,15 +250,20 @@ class RiskModel:
     def _rows_of(self, period: Any, notices: list[Notice]) -> tuple[int, int]:
         if not isinstance(period, tuple | list) or len(period) != 2:
             raise ConfigError('period needs its first and last date, as in ("2020-03", "2020-03")')
-        dates = self.panel.dates
-        first = np.datetime64(day_of(period[0], "start") or dates[0])
-        last = np.datetime64(day_of(period[1], "end") or dates[-1])
-        start, stop = int(dates.searchsorted(first)), int(dates.searchsorted(last, "right"))
-        if start >= stop:
+        dates, spans = self.panel.dates, spans_of(self.panel.dates, *self.panel.dating)
+        opens, closes = spans.first.astype(dates.dtype), spans.last.astype(dates.dtype)
+        first = np.datetime64(day_of(period[0], "start") or opens[0])
+        last = np.datetime64(day_of(period[1], "end") or closes[-1])
+        if not len(rows := np.flatnonzero(bars_touching(spans, first, last))):
             raise DataError(
                 f"there is no bar from {first} to {last}: the data runs from {dates[0]} to "
                 f"{dates[-1]}"
             )
+        start, stop = int(rows[0]), int(rows[-1]) + 1
+        # A holiday may move a bar's ends by a day.
+        if max(np.busday_count([opens[start], last + 1], [first, closes[stop - 1] + 1])) > 1:
+            text = f"The period is widened to whole bars: {opens[start]} to {closes[stop - 1]}."
+            notices.append(Notice(text, "whole-bars"))
         usual_gap = np.diff(dates).max(initial=0)
         if first < dates[0] - usual_gap or last > dates[-1] + usual_gap:
             text = f"The data covers only {dates[start]} to {dates[stop - 1]} of that period."

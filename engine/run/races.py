@@ -112,7 +112,8 @@ class RaceMarket:
     def __init__(
         self, runner: Runner, given: MarketSpec, options: RaceOptions, number: int
     ) -> None:
-        self.label, self.spec, self.options = given.label, given.spec, options
+        self.label, self.options = given.label, options
+        self.spec = given.spec.changed(groups=None, exposures=())  # a race attributes nothing
         (folder := runner.scratch() / str(number)).mkdir(exist_ok=True)
         try:
             self.panel = panel = self.spec.source.read(runner.cache and folder / "returns")

@@ -141,6 +141,8 @@ class Simulation:
     def _decide(
         self, bar: Bar, group: FitGroup[RollingWindows], decider: Decider, window: Window
     ) -> None:
+        if self.recorder and self.recorder.logs:
+            self.recorder.logs.contributions.add_window(bar.row, group.windows, window)
         live, held, states = {}, {}, {}
         for name in decider.strategies:
             if (account := self.accounts.get(name)) is not None:

@@ -121,6 +121,26 @@ def test_only_eligible_assets_with_a_return_enter_the_regression():
     assert abs(parts(result, EQUAL, end="2019-03", by="factor")["market"]) > 0
 
 
+def test_assets_that_only_a_strategys_own_history_admits_enter_the_regression():
+    moves = panel(300, 2).set_axis(["old", "young"], axis=1)
+    groups = {f"{group}{k}": group for group in moves for k in range(3)}
+    returns = pd.DataFrame({asset: moves[group] for asset, group in groups.items()})
+    returns.iloc[:180, 3:] = np.nan
+    mine = rf.Strategy("diagonal", Fixed(weights=(0.1,)), "mine", min_history=10)
+    result = backtest(returns, mine, window=200, groups=groups)
+    assert len(result.holdings("mine")) == 6 and len(result.holdings(EQUAL)) == 3
+    assert parts(result, "mine", by="factor")["specific"] == pytest.approx(0, abs=1e-12)
+
+
+def test_unknown_exposures_are_pointed_out_in_a_stored_run(no_pages):
+    returns = panel(140)
+    size = (1 + returns).cumprod()[59:]
+    backtest(returns, [], window=40, exposures={"size": size}, out="run")
+    (warning,) = rf.load_run("run").attribution(EQUAL, by="factor").attrs["warnings"]
+    first, last = returns.index[[40, 59]].strftime("%Y-%m-%d")
+    assert "20% of" in warning and f"between {first} and {last}" in warning
+
+
 @pytest.mark.parametrize("seed", seeds(4))
 def test_holdings_are_what_the_trades_reached(seed):
     returns, listened = ragged(seed), []

@@ -6,7 +6,7 @@ import subprocess
 import numpy as np
 import pandas as pd
 import pytest
-from helpers import DATA, cli, ragged, real, stocks
+from helpers import DATA, cli, panel, ragged, real, stocks
 from scipy.sparse import random_array
 
 from rollfolio.datasets import DataError, read_returns
@@ -342,3 +342,15 @@ def test_recipe_3_keeps_its_short_span_below_100_bars_a_year():
         return backtest(stocks(270, 8), strategy, **terms).weights_wide("s").to_numpy()
 
     assert weights(99) == pytest.approx(weights(52)) and weights(100) != pytest.approx(weights(52))
+
+
+def test_a_race_is_not_refused_over_the_reports_groups(tmp_path):
+    panel().to_csv("us.csv")
+    panel(seed=1).add_prefix("uk").to_csv("uk.csv")
+    (tmp_path / "sectors.csv").write_text("asset,group\nS00,banks\nS01,mines\n")
+    (tmp_path / "race.toml").write_text(
+        'estimators = ["ledoit-wolf"]\nallocators = ["gmv"]\nreport.groups = "sectors.csv"\n'
+        'backtest = { window = 40, rebalance = 20 }\nrace.markets = ["us.csv", "uk.csv"]\n'
+    )
+    cli(tmp_path, "race", "race.toml", "--no-report", "--out", "race")
+    assert set(load_race("race").cells["market"]) == {"us", "uk"}

@@ -77,7 +77,10 @@ def test_the_portfolio_views_equal_the_result_tables(browser, tmp_path):
     page.select_option("#strategy", label=FORMULA)
 
     def lines(name):
-        return page.evaluate(f"document.getElementById('{name}').data.map(trace => trace.y)")
+        traces = page.evaluate(f"document.getElementById('{name}').data.map(t => [t.x, t.y])")
+        last_day = f"{returns.index[-1]:%Y-%m-%d}"
+        assert all(x[-1] == last_day and y[-1] == y[-2] for x, y in traces)
+        return [y[:-1] for _, y in traces]
 
     def check_holdings(strategy, date):
         expected = result.holdings(strategy, date)
@@ -174,7 +177,7 @@ def test_the_answer_and_the_new_views_equal_a_plain_calculation(browser, tmp_pat
     page.select_option("#strategy", label=LW.name)
     drawn = page.evaluate("document.getElementById('allocation').data.map(t => [t.name, t.y])")
     by_name = (
-        pd.DataFrame([y for _, y in drawn], [name for name, _ in drawn]).groupby(level=0).sum()
+        pd.DataFrame([y[:-1] for _, y in drawn], [name for name, _ in drawn]).groupby(level=0).sum()
     )
     weights = result.weights_wide(LW.name)
     largest = weights.abs().sum().nlargest(10).index
@@ -333,16 +336,22 @@ def test_a_comparison_attributes_only_the_whole_months_that_it_has():
     assert total == pytest.approx(growth[1][LW.name] - growth[0]["equal-weight"], abs=1e-5)
 
 
-def test_runs_with_other_factors_are_not_set_against_each_other_by_factor():
+@pytest.mark.parametrize(
+    "change",
+    [
+        {"groups": dict(zip(panel(), "abcabc", strict=True))},
+        {"exposures": {"signal": panel(seed=2)}},
+        {"membership": pd.DataFrame({"asset": panel().columns[1:], "start": None, "end": None})},
+    ],
+    ids=lambda change: next(iter(change)),
+)
+def test_runs_with_other_factors_are_not_set_against_each_other_by_factor(change):
     groups = dict(zip(panel(), "aabbcc", strict=True))
-    other = dict(zip(panel(), "abcabc", strict=True))
-    runs = [
-        named(name, panel(), groups=g)
-        for name, g in zip("xyz", (groups, groups, other), strict=True)
-    ]
+    terms = {"groups": groups, "exposures": {"signal": panel(seed=1)}}
+    runs = [named(name, panel(), **terms | (change if name == "z" else {})) for name in "xyz"]
     views = attribution_views(compare(runs))["strategies"]
     alike, unlike = views["y: equal-weight"], views["z: equal-weight"]
-    assert [row[1] for row in alike["against"]["factors"]] == [0] * 7
+    assert [row[1] for row in alike["against"]["factors"]] == [0] * 8
     assert not unlike["against"]["factors"] and "not split by factor" in unlike["note"]
 
 

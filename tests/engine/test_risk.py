@@ -5,7 +5,7 @@ import re
 import numpy as np
 import pandas as pd
 import pytest
-from helpers import cli, seeds, stocks, write_config
+from helpers import cli, panel, seeds, stocks, write_config
 from scipy.linalg import null_space
 from sklearn.covariance import ledoit_wolf
 
@@ -100,6 +100,47 @@ def test_an_asset_that_was_halted_keeps_the_loss_that_it_made():
     found = rf.optimise(returns, LONG, window=100).stress(period=("2015-03", "2015-03"))
     assert found["move"]["S000"] == pytest.approx(0.85**6 - 1)
     assert [(each.code, each.assets) for each in found.attrs["warnings"]] == [("halted", ("S000",))]
+
+
+def test_a_halt_from_before_the_period_does_not_count_the_crash_twice():
+    returns = stocks(300, 6)
+    returns.loc["2015-03-02":"2015-03-13"] -= 0.03
+    prices = 100 * (1 + returns).cumprod()
+    prices.loc["2015-02-02":"2015-03-17", "S000"] = np.nan  # it reopens at the crashed price
+    portfolio = rf.optimise(prices, LONG, window=100, kind="prices")
+    others = (1 + returns["2015-03":"2015-03-18"].iloc[:, 1:]).prod() - 1
+    until = implied(ledoit_wolf(returns[-100:])[0], np.eye(6)[:, 1:], others)[0]
+    since = prices.loc["2015-03-31", "S000"] / prices.loc["2015-03-18", "S000"]
+    found = portfolio.stress(period=("2015-03", "2015-03"))
+    assert found["move"]["S000"] == pytest.approx((1 + until) * since - 1)
+
+
+@pytest.mark.parametrize(
+    ("freq", "period", "labels", "is_widened"),
+    [
+        ("ME", ("2020-02-20", "2020-03-23"), ("2020-02-29", "2020-03-31"), True),
+        ("MS", ("2020-02-20", "2020-03-23"), ("2020-02-01", "2020-03-01"), True),
+        ("BME", ("2020-03-09", "2020-03-12"), ("2020-03-31", "2020-03-31"), True),
+        ("BME", ("2020-02", "2020-05"), ("2020-02-28", "2020-05-29"), False),
+        ("ME", (None, "2019"), ("2019-01-31", "2019-12-31"), False),
+        ("W-FRI", ("2019-06", "2019-06"), ("2019-06-07", "2019-06-28"), False),
+        ("W-FRI", ("2019-06-05", "2019-06-11"), ("2019-06-07", "2019-06-14"), True),
+        ("B", ("2019-02-02", "2019-02-10"), ("2019-02-04", "2019-02-08"), False),
+    ],
+)
+def test_a_period_takes_every_bar_that_it_touches(freq, period, labels, is_widened):
+    returns = panel(80, freq=freq)
+    found = rf.optimise(returns, LONG, window=60).stress(period=period)
+    assert np.allclose(found["move"], (1 + returns[slice(*labels)]).prod() - 1)
+    assert [each.code for each in found.attrs["warnings"]] == ["whole-bars"] * is_widened
+
+
+def test_unknown_exposures_are_pointed_out():
+    returns = panel()
+    size = (1 + returns).cumprod().assign(S04=np.nan, S05=np.nan)
+    portfolio = rf.optimise(returns, LONG, window=60, exposures={"size": size})
+    (warning,) = portfolio.risk("factor").attrs["warnings"]
+    assert warning.assets == ("S04", "S05") and "'size'" in warning and "33.3%" in warning
 
 
 def test_a_short_sample_is_shrunk_before_it_implies_a_move():

@@ -52,10 +52,13 @@ function drawChart(id, title, traces, tickformat) {
   plot(chart, traces, zoomed(chart, layout));
 }
 
-function drawLines(id, title, dates, lines, tickformat) {
+// A target stands until the next one, and the last until the end.
+const asSteps = ({ dates, end }, y) => ({ x: [...dates, end], y: [...y, y.at(-1)], mode: "lines" });
+
+function drawLines(id, title, history, lines, tickformat) {
   const traces = lines.map(([name, y], k) => {
-    const line = { color: colours[k % colours.length], dash: k < colours.length ? "solid" : "dot", width: 1.5 };
-    return { name, x: dates, y, line, mode: dates.length > 1 ? "lines" : "markers" };
+    const line = { color: colours[k % colours.length], dash: k < colours.length ? "solid" : "dot", width: 1.5, shape: "hv" };
+    return { name, line, ...asSteps(history, y) };
   });
   drawChart(id, title, traces, tickformat);
 }
@@ -69,8 +72,7 @@ function drawAllocation(history) {
       if (!y.some((value) => value)) continue;
       const showlegend = !traces.some((trace) => trace.legendgroup === name);
       const style = { stackgroup: side, fillcolor: colour, line: { width: 0, shape: "hv", color: colour } };
-      const mode = y.length > 1 ? "lines" : "markers";
-      traces.push({ name, legendgroup: name, showlegend, x: history.dates, y, mode, ...style });
+      traces.push({ name, legendgroup: name, showlegend, ...asSteps(history, y), ...style });
     }
   };
   history.assets.forEach(([name, values], k) => add(name, values, colours[k]));
@@ -81,10 +83,10 @@ function drawAllocation(history) {
 function drawHistory() {
   const { history } = chosenView();
   drawAllocation(history);
-  drawLines("exposure", "Exposure", history.dates, ["long", "short", "net"].map((side) => [side, history[side]]), ".0%");
-  drawLines("effective", "Effective number of holdings", history.dates, [["holdings", history.effective]], "");
+  drawLines("exposure", "Exposure", history, ["long", "short", "net"].map((side) => [side, history[side]]), ".0%");
+  drawLines("effective", "Effective number of holdings", history, [["holdings", history.effective]], "");
   const more = history.other_groups ? ` (${history.other_groups} more)` : "";
-  drawLines("groups", `Allocation by group, net${more}`, history.dates, history.groups, ".0%");
+  drawLines("groups", `Allocation by group, net${more}`, history, history.groups, ".0%");
 }
 
 function unpack(text) {
