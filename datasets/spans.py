@@ -152,12 +152,16 @@ def first_bar_seeing(rows: Spans, bars: Spans, lag_days: int = 0) -> np.ndarray:
     return np.asarray(np.searchsorted(decided, known + lag_days))
 
 
-def bars_touching(bars: Spans, first: np.datetime64, last: np.datetime64) -> np.ndarray:
-    """Mark the bars that are dated in these days, or that cover a weekday among them."""
-    whole, _ = _as_whole_periods(bars, bars)
-    start, stop = first.astype(np.int64), last.astype(np.int64) + 1
-    shared = _business_days(np.maximum(whole.first, start), np.minimum(whole.last + 1, stop))
-    return np.asarray((shared > 0) | ((start <= bars.dates) & (bars.dates < stop)))
+def days_earned(bars: Spans) -> tuple[Dates, Dates]:
+    """The first and the last day of each bar's return, with weeks and months made whole."""
+    if bars.a_year == 52:
+        weeks = _as_whole_weeks(bars)
+        bars = replace(weeks, last=np.maximum(weeks.last, bars.last))  # some markets never shut
+    elif bars.is_by_month:
+        bars = _as_whole_months(bars)
+    after_previous = np.append(bars.first[0], bars.last[:-1] + 1)
+    first = after_previous if bars.a_year is None else np.maximum(bars.first, after_previous)
+    return np.minimum(first, bars.last).astype("datetime64[D]"), bars.last.astype("datetime64[D]")
 
 
 def _as_whole_periods(rows: Spans, bars: Spans) -> tuple[Spans, Spans]:

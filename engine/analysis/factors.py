@@ -10,6 +10,7 @@ from collections.abc import Collection, Iterable, Mapping, Sequence
 import numpy as np
 
 from rollfolio.assets import Array, places_in
+from rollfolio.errors import listed
 from rollfolio.estimators.estimate import Estimate, variance_by_asset
 from rollfolio.estimators.on_demand import Covariance
 from rollfolio.notices import ROUTINE, SERIOUS, Notice
@@ -20,7 +21,6 @@ MARKET, SPECIFIC, NO_GROUP = "market", "specific", "no group"
 CASH, COSTS = "cash", "costs"
 # This leaves no return to an exposure that the groups explain wholly.
 RIDGE = 1e-10
-UNKNOWN_EXPOSURE = "unknown-exposure"
 # So small a share of unknown exposures is routine, as new listings have none.
 FEW_UNKNOWN = 0.05
 
@@ -111,10 +111,16 @@ def standardised(values: Array, eligible: np.ndarray) -> Array:
     return np.asarray(centred / np.where(spread > 1e-12 * np.abs(mean), spread, np.inf))
 
 
-def unknown_exposure(name: str, share: float, of: str, assets: Sequence[str] = ()) -> Notice:
-    """Say that `standardised` filled in this `share` of an exposure's values."""
-    text = f"Exposure {name!r} is unknown, and taken as average, for {100 * share:.3g}% of {of}."
-    return Notice(text, UNKNOWN_EXPOSURE, SERIOUS if share > FEW_UNKNOWN else ROUTINE, assets)
+def unknown_exposure(
+    name: str, share: float, assets: Sequence[str] = (), first: str = "", last: str = ""
+) -> Notice:
+    """Say that `standardised` filled in these `assets`, or some between two dates."""
+    text = f"Exposure {name!r} is unknown, and taken as average, for "
+    if assets:
+        text += f"{100 * share:.3g}% of the assets: {listed(assets)}"
+    else:
+        text += f"up to {100 * share:.3g}% of the assets, on bars between {first} and {last}."
+    return Notice(text, "unknown-exposure", SERIOUS if share > FEW_UNKNOWN else ROUTINE, assets)
 
 
 def implied_moves(estimate: Estimate, portfolios: Array, moves: Array) -> Array:

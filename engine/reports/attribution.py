@@ -19,7 +19,7 @@ from rollfolio.engine.results.groups import groups_of_run
 MOST_ASSETS, MOST_GROUPS = 10, 30
 OTHER_FACTORS = (
     "The runs of {} and {} differ in their data, dates, eligible assets, groups or exposures. So "
-    "their factors had other returns, and their difference is not split by factor."
+    "their factors' returns may differ too, and their difference is not split by factor."
 )
 
 

@@ -9,10 +9,10 @@ import pandas as pd
 from rollfolio.engine.analysis.factors import (
     CASH,
     COSTS,
-    UNKNOWN_EXPOSURE,
     Groups,
     apart_from,
     group_labels,
+    unknown_exposure,
 )
 from rollfolio.engine.results.groups import check_view, groups_of_run
 from rollfolio.engine.spec.config import day_of
@@ -103,6 +103,17 @@ def _if_stopped(run: "Result", strategy: str, day: pd.Timestamp) -> Iterator[Not
         yield Notice(text, "stopped")
 
 
+def unknown_exposures(
+    manifest: dict[str, Any], first: str = "", last: str = "9999"
+) -> list[Notice]:
+    """Of a run's exposures that lacked values between these dates."""
+    return [
+        unknown_exposure(name, **seen)
+        for name, seen in manifest["attribution"]["unknown"].items()
+        if seen["first"] <= last and first <= seen["last"]
+    ]
+
+
 def attribution(
     run: "Result", strategy: str, start: Any, end: Any, by: str, against: str | None
 ) -> pd.DataFrame:
@@ -119,7 +130,7 @@ def attribution(
         raise ConfigError(f"{strategy} has no returns in those months. {cause}")
     warnings += [notice for name in accounts for notice in _if_stopped(run, name, last)]
     if by == "factor":
-        warnings += [notice for notice in run.warnings if notice.code == UNKNOWN_EXPOSURE]
+        warnings += unknown_exposures(run.manifest, f"{first:%Y-%m-%d}", f"{last:%Y-%m-%d}")
 
     money = money_by_year(run, sides, first, last)
     earned = [

@@ -20,7 +20,7 @@ import numpy as np
 import pandas as pd
 import pyarrow as pa
 
-from rollfolio.assets import Array
+from rollfolio.assets import Array, Dates
 from rollfolio.datasets.atomic import replacing
 from rollfolio.engine import events
 from rollfolio.engine.analysis.factors import (
@@ -30,13 +30,11 @@ from rollfolio.engine.analysis.factors import (
     Factors,
     Groups,
     standardised,
-    unknown_exposure,
 )
 from rollfolio.engine.analysis.noise import NOISE
 from rollfolio.engine.results.groups import groups_of_spec
 from rollfolio.engine.simulation.backtest import Backtest
 from rollfolio.engine.simulation.windows import Window
-from rollfolio.notices import Notice
 
 DATE = "datetime64[us]"
 ROWS_BUFFERED = 60_000
@@ -173,10 +171,9 @@ class ContributionsLog(Log):
         super().__init__(file)
         panel, spec = backtest.panel, backtest.spec
         self._market = _FactorReturns(backtest, groups_of_spec(spec, panel.notes))
-        self.factors = [*self._market.factors.names, SPECIFIC]
-        self.checksum = 0  # of the factors' returns, which two runs may or may not share
-        self.warnings: list[Notice] = []
-        self._names = {"asset": panel.assets, "factor": self.factors, "account": (CASH, COSTS)}
+        factors = [*self._market.factors.names, SPECIFIC]
+        self._names = {"asset": panel.assets, "factor": factors, "account": (CASH, COSTS)}
+        self.model: dict[str, Any] = {"factors": factors}  # for the manifest
         # By strategy: the sum of each asset's weight times its return, and the wealth.
         self.total_gains: dict[str, Array] = defaultdict(float)  # type: ignore[arg-type]
         self._wealth: dict[str, float] = {}
@@ -191,9 +188,9 @@ class ContributionsLog(Log):
         self._block = slice(row, int(self._months.searchsorted(last_month, "right")))
         self._block_end: Any = self._market.panel.dates.item(self._block.stop - 1)
 
-    def add_window(self, row: int, schedule: object, window: Window) -> None:
-        """Take the assets that the strategies on one `schedule` of windows may now hold."""
-        self._market.add_window(row, schedule, window)
+    def add_window(self, row: int, strategy: str, window: Window) -> None:
+        """Take the assets that a strategy may hold after its rebalance on this row."""
+        self._market.add_window(row, strategy, window)
 
     def add(self, date: datetime.date, name: str, bar: tuple[Array, Array, float, float]) -> None:
         """Take a bar's opening weights, each asset's gain, the net return and the cost."""
@@ -207,7 +204,7 @@ class ContributionsLog(Log):
         with super().writing():
             yield
             self._end_block()
-        self.checksum, self.warnings = self._market.checksum, self._market.warnings()
+        self.model |= {"checksum": self._market.checksum, "unknown": self._market.unknown}
         del self._market  # a result keeps none of the data
 
     def _end_block(self) -> None:
@@ -267,54 +264,51 @@ class _FactorReturns:
     def __init__(self, backtest: Backtest, groups: Groups) -> None:
         self.panel = panel = backtest.panel
         self.factors = Factors(groups, backtest.spec.exposures, panel.assets)
-        self.checksum = 0
+        self.checksum = 0  # of the factors' returns, which two runs may or may not share
+        # By exposure: the largest share of assets without a value, and the first and last such bar.
+        self.unknown: dict[str, dict[str, Any]] = {}
         self._tables = {name: backtest.tables.known[name] for name in backtest.spec.exposures}
-        self._latest: dict[object, tuple[Any, Any]] = {}  # each schedule's assets and columns
-        # The eligible assets, each time with the row from which they hold.
-        self._universes = [(0, np.ones(len(panel.assets), dtype=bool))]
-        self._eligible_cells = 0
-        self._unknown: dict[str, tuple[int, int, int]] = {}  # so many cells; first and last row
+        self._may_hold: dict[str, tuple[tuple[str, ...], np.ndarray]] = {}  # names and columns
+        self._holders = np.zeros(len(panel.assets), dtype=int)  # so many strategies may hold each
+        self._universes = {0: self._holders == 0}  # by the row from which each holds
         self._squares, self._counts = np.zeros((2, len(panel.assets)))
         first = backtest.earning_rows.start
         self._remember(panel.rows(max(first - HALFLIFE_BARS, 0), first))
 
-    def add_window(self, row: int, schedule: object, window: Window) -> None:
-        assets, _ = self._latest.get(schedule, (None, None))
+    def add_window(self, row: int, strategy: str, window: Window) -> None:
+        assets, columns = self._may_hold.get(strategy, ((), window.columns[:0]))
         if assets is not window.assets and assets != window.assets:
-            self._latest[schedule] = window.assets, window.columns
-            eligible = np.zeros(len(self.panel.assets), dtype=bool)
-            for _, columns in self._latest.values():
-                eligible[columns] = True
-            self._universes.append((row + 1, eligible))
+            self._may_hold[strategy] = window.assets, window.columns
+            self._holders[columns] -= 1
+            self._holders[window.columns] += 1
+            self._universes[row + 1] = self._holders > 0
 
     def of_block(self, rows: slice) -> tuple[Array, Array]:
         """Return the factors' returns, and the exposures as they were known on each bar before."""
-        panel, (starts, masks) = self.panel, zip(*self._universes, strict=True)
+        panel, (starts, masks) = self.panel, zip(*self._universes.items(), strict=True)
         latest = np.searchsorted(starts, np.arange(rows.start, rows.stop), "right") - 1
-        del self._universes[: latest[-1]]
+        for start in starts[: latest[-1]]:
+            del self._universes[start]
         # Where nothing changes, one row serves every bar.
         eligible = masks[latest[0]][None] if latest[0] == latest[-1] else np.array(masks)[latest]
         values = np.empty((len(latest), len(self._tables), len(panel.assets)))
-        self._eligible_cells += int(eligible.sum()) * len(latest) // len(eligible)
         for number, (name, table) in enumerate(self._tables.items()):
             known = table.along(panel.assets, rows.start - 1, rows.stop - 1)
             values[:, number] = standardised(known, eligible)
-            bars = rows.start + np.nonzero(eligible & ~np.isfinite(known))[0]
-            if len(bars):
-                cells, first, _ = self._unknown.get(name, (0, bars[0], 0))
-                self._unknown[name] = cells + len(bars), first, bars[-1]
+            self._note_unknown(name, eligible, ~np.isfinite(known), panel.dates[rows])
         precisions = self._precisions()
         returns, has_return = self._remember(panel.rows(rows.start, rows.stop))
         returns = self.factors.returns(returns, precisions * (eligible & has_return), values)
         self.checksum = zlib.crc32(returns.tobytes(), self.checksum)
         return returns, values
 
-    def warnings(self) -> list[Notice]:
-        dates, found = self.panel.dates, []
-        for name, (cells, first, last) in self._unknown.items():
-            of = f"the run's eligible assets, on bars between {dates[first]} and {dates[last]}"
-            found.append(unknown_exposure(name, cells / self._eligible_cells, of))
-        return found
+    def _note_unknown(
+        self, name: str, eligible: np.ndarray, is_unknown: np.ndarray, dates: Dates
+    ) -> None:
+        shares = (eligible & is_unknown).sum(axis=1) / eligible.sum(axis=1).clip(min=1)
+        if len(dates := dates[shares > 0]):
+            seen = self.unknown.setdefault(name, {"share": 0.0, "first": str(dates[0])})
+            seen |= {"share": max(seen["share"], float(shares.max())), "last": str(dates[-1])}
 
     def _precisions(self) -> Array:
         """An asset without a past counts as a typical one."""

@@ -412,9 +412,9 @@ def result_of(recorder: Recorder, with_data_tables: bool = True) -> Result:
                 spec.benchmark, panel.dates[rows], experiment.benchmark, panel.rf[rows]
             )
         if recorder.logs is not None:
-            log = recorder.logs.contributions
-            manifest["attribution"] = {"factors": log.factors, "checksum": log.checksum}
-            manifest["data"]["warnings"] += as_texts(log.warnings, manifest)
+            manifest["attribution"] = recorder.logs.contributions.model
+            unknown = attribution.unknown_exposures(manifest)
+            manifest["data"]["warnings"] += as_texts(unknown, manifest)
         for table in TABLES.values():
             if table.reads_data and with_data_tables:
                 result._tables[table.name] = table.make(result)

@@ -12,7 +12,7 @@ import pandas as pd
 from rollfolio.assets import Array, asset_name, by_name, places_by_name, places_in
 from rollfolio.datasets.known_tables import KnownTable
 from rollfolio.datasets.panel import Panel
-from rollfolio.datasets.spans import bars_touching, spans_of
+from rollfolio.datasets.spans import days_earned, spans_of
 from rollfolio.engine.analysis.factors import (
     MARKET,
     SPECIFIC,
@@ -125,10 +125,7 @@ class RiskModel:
         known = np.reshape([context.table(name) for name in self.exposures], (-1, len(weights)))
         for name, is_unknown in zip(self.exposures, ~np.isfinite(known), strict=True):
             if assets := [context.assets[k] for k in np.flatnonzero(is_unknown)]:
-                share = is_unknown.mean()
-                notices.append(
-                    unknown_exposure(name, share, f"the assets: {listed(assets)}", assets)
-                )
+                notices.append(unknown_exposure(name, is_unknown.mean(), assets))
         values = standardised(known, np.ones(len(weights), dtype=bool))
         exposures = np.append(factors.exposures_of(weights[None], values[None]), np.nan)
         variances = factors.variances(self._estimate_for_solves(), weights, values)
@@ -192,13 +189,15 @@ class RiskModel:
     def moves_in(self, period: Any, notices: list[Notice]) -> Array:
         """Each asset's compound total return. While it was not yet trading, its move is implied."""
         panel, (start, stop) = self.panel, self._rows_of(period, notices)
-        at_start, at_end = (bar_at(panel, row, self.max_gap_days) for row in (start, stop - 1))
+        before, at_end = (
+            bar_at(panel, row, self.max_gap_days) for row in (max(start - 1, 0), stop - 1)
+        )
         first_rows = self._first_returns(start, stop)
         has_traded = first_rows < stop
-        is_late = at_start.delisted | ~has_traded
-        if (is_late & has_traded).any():
+        if (has_begun := before.delisted & has_traded).any():
             # The return with which a long halt ends has the moves from before the period too.
-            first_rows += is_late & has_traded & (self._first_returns(0, start) < start)
+            first_rows += has_begun & (self._first_returns(0, start) < start)
+        is_late = (before.delisted & (first_rows > start)) | ~has_traded
         growth = self._growth(first_rows, stop)
         moves, late = np.where(is_late, np.nan, growth - 1), self.columns[is_late[self.columns]]
         if len(late) == len(self.columns):
@@ -217,9 +216,9 @@ class RiskModel:
             implied = moves_of_the_rest(estimate, ~is_late[self.columns], others)
             left = 1 + implied[np.arange(len(late)), end_of]
             moves[late] = np.where(left > 0, left * growth[late], left) - 1
-        is_halted = at_end.delisted & has_traded & (growth != 0)
+        is_halted = (before.closed | ~at_end.has_return) & has_traded & (growth != 0)
         if assets := [panel.assets[k] for k in self.columns[is_halted[self.columns]]]:
-            text = f"Halted before the period's end, so at their last prices: {listed(assets)}"
+            text = f"Halted as the period began or ended, so at their last prices: {listed(assets)}"
             notices.append(Notice(text, "halted", assets=assets))
         return moves
 
@@ -251,17 +250,23 @@ class RiskModel:
         if not isinstance(period, tuple | list) or len(period) != 2:
             raise ConfigError('period needs its first and last date, as in ("2020-03", "2020-03")')
         dates, spans = self.panel.dates, spans_of(self.panel.dates, *self.panel.dating)
-        opens, closes = spans.first.astype(dates.dtype), spans.last.astype(dates.dtype)
+        opens, closes = days_earned(spans)
         first = np.datetime64(day_of(period[0], "start") or opens[0])
         last = np.datetime64(day_of(period[1], "end") or closes[-1])
-        if not len(rows := np.flatnonzero(bars_touching(spans, first, last))):
+        shared = np.maximum(opens, first), np.minimum(closes, last) + 1
+        is_touched = shared[0] < shared[1]
+        if not spans.is_daily and first <= last:
+            # To share a weekend with a week or a month is not to touch it, but to name it is.
+            named = [day_of(end, "end") for end in period if _is_one_day(end)]
+            plainly = (np.busday_count(*shared) > 0) | np.isin(dates, np.array(named, dates.dtype))
+            is_touched = plainly if plainly.any() else is_touched
+        if not len(rows := np.flatnonzero(is_touched)):
             raise DataError(
                 f"there is no bar from {first} to {last}: the data runs from {dates[0]} to "
                 f"{dates[-1]}"
             )
         start, stop = int(rows[0]), int(rows[-1]) + 1
-        # A holiday may move a bar's ends by a day.
-        if max(np.busday_count([opens[start], last + 1], [first, closes[stop - 1] + 1])) > 1:
+        if max(np.busday_count([opens[start], last + 1], [first, closes[stop - 1] + 1])) > 0:
             text = f"The period is widened to whole bars: {opens[start]} to {closes[stop - 1]}."
             notices.append(Notice(text, "whole-bars"))
         usual_gap = np.diff(dates).max(initial=0)
@@ -320,3 +325,8 @@ class RiskModel:
         if not found.any():
             raise ConfigError(f"{name} cannot be shocked, as nothing of that name is eligible")
         return found
+
+
+def _is_one_day(value: Any) -> bool:
+    """As against a month or a year."""
+    return value is not None and day_of(value, "start") == day_of(value, "end")

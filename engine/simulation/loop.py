@@ -141,8 +141,6 @@ class Simulation:
     def _decide(
         self, bar: Bar, group: FitGroup[RollingWindows], decider: Decider, window: Window
     ) -> None:
-        if self.recorder and self.recorder.logs:
-            self.recorder.logs.contributions.add_window(bar.row, group.windows, window)
         live, held, states = {}, {}, {}
         for name in decider.strategies:
             if (account := self.accounts.get(name)) is not None:
@@ -150,6 +148,8 @@ class Simulation:
                 if bar.row in account.rebalance_rows:
                     held[name], follows = account.held(bar), name in decider.path_dependent
                     states[name] = account.state(bar, held[name]) if follows else None
+                    if self.recorder and self.recorder.logs:
+                        self.recorder.logs.contributions.add_window(bar.row, name, window)
         if not live:
             return
         decisions = decider.decide(window, states, live)

@@ -121,13 +121,19 @@ def test_only_eligible_assets_with_a_return_enter_the_regression():
     assert abs(parts(result, EQUAL, end="2019-03", by="factor")["market"]) > 0
 
 
-def test_assets_that_only_a_strategys_own_history_admits_enter_the_regression():
-    moves = panel(300, 2).set_axis(["old", "young"], axis=1)
+@pytest.mark.parametrize("reason", ["own history", "slower schedule"])
+def test_assets_that_only_one_strategy_may_hold_enter_the_regression(reason):
+    moves = panel(300, 2).set_axis(["usual", "other"], axis=1)
     groups = {f"{group}{k}": group for group in moves for k in range(3)}
     returns = pd.DataFrame({asset: moves[group] for asset, group in groups.items()})
-    returns.iloc[:180, 3:] = np.nan
-    mine = rf.Strategy("diagonal", Fixed(weights=(0.1,)), "mine", min_history=10)
-    result = backtest(returns, mine, window=200, groups=groups)
+    spells = pd.DataFrame({"asset": list(groups), "start": None, "end": None})
+    if reason == "own history":
+        returns.iloc[:180, 3:] = np.nan
+        mine = rf.Strategy("diagonal", Fixed(weights=(0.1,)), "mine", min_history=10)
+    else:
+        spells.loc[3:, "end"] = "2019-11-15"
+        mine = rf.Strategy(None, rf.EqualWeight(), "mine", rebalance=500)
+    result = backtest(returns, mine, window=200, groups=groups, membership=spells)
     assert len(result.holdings("mine")) == 6 and len(result.holdings(EQUAL)) == 3
     assert parts(result, "mine", by="factor")["specific"] == pytest.approx(0, abs=1e-12)
 
@@ -136,9 +142,12 @@ def test_unknown_exposures_are_pointed_out_in_a_stored_run(no_pages):
     returns = panel(140)
     size = (1 + returns).cumprod()[59:]
     backtest(returns, [], window=40, exposures={"size": size}, out="run")
-    (warning,) = rf.load_run("run").attribution(EQUAL, by="factor").attrs["warnings"]
+    run = rf.load_run("run")
+    (warning,) = run.attribution(EQUAL, by="factor").attrs["warnings"]
     first, last = returns.index[[40, 59]].strftime("%Y-%m-%d")
-    assert "20% of" in warning and f"between {first} and {last}" in warning
+    assert "100% of" in warning and f"between {first} and {last}" in warning
+    assert warning in run.warnings
+    assert not run.attribution(EQUAL, "2019-04", by="factor").attrs["warnings"]
 
 
 @pytest.mark.parametrize("seed", seeds(4))

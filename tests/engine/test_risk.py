@@ -102,6 +102,27 @@ def test_an_asset_that_was_halted_keeps_the_loss_that_it_made():
     assert [(each.code, each.assets) for each in found.attrs["warnings"]] == [("halted", ("S000",))]
 
 
+def test_a_halt_counts_only_the_moves_that_it_hid_inside_the_period():
+    prices = 100 * (1 + panel(80, freq="ME")).cumprod()
+    prices.loc["2020-03":, ["S00", "S01"]] *= 0.4
+    prices.loc["2020-03":"2020-04", ["S00", "S01"]] = np.nan
+    portfolio = rf.optimise(prices, LONG, window=40, kind="prices")
+    own = prices.loc["2020-05-31"] / prices.loc["2020-02-29"] - 1
+    assert np.allclose(portfolio.stress(period=("2020-03", "2020-05"))["move"], own)
+    afterwards = portfolio.stress(period=("2020-05", "2020-06"))
+    assert afterwards["move"].abs().max() < 0.1
+    assert afterwards.attrs["warnings"][0].assets == ("S00", "S01")
+
+
+def test_an_irregular_bar_covers_the_days_since_the_one_before():
+    returns = panel(60)
+    returns.index = returns.index[0] + pd.to_timedelta(np.cumsum([3, 50, 20] * 20), "D")
+    portfolio = rf.optimise(returns, LONG, window=40, periods_per_year=15)
+    found = portfolio.stress(period=("2019-01-10", "2019-02-01"))
+    assert np.allclose(found["move"], returns.loc["2019-02-23"])
+    assert "2019-01-05 to 2019-02-23" in found.attrs["warnings"][0]
+
+
 def test_a_halt_from_before_the_period_does_not_count_the_crash_twice():
     returns = stocks(300, 6)
     returns.loc["2015-03-02":"2015-03-13"] -= 0.03
@@ -125,6 +146,10 @@ def test_a_halt_from_before_the_period_does_not_count_the_crash_twice():
         ("ME", (None, "2019"), ("2019-01-31", "2019-12-31"), False),
         ("W-FRI", ("2019-06", "2019-06"), ("2019-06-07", "2019-06-28"), False),
         ("W-FRI", ("2019-06-05", "2019-06-11"), ("2019-06-07", "2019-06-14"), True),
+        ("W-FRI", ("2019-06-04", "2019-06-07"), ("2019-06-07", "2019-06-07"), True),
+        ("W-SUN", ("2019-09", "2019-09-27"), ("2019-09-08", "2019-09-29"), False),
+        ("W-SUN", ("2019-09-01", "2019-09-08"), ("2019-09-01", "2019-09-08"), True),
+        ("W-SUN", ("2019-09-07", "2019-09-07"), ("2019-09-08", "2019-09-08"), True),
         ("B", ("2019-02-02", "2019-02-10"), ("2019-02-04", "2019-02-08"), False),
     ],
 )

@@ -53,7 +53,7 @@ function drawChart(id, title, traces, tickformat) {
 }
 
 // A target stands until the next one, and the last until the end.
-const asSteps = ({ dates, end }, y) => ({ x: [...dates, end], y: [...y, y.at(-1)], mode: "lines" });
+const asSteps = ({ dates, end }, y) => ({ x: [...dates, end], y: [...y, y.at(-1)], mode: end > dates[0] ? "lines" : "markers" });
 
 function drawLines(id, title, history, lines, tickformat) {
   const traces = lines.map(([name, y], k) => {
