@@ -119,7 +119,8 @@ def unknown_exposure(
     if assets:
         text += f"{100 * share:.3g}% of the assets: {listed(assets)}"
     else:
-        text += f"up to {100 * share:.3g}% of the assets, on bars between {first} and {last}."
+        text += f"up to {100 * share:.3g}% of the assets "
+        text += f"on some of the run's bars between {first} and {last}."
     return Notice(text, "unknown-exposure", SERIOUS if share > FEW_UNKNOWN else ROUTINE, assets)
 
 

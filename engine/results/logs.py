@@ -11,7 +11,7 @@ import weakref
 import zlib
 from abc import ABC, abstractmethod
 from collections import defaultdict
-from collections.abc import Iterator, Sequence
+from collections.abc import Callable, Iterator, Sequence
 from contextlib import contextmanager
 from pathlib import Path
 from typing import Any, ClassVar, NamedTuple
@@ -207,11 +207,18 @@ class ContributionsLog(Log):
         self.model |= {"checksum": self._market.checksum, "unknown": self._market.unknown}
         del self._market  # a result keeps none of the data
 
+    def _held(self) -> np.ndarray:
+        """Mark what any strategy held on each of the block's bars."""
+        held = np.zeros((len(self._months[self._block]), len(self._names["asset"])), dtype=bool)
+        for bars in self._bars.values():
+            held[: len(bars)] |= np.array([weights for weights, *_ in bars]) != 0
+        return held
+
     def _end_block(self) -> None:
         if not self._bars:
             return
         panel, months = self._market.panel, self._months[self._block]
-        returns, values = self._market.of_block(self._block)
+        returns, values = self._market.of_block(self._block, self._held)
         rf, dates = panel.rf[self._block], panel.dates[self._block]
         for name, bars in self._bars.items():
             weights, gains, net, cost = map(np.array, zip(*bars, strict=True))
@@ -283,7 +290,7 @@ class _FactorReturns:
             self._holders[window.columns] += 1
             self._universes[row + 1] = self._holders > 0
 
-    def of_block(self, rows: slice) -> tuple[Array, Array]:
+    def of_block(self, rows: slice, held: Callable[[], np.ndarray]) -> tuple[Array, Array]:
         """Return the factors' returns, and the exposures as they were known on each bar before."""
         panel, (starts, masks) = self.panel, zip(*self._universes.items(), strict=True)
         latest = np.searchsorted(starts, np.arange(rows.start, rows.stop), "right") - 1
@@ -296,6 +303,8 @@ class _FactorReturns:
             known = table.along(panel.assets, rows.start - 1, rows.stop - 1)
             values[:, number] = standardised(known, eligible)
             self._note_unknown(name, eligible, ~np.isfinite(known), panel.dates[rows])
+        if not eligible.all():  # a trigger or a delay keeps assets that are no longer eligible
+            eligible = eligible | held()
         precisions = self._precisions()
         returns, has_return = self._remember(panel.rows(rows.start, rows.stop))
         returns = self.factors.returns(returns, precisions * (eligible & has_return), values)

@@ -205,7 +205,7 @@ class RiskModel:
         if len(late):
             assets = [panel.assets[k] for k in late]
             text = (
-                f"{len(late)} asset(s) had no returns as the period began. Until they have, their "
+                f"{len(late)} asset(s) did not trade from the period's start. Until they do, their "
                 f"moves are implied by the others': {listed(assets)}"
             )
             notices.append(Notice(text, "moves-implied", assets=assets))
@@ -218,7 +218,10 @@ class RiskModel:
             moves[late] = np.where(left > 0, left * growth[late], left) - 1
         is_halted = (before.closed | ~at_end.has_return) & has_traded & (growth != 0)
         if assets := [panel.assets[k] for k in self.columns[is_halted[self.columns]]]:
-            text = f"Halted as the period began or ended, so at their last prices: {listed(assets)}"
+            text = (
+                "No price as the period began or ended, so the last one before is used: "
+                f"{listed(assets)}"
+            )
             notices.append(Notice(text, "halted", assets=assets))
         return moves
 
@@ -269,8 +272,14 @@ class RiskModel:
         if max(np.busday_count([opens[start], last + 1], [first, closes[stop - 1] + 1])) > 0:
             text = f"The period is widened to whole bars: {opens[start]} to {closes[stop - 1]}."
             notices.append(Notice(text, "whole-bars"))
+        if spans.doubt:
+            text = (
+                f"Each bar is dated by {spans.doubt}, and is taken to end on it. If it begins "
+                'there, set dated_by = "start".'
+            )
+            notices.append(Notice(text, "dates-doubted"))
         usual_gap = np.diff(dates).max(initial=0)
-        if first < dates[0] - usual_gap or last > dates[-1] + usual_gap:
+        if first < min(opens[0], dates[0] - usual_gap) or last > dates[-1] + usual_gap:
             text = f"The data covers only {dates[start]} to {dates[stop - 1]} of that period."
             notices.append(Notice(text, "part-of-period"))
         return start, stop

@@ -121,7 +121,7 @@ def test_only_eligible_assets_with_a_return_enter_the_regression():
     assert abs(parts(result, EQUAL, end="2019-03", by="factor")["market"]) > 0
 
 
-@pytest.mark.parametrize("reason", ["own history", "slower schedule"])
+@pytest.mark.parametrize("reason", ["own history", "slower schedule", "trigger"])
 def test_assets_that_only_one_strategy_may_hold_enter_the_regression(reason):
     moves = panel(300, 2).set_axis(["usual", "other"], axis=1)
     groups = {f"{group}{k}": group for group in moves for k in range(3)}
@@ -132,7 +132,8 @@ def test_assets_that_only_one_strategy_may_hold_enter_the_regression(reason):
         mine = rf.Strategy("diagonal", Fixed(weights=(0.1,)), "mine", min_history=10)
     else:
         spells.loc[3:, "end"] = "2019-11-15"
-        mine = rf.Strategy(None, rf.EqualWeight(), "mine", rebalance=500)
+        seldom = {"trigger": rf.Drift(band=0.4)} if reason == "trigger" else {"rebalance": 500}
+        mine = rf.Strategy(None, rf.EqualWeight(), "mine", **seldom)
     result = backtest(returns, mine, window=200, groups=groups, membership=spells)
     assert len(result.holdings("mine")) == 6 and len(result.holdings(EQUAL)) == 3
     assert parts(result, "mine", by="factor")["specific"] == pytest.approx(0, abs=1e-12)

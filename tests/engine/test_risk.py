@@ -114,6 +114,14 @@ def test_a_halt_counts_only_the_moves_that_it_hid_inside_the_period():
     assert afterwards.attrs["warnings"][0].assets == ("S00", "S01")
 
 
+def test_weeks_that_are_dated_by_monday_are_doubted_until_their_dating_is_given():
+    returns, week = panel(80, freq="W-MON"), ("2019-06-03", "2019-06-07")
+    doubted = rf.optimise(returns, LONG, window=60).stress(period=week)
+    assert any("dated_by" in warning for warning in doubted.attrs["warnings"])
+    found = rf.optimise(returns, LONG, window=60, dated_by="start").stress(period=week)
+    assert np.allclose(found["move"], returns.loc["2019-06-03"]) and not found.attrs["warnings"]
+
+
 def test_an_irregular_bar_covers_the_days_since_the_one_before():
     returns = panel(60)
     returns.index = returns.index[0] + pd.to_timedelta(np.cumsum([3, 50, 20] * 20), "D")
@@ -150,6 +158,7 @@ def test_a_halt_from_before_the_period_does_not_count_the_crash_twice():
         ("W-SUN", ("2019-09", "2019-09-27"), ("2019-09-08", "2019-09-29"), False),
         ("W-SUN", ("2019-09-01", "2019-09-08"), ("2019-09-01", "2019-09-08"), True),
         ("W-SUN", ("2019-09-07", "2019-09-07"), ("2019-09-08", "2019-09-08"), True),
+        ("W-SUN", (None, "2019-01-25"), ("2019-01-06", "2019-01-27"), False),
         ("B", ("2019-02-02", "2019-02-10"), ("2019-02-04", "2019-02-08"), False),
     ],
 )
