@@ -164,6 +164,23 @@ def days_earned(bars: Spans) -> tuple[Dates, Dates]:
     return np.minimum(first, bars.last).astype("datetime64[D]"), bars.last.astype("datetime64[D]")
 
 
+def bars_touching(
+    bars: Spans, first: np.datetime64, last: np.datetime64, named: Dates
+) -> np.ndarray:
+    """Mark the bars that earn on some of these days.
+
+    A week or a month that shares only a weekend with them is left out, unless its own date is
+    `named`, or no bar would be left.
+    """
+    opens, closes = days_earned(bars)
+    start, stop = np.maximum(opens, first), np.minimum(closes, last) + 1
+    if not bars.is_daily and first <= last:
+        is_meant = (np.busday_count(start, stop) > 0) | np.isin(bars.dates, named.astype(np.int64))
+        if is_meant.any():
+            return np.asarray(is_meant)
+    return np.asarray(start < stop)
+
+
 def _as_whole_periods(rows: Spans, bars: Spans) -> tuple[Spans, Spans]:
     """Where both are by week or both by month, end a period on the same day in each."""
     if rows.a_year == bars.a_year == 52:

@@ -11,7 +11,7 @@ import weakref
 import zlib
 from abc import ABC, abstractmethod
 from collections import defaultdict
-from collections.abc import Callable, Iterator, Sequence
+from collections.abc import Iterator, Sequence
 from contextlib import contextmanager
 from pathlib import Path
 from typing import Any, ClassVar, NamedTuple
@@ -23,14 +23,7 @@ import pyarrow as pa
 from rollfolio.assets import Array, Dates
 from rollfolio.datasets.atomic import replacing
 from rollfolio.engine import events
-from rollfolio.engine.analysis.factors import (
-    CASH,
-    COSTS,
-    SPECIFIC,
-    Factors,
-    Groups,
-    standardised,
-)
+from rollfolio.engine.analysis.factors import CASH, COSTS, SPECIFIC, Factors, Groups, standardised
 from rollfolio.engine.analysis.noise import NOISE
 from rollfolio.engine.results.groups import groups_of_spec
 from rollfolio.engine.simulation.backtest import Backtest
@@ -207,21 +200,18 @@ class ContributionsLog(Log):
         self.model |= {"checksum": self._market.checksum, "unknown": self._market.unknown}
         del self._market  # a result keeps none of the data
 
-    def _held(self) -> np.ndarray:
-        """Mark what any strategy held on each of the block's bars."""
-        held = np.zeros((len(self._months[self._block]), len(self._names["asset"])), dtype=bool)
-        for bars in self._bars.values():
-            held[: len(bars)] |= np.array([weights for weights, *_ in bars]) != 0
-        return held
-
     def _end_block(self) -> None:
         if not self._bars:
             return
         panel, months = self._market.panel, self._months[self._block]
-        returns, values = self._market.of_block(self._block, self._held)
+        stacked = {
+            name: [*map(np.array, zip(*self._bars.pop(name), strict=True))]
+            for name in [*self._bars]
+        }
+        held = [weights for weights, *_ in stacked.values()]
+        returns, values = self._market.of_block(self._block, held)
         rf, dates = panel.rf[self._block], panel.dates[self._block]
-        for name, bars in self._bars.items():
-            weights, gains, net, cost = map(np.array, zip(*bars, strict=True))
+        for name, (weights, gains, net, cost) in stacked.items():
             earned = slice(len(net))  # it may have stopped
             wealth = np.concatenate([[self._wealth.get(name, 1.0)], 1 + net]).cumprod()
             self._wealth[name] = wealth[-1]
@@ -237,7 +227,6 @@ class ContributionsLog(Log):
             cash, costs = into_months @ ((1 - exposures[:, 0]) * rf[earned]), into_months @ -cost
             money = np.column_stack([by_asset, by_factor, specific, cash, costs])
             self._add((name, dates[ends], money), money.size)
-        self._bars.clear()
 
     def _columns(self, entries: list[tuple[str, np.ndarray, Array]]) -> list[Any]:
         strategies, dates, blocks = zip(*entries, strict=True)
@@ -290,8 +279,11 @@ class _FactorReturns:
             self._holders[window.columns] += 1
             self._universes[row + 1] = self._holders > 0
 
-    def of_block(self, rows: slice, held: Callable[[], np.ndarray]) -> tuple[Array, Array]:
-        """Return the factors' returns, and the exposures as they were known on each bar before."""
+    def of_block(self, rows: slice, held: Sequence[Array]) -> tuple[Array, Array]:
+        """Return the factors' returns, and the exposures as they were known on each bar before.
+
+        `held` has each strategy's weights, bars by assets, as far as it went.
+        """
         panel, (starts, masks) = self.panel, zip(*self._universes.items(), strict=True)
         latest = np.searchsorted(starts, np.arange(rows.start, rows.stop), "right") - 1
         for start in starts[: latest[-1]]:
@@ -304,7 +296,9 @@ class _FactorReturns:
             values[:, number] = standardised(known, eligible)
             self._note_unknown(name, eligible, ~np.isfinite(known), panel.dates[rows])
         if not eligible.all():  # a trigger or a delay keeps assets that are no longer eligible
-            eligible = eligible | held()
+            eligible = np.broadcast_to(eligible, (len(latest), len(panel.assets))).copy()
+            for weights in held:
+                eligible[: len(weights)] |= weights != 0
         precisions = self._precisions()
         returns, has_return = self._remember(panel.rows(rows.start, rows.stop))
         returns = self.factors.returns(returns, precisions * (eligible & has_return), values)

@@ -12,7 +12,7 @@ import pandas as pd
 from rollfolio.assets import Array, asset_name, by_name, places_by_name, places_in
 from rollfolio.datasets.known_tables import KnownTable
 from rollfolio.datasets.panel import Panel
-from rollfolio.datasets.spans import days_earned, spans_of
+from rollfolio.datasets.spans import bars_touching, days_earned, spans_of
 from rollfolio.engine.analysis.factors import (
     MARKET,
     SPECIFIC,
@@ -256,14 +256,8 @@ class RiskModel:
         opens, closes = days_earned(spans)
         first = np.datetime64(day_of(period[0], "start") or opens[0])
         last = np.datetime64(day_of(period[1], "end") or closes[-1])
-        shared = np.maximum(opens, first), np.minimum(closes, last) + 1
-        is_touched = shared[0] < shared[1]
-        if not spans.is_daily and first <= last:
-            # To share a weekend with a week or a month is not to touch it, but to name it is.
-            named = [day_of(end, "end") for end in period if _is_one_day(end)]
-            plainly = (np.busday_count(*shared) > 0) | np.isin(dates, np.array(named, dates.dtype))
-            is_touched = plainly if plainly.any() else is_touched
-        if not len(rows := np.flatnonzero(is_touched)):
+        named = np.array([day_of(end, "end") for end in period if _is_one_day(end)], dates.dtype)
+        if not len(rows := np.flatnonzero(bars_touching(spans, first, last, named))):
             raise DataError(
                 f"there is no bar from {first} to {last}: the data runs from {dates[0]} to "
                 f"{dates[-1]}"
