@@ -181,8 +181,8 @@ class ContributionsLog(Log):
         self._block = slice(row, int(self._months.searchsorted(last_month, "right")))
         self._block_end: Any = self._market.panel.dates.item(self._block.stop - 1)
 
-    def add_window(self, row: int, strategy: str, window: Window) -> None:
-        """Take the assets that a strategy may hold after its rebalance on this row."""
+    def add_window(self, row: int, strategy: str, window: Window | None) -> None:
+        """Take the assets that a strategy may hold after this row: none, once it has stopped."""
         self._market.add_window(row, strategy, window)
 
     def add(self, date: datetime.date, name: str, bar: tuple[Array, Array, float, float]) -> None:
@@ -271,12 +271,14 @@ class _FactorReturns:
         first = backtest.earning_rows.start
         self._remember(panel.rows(max(first - HALFLIFE_BARS, 0), first))
 
-    def add_window(self, row: int, strategy: str, window: Window) -> None:
-        assets, columns = self._may_hold.get(strategy, ((), window.columns[:0]))
-        if assets is not window.assets and assets != window.assets:
-            self._may_hold[strategy] = window.assets, window.columns
-            self._holders[columns] -= 1
-            self._holders[window.columns] += 1
+    def add_window(self, row: int, strategy: str, window: Window | None) -> None:
+        nothing = (), np.empty(0, dtype=int)
+        assets, columns = (window.assets, window.columns) if window else nothing
+        earlier_assets, earlier_columns = self._may_hold.get(strategy, nothing)
+        if assets is not earlier_assets and assets != earlier_assets:
+            self._may_hold[strategy] = assets, columns
+            self._holders[earlier_columns] -= 1
+            self._holders[columns] += 1
             self._universes[row + 1] = self._holders > 0
 
     def of_block(self, rows: slice, held: Sequence[Array]) -> tuple[Array, Array]:
@@ -290,25 +292,26 @@ class _FactorReturns:
             del self._universes[start]
         # Where nothing changes, one row serves every bar.
         eligible = masks[latest[0]][None] if latest[0] == latest[-1] else np.array(masks)[latest]
+        included = eligible
+        if not eligible.all():  # a trigger or a delay keeps assets that are no longer eligible
+            included = np.broadcast_to(eligible, (len(latest), len(panel.assets))).copy()
+            for weights in held:
+                included[: len(weights)] |= weights != 0
         values = np.empty((len(latest), len(self._tables), len(panel.assets)))
         for number, (name, table) in enumerate(self._tables.items()):
             known = table.along(panel.assets, rows.start - 1, rows.stop - 1)
             values[:, number] = standardised(known, eligible)
-            self._note_unknown(name, eligible, ~np.isfinite(known), panel.dates[rows])
-        if not eligible.all():  # a trigger or a delay keeps assets that are no longer eligible
-            eligible = np.broadcast_to(eligible, (len(latest), len(panel.assets))).copy()
-            for weights in held:
-                eligible[: len(weights)] |= weights != 0
+            self._note_unknown(name, included, ~np.isfinite(known), panel.dates[rows])
         precisions = self._precisions()
         returns, has_return = self._remember(panel.rows(rows.start, rows.stop))
-        returns = self.factors.returns(returns, precisions * (eligible & has_return), values)
+        returns = self.factors.returns(returns, precisions * (included & has_return), values)
         self.checksum = zlib.crc32(returns.tobytes(), self.checksum)
         return returns, values
 
     def _note_unknown(
-        self, name: str, eligible: np.ndarray, is_unknown: np.ndarray, dates: Dates
+        self, name: str, included: np.ndarray, is_unknown: np.ndarray, dates: Dates
     ) -> None:
-        shares = (eligible & is_unknown).sum(axis=1) / eligible.sum(axis=1).clip(min=1)
+        shares = (included & is_unknown).sum(axis=1) / included.sum(axis=1).clip(min=1)
         if len(dates := dates[shares > 0]):
             seen = self.unknown.setdefault(name, {"share": 0.0, "first": str(dates[0])})
             seen |= {"share": max(seen["share"], float(shares.max())), "last": str(dates[-1])}

@@ -100,7 +100,15 @@ class Simulation:
                     failure.let_through()
                 details = Notice(failure.message, "failure"), failure.traceback
                 self._emit(events.Noted(bar.date, account.name, "failure", *details))
-                del self.accounts[account.name]
+                self._stop(account.name, bar)
+
+    def _stop(self, strategy: str, bar: Bar) -> None:
+        self.accounts.pop(strategy, None)
+        self._record_window(strategy, bar, None)
+
+    def _record_window(self, strategy: str, bar: Bar, window: Window | None) -> None:
+        if self.recorder and self.recorder.logs:
+            self.recorder.logs.contributions.add_window(bar.row, strategy, window)
 
     def _earn(self, account: Account, bar: Bar) -> None:
         account.earn(bar)
@@ -148,8 +156,7 @@ class Simulation:
                 if bar.row in account.rebalance_rows:
                     held[name], follows = account.held(bar), name in decider.path_dependent
                     states[name] = account.state(bar, held[name]) if follows else None
-                    if self.recorder and self.recorder.logs:
-                        self.recorder.logs.contributions.add_window(bar.row, name, window)
+                    self._record_window(name, bar, window)
         if not live:
             return
         decisions = decider.decide(window, states, live)
@@ -165,7 +172,7 @@ class Simulation:
             if not live[name].place_order(bar, window.columns, held[name], decision):
                 if self._is_earning:
                     self._pay(live[name], bar)
-                self.accounts.pop(name, None)
+                self._stop(name, bar)
 
     def _pay(self, account: Account, bar: Bar) -> None:
         gross, bill = account.ledger.gross, account.ledger.pay(bar.date)
@@ -181,7 +188,7 @@ class Simulation:
         if stops or net <= -1:
             self._emit(events.Ruined(bar.date, account.name, net, stopped=stops))
         if stops:
-            del self.accounts[account.name]
+            self._stop(account.name, bar)
 
     def _must_stop(self, account: Account, earned: float) -> bool:
         """Stop on ruin. With a wealth of exactly 0 there are no weights to continue with."""

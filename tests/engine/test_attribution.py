@@ -139,6 +139,34 @@ def test_assets_that_only_one_strategy_may_hold_enter_the_regression(reason):
     assert parts(result, "mine", by="factor")["specific"] == pytest.approx(0, abs=1e-12)
 
 
+def with_former_members():
+    returns = panel(200)
+    spells = pd.DataFrame({"asset": returns.columns, "start": None, "end": None})
+    spells.loc[4:, "end"] = "2019-06-15"
+    return returns, {"window": 30, "rebalance": 10, "membership": spells}
+
+
+def test_an_unknown_exposure_of_an_asset_that_a_trigger_keeps_is_pointed_out():
+    returns, terms = with_former_members()
+    size = (1 + returns).cumprod().drop(columns="S05")
+    mine = rf.Strategy(None, rf.EqualWeight(), "mine", trigger=rf.Drift(band=0.4))
+    result = backtest(returns, mine, exposures={"size": size}, **terms)
+    (warning,) = result.attribution("mine", "2019-08", by="factor").attrs["warnings"]
+    assert "16.7% of" in warning
+
+
+@pytest.mark.parametrize(
+    "allocator", [rf.GMV(max_weight=0.01), Fixed(weights=(100.0,))], ids=["failed", "ruined"]
+)
+def test_a_strategy_that_has_stopped_keeps_no_asset_in_the_regression(allocator):
+    returns, terms = with_former_members()
+    gone = rf.Strategy("diagonal", allocator, "gone")
+    alone, beside = (backtest(returns, others, **terms) for others in ([], gone))
+    assert not (account(beside, "gone").index > "2019-06").any()
+    expected, found = (parts(run, EQUAL, "2019-07", by="factor") for run in (alone, beside))
+    assert np.allclose(found, expected, atol=1e-12)
+
+
 def test_unknown_exposures_are_pointed_out_in_a_stored_run(no_pages):
     returns = panel(140)
     size = (1 + returns).cumprod()[59:]
