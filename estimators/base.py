@@ -12,6 +12,7 @@ from rollfolio.estimators.context import (
     FitContext,
     Memory,
     filled_cells,
+    once,
     required_context,
     window_dates,
 )
@@ -19,7 +20,7 @@ from rollfolio.estimators.estimate import Estimate, EstimationError, checked_est
 from rollfolio.estimators.twins import fit_near_twins
 from rollfolio.estimators.units import prices_as_returns
 from rollfolio.notices import log
-from rollfolio.settings import Component, PlainFunction, Registry, describe
+from rollfolio.settings import Component, PlainFunction, Registry, describe, is_built_in
 from rollfolio.twins import TWIN_CORRELATION
 
 FEWEST_REAL_BARS = 10
@@ -85,7 +86,9 @@ class RollingEstimator(Estimator):
         # A subclass that overrides `fit` alone must not be bypassed.
         if type(self).fit is not RollingEstimator.fit:
             return super().refit(returns, memory)
-        return self._estimate(checked_window(returns), memory)
+        return self._estimate(
+            once(memory, returns, "check", lambda: checked_window(returns)), memory
+        )
 
     @abstractmethod
     def _estimate(self, returns: Array, memory: Memory) -> Estimate: ...
@@ -170,6 +173,8 @@ def sample_returns(periods: int, assets: int) -> Array:
 
 def inner_fit(estimator: Estimator, returns: Array, memory: Memory) -> Estimate:
     """The checked estimate of a window whose columns are `memory.assets`."""
+    if not is_built_in(estimator):  # it may write over a window, or count on a form of estimate
+        memory.work, memory.wants_precision = None, False
     return checked_estimate(estimator.refit(returns, memory), returns.shape[1], memory.assets)
 
 

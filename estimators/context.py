@@ -1,10 +1,10 @@
 """What a plugin may know at a rebalance, besides the returns themselves."""
 
 import copy
-from collections.abc import Callable, Iterable, Mapping, Sequence
+from collections.abc import Callable, Hashable, Iterable, Mapping, Sequence
 from dataclasses import dataclass, field
 from datetime import date
-from typing import TYPE_CHECKING, Any, Protocol, Self, cast
+from typing import TYPE_CHECKING, Any, Protocol, Self, TypeVar, cast
 
 import numpy as np
 
@@ -14,6 +14,8 @@ from rollfolio.estimators.estimate import EstimationError
 
 if TYPE_CHECKING:
     import pandas as pd
+
+Result = TypeVar("Result")
 
 
 class TableError(ValueError):
@@ -252,13 +254,30 @@ class Memory:
     `assets` names the current window's columns, and `context` is the rebalance's: both are set
     before each call. `state` is the estimator's own. Inside `LeadLag`, `unchanged` is the window
     as it came, since only that shows where a price stood still.
+
+    The rest is for the built-in parts of a `Blend`: the `work` that they share on this window, and
+    whether the blend `wants_precision`, which one of them may then give in place of a covariance.
     """
 
     assets: tuple[str, ...] = ()
     state: dict[str, Any] = field(default_factory=dict)
     context: FitContext | None = None
     unchanged: Array | None = None
+    work: dict[Hashable, tuple[Any, Array]] | None = None
+    wants_precision: bool = False
 
     def part(self, key: str) -> "Memory":
         """Return a separate memory, kept under `key`, for an estimator inside another."""
-        return Memory(self.assets, self.state.setdefault(key, {}), self.context, self.unchanged)
+        state = self.state.setdefault(key, {})
+        return Memory(
+            self.assets, state, self.context, self.unchanged, self.work, self.wants_precision
+        )
+
+
+def once(memory: Memory, window: Array, task: Hashable, compute: Callable[[], Result]) -> Result:
+    """Do this `task` on a window, unless another part of a blend has. Do not change its result."""
+    if memory.work is None:
+        return compute()
+    if (key := (id(window), task)) not in memory.work:
+        memory.work[key] = compute(), window  # which is kept, so that no other gets its id
+    return cast(Result, memory.work[key][0])

@@ -11,7 +11,7 @@ from rollfolio.assets import Array, Names, along, are_positions, labels_of, posi
 from rollfolio.errors import plain_text
 from rollfolio.estimators.linalg.cholesky import Solver
 from rollfolio.estimators.linalg.definiteness import made_positive_definite
-from rollfolio.estimators.linalg.matrices import LowRank, dense, rescaled
+from rollfolio.estimators.linalg.matrices import SPARSE_FROM, LowRank, dense, rescaled
 from rollfolio.estimators.linalg.solvers import Asymmetric, factorise
 from rollfolio.notices import ROUTINE, Notice
 
@@ -50,6 +50,10 @@ class Estimate:
         symmetric: bool = True,
     ) -> None:
         self._take(mean, covariance, precision, diagnostics, symmetric)
+        if symmetric and not _is_symmetric(self.matrix):
+            self.matrix = (dense(self.matrix) + dense(self.matrix).T) / 2
+            text = f"{self.kind} not symmetric: averaged with its transpose"
+            self.repairs.append(Notice(text, "made-symmetric", ROUTINE))
         factorised(self)
 
     def _take(
@@ -155,22 +159,13 @@ class Estimate:
             raise EstimationError("the mean holds NaN or infinite values")
         if not all(np.isfinite(part).all() for part in entries):
             raise EstimationError(f"the {self.kind} holds NaN or infinite values")
-        if (faulty := np.flatnonzero(matrix.diagonal() <= 0)).size:
+        if (faulty := (matrix.diagonal() <= 0).nonzero()[0]).size:
             raise EstimationError(
                 f"the {self.kind}'s diagonal is not positive in column(s) {faulty[:5].tolist()}"
             )
         return matrix
 
     def _factorised(self) -> Solver:
-        if not _is_symmetric(self.matrix):
-            self.matrix = (dense(self.matrix) + dense(self.matrix).T) / 2
-            self.repairs.append(
-                Notice(
-                    f"{self.kind} not symmetric: averaged with its transpose",
-                    "made-symmetric",
-                    ROUTINE,
-                )
-            )
         solver = factorise(self.matrix)
         if solver is None:
             self.matrix, change = made_positive_definite(self.matrix)
@@ -184,7 +179,7 @@ class Estimate:
 
 
 def definite(mean: Array, **parts: Any) -> Estimate:
-    """An estimate that is positive definite by construction, and is factorised only if needed."""
+    """An estimate that is symmetric and definite by construction. It is factorised if needed."""
     estimate = Estimate.__new__(Estimate)
     estimate._take(mean, **parts)
     return estimate
@@ -212,6 +207,15 @@ def factorised(estimate: Estimate) -> Estimate:
     """The estimate, once it has been checked, and any repair made."""
     estimate._inverse  # noqa: B018
     return estimate
+
+
+def variance_of_one(estimate: Estimate, weights: Array) -> float:
+    """Return a portfolio's variance, from an estimate that may never be asked for another."""
+    # One that has not been factorised is definite by construction.
+    is_open = estimate.kind == "precision" and "_inverse" not in vars(estimate)
+    if is_open and len(weights) >= SPARSE_FROM and (solver := factorise(estimate.matrix, True)):
+        return float(weights @ solver(weights))
+    return estimate.variance(weights)
 
 
 def log_determinant(estimate: Estimate) -> float:

@@ -4,7 +4,7 @@ A group is fitted as its average, and the estimate is then extended to its membe
 """
 
 from collections.abc import Callable
-from dataclasses import dataclass
+from dataclasses import dataclass, replace
 from typing import Any
 
 import numpy as np
@@ -13,6 +13,7 @@ from rollfolio.assets import Array
 from rollfolio.estimators.context import (
     Memory,
     is_rescaled,
+    once,
     required_context,
     risk_free_rates,
     unchanged_window,
@@ -34,10 +35,17 @@ FitWindow = Callable[[Array, Memory], Estimate]
 
 def fit_near_twins(fit: FitWindow, returns: Array, memory: Memory, correlation: float) -> Estimate:
     """Fit a window in which assets that are at least so correlated count as one."""
-    groups = [] if correlation == 1 else correlated_groups(_judged(returns, memory), correlation)
-    if not groups:
+
+    def search() -> tuple[list[np.ndarray], _Merger | None]:
+        groups = correlated_groups(_judged(returns, memory), correlation)
+        return groups, _merged(returns, groups) if groups else None
+
+    if correlation == 1:
         return fit(returns, memory)
-    estimate = _fit_as_one(fit, returns, memory, groups)
+    groups, merger = once(memory, returns, ("twins", correlation), search)
+    if merger is None:
+        return fit(returns, memory)
+    estimate = _fit_as_one(fit, returns, memory, merger)
     named = ", ".join(" ≈ ".join(_names(memory, group)) for group in groups)
     text, twins = f"near twins, fitted as one asset: {named}", _names(memory, np.hstack(groups))
     estimate.repairs.append(Notice(text, "twins-merged", ROUTINE, twins))
@@ -50,7 +58,7 @@ def _judged(returns: Array, memory: Memory) -> Array:
     A wrapper's shocks or residuals are judged as they are, except for such an asset's.
     """
     rates = risk_free_rates(memory, len(returns))
-    if memory.context is None or np.ptp(rates) == 0:
+    if memory.context is None or (rates == rates[0]).all():
         return returns
     if not is_rescaled(returns, memory):
         return returns + rates
@@ -73,7 +81,7 @@ def fit_distinct(
     memory.assets, groups = assets, identical_groups(returns)
     if not groups:
         return factorised(fit(returns, memory))
-    estimate = _fit_as_one(fit, returns, memory, groups)
+    estimate = _fit_as_one(fit, returns, memory, _merged(returns, groups))
     pairs = [f"{assets[group[0]]} = {assets[copy]}" for group in groups for copy in group[1:]]
     text = f"identical returns, fitted as one asset: {', '.join(pairs)}"
     copies = [assets[column] for column in np.hstack(groups)]
@@ -116,15 +124,12 @@ def _merged(returns: Array, groups: list[np.ndarray]) -> _Merger:
     return _Merger(window, kept, place, scale, separation)
 
 
-def _fit_as_one(
-    fit: FitWindow, returns: Array, memory: Memory, groups: list[np.ndarray]
-) -> Estimate:
+def _fit_as_one(fit: FitWindow, returns: Array, memory: Memory, merger: _Merger) -> Estimate:
     """The members' average is exactly the fitted asset, so an optimiser splits its weight."""
-    merger = _merged(returns, groups)
     names = tuple(_names(memory, merger.kept)) if memory.assets else ()
     whole = unchanged_window(returns, memory)
     unchanged = None if whole is returns else whole[:, merger.kept]
-    fitted = fit(merger.window, Memory(names, memory.state, memory.context, unchanged))
+    fitted = fit(merger.window, replace(memory, assets=names, unchanged=unchanged))
     scale = merger.scale if fitted.kind == "covariance" else 1 / merger.scale
     matrix = rescaled(_extended(fitted, merger), scale)
     estimate = derived(fitted, merger.scale * fitted.mean[merger.place], **{fitted.kind: matrix})

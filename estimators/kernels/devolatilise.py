@@ -1,4 +1,4 @@
-"""Returns divided by an exponential average of their own earlier sizes."""
+"""Exponential averages down a window, such as those that divide returns by their earlier sizes."""
 
 import numpy as np
 
@@ -24,3 +24,11 @@ def by_recent_size(centred: Array, recent: Array, usual: Array, decay: float) ->
             value = centred[period, asset]
             centred[period, asset] = value / (recent[asset] + usual[asset])
             recent[asset] = decay * recent[asset] + (1 - decay) * abs(value)
+
+
+@in_place
+def accumulate(values: Array, decay: float) -> None:
+    """In place, each row gains `decay` times the one before it."""
+    for period in range(1, len(values)):
+        for asset in range(values.shape[1]):
+            values[period, asset] += decay * values[period - 1, asset]

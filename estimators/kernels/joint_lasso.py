@@ -7,7 +7,7 @@ wᵢ Aⱼⱼ + wⱼ Aᵢᵢ. A pair's *step* is how far one exact coordinate upd
 checks every pair, sweeps over a working set, and repeats until no step exceeds the tolerance.
 """
 
-from typing import Any, NamedTuple
+from typing import NamedTuple
 
 import numpy as np
 
@@ -15,8 +15,7 @@ from rollfolio.assets import Array
 from rollfolio.estimators.kernels import screening
 from rollfolio.estimators.kernels.lanes import TILE, aligned
 from rollfolio.estimators.kernels.working_set import Edges as Edges
-from rollfolio.estimators.kernels.working_set import Sweeper, grouped
-from rollfolio.estimators.linalg.matrices import Indices
+from rollfolio.estimators.kernels.working_set import Sweeper
 
 ENTRANTS_PER_NODE = 24
 # A tile is read at random, so it must fit in a core's own cache.
@@ -52,6 +51,9 @@ class JointLasso:
         self.correlation, self.p = correlation, len(correlation)
         self._sweeper = Sweeper(correlation)
         self._space = aligned(-(-self.p // TILE) * self.p * TILE, np.float64)
+        self._tile_space = aligned(min(self.p * TILE * 8, TILE_BYTES + TILE * 8), np.uint8)
+        self._nodes, self._ones = np.arange(self.p), np.ones(self.p)
+        self._diagonal = self._nodes // TILE, self._nodes, self._nodes % TILE
 
     def solve(
         self,
@@ -67,75 +69,65 @@ class JointLasso:
         for check in range(MAX_CHECKS + 1):
             is_rough = goal >= SINGLE_PRECISION_STEP
             working, slope, residuals = self._check(edges, sizes, weights, penalty, is_rough)
-            first, second, rho = working
-            curvature = weights[first] * sizes[second] ** 2 + weights[second] * sizes[first] ** 2
-            pulled = rho * curvature + slope
-            steps = (pulled - pulled.clip(-penalty, penalty)) / curvature - rho
-            violation = float(np.abs(steps).max(initial=0.0))
+            steps = np.empty(len(slope))
+            screening.fill_steps(*working, slope, weights, sizes, penalty, steps)
+            violation = float(steps.max(initial=0.0))
             if is_rough and max(violation, tolerance) < SINGLE_PRECISION_STEP:
                 goal = 0.0  # only double precision can tell
                 continue
             if violation <= tolerance or done >= max_sweeps or check >= MAX_CHECKS - 1:
                 break
-            is_unsettled = np.count_nonzero(steps[len(edges.rho) :]) > UNSETTLED_SHARE * len(rho)
+            is_unsettled = np.count_nonzero(steps[len(edges.rho) :]) > UNSETTLED_SHARE * len(steps)
             goal = violation * (UNSETTLED_GOAL if is_unsettled else ROUNDED_GOAL)
             goal = max(goal, FINAL_GOAL * tolerance)
-            if not self._sweeper.lay_out(working, sizes, weights, curvature):
+            swept = self._sweeper.descend(
+                working, slope, sizes, weights, penalty, goal, max_sweeps - done
+            )
+            if swept is None:
                 break
-            edges, sweeps = self._sweeper.descend(working, slope, penalty, goal, max_sweeps - done)
-            done += sweeps
+            edges, done = swept[0], done + swept[1]
         return Solution(edges, residuals, violation, done)
 
-    def _place(self, node: Indices, other: Indices) -> Indices:
-        """Where the flat pulls have a node's part in its slope with another."""
-        nodes = np.arange(self.p)
-        return np.asarray((nodes // TILE * self.p * TILE + nodes % TILE)[other] + node * TILE)
-
-    def _pulls(self, edges: Edges, sizes: Array, weights: Array, kind: Any) -> np.ndarray:
+    def _pulls(self, edges: Edges, sizes: Array, weights: Array, kind: np.dtype) -> np.ndarray:
         """wᵢ Mᵢⱼ, in tiles."""
         p, (first, second, rho) = self.p, edges
-        nodes = np.arange(p)
-        own, far = np.concatenate([first, second, nodes]), np.concatenate([second, first, nodes])
-        coefficients = np.concatenate([-rho, -rho, np.ones(p)]) * weights[own] * sizes[far]
-        bands = -(-p * TILE * np.dtype(kind).itemsize // TILE_BYTES)
+        own = np.concatenate([first, second, self._nodes])
+        other = np.concatenate([second, first, self._nodes])
+        values = np.concatenate([-rho, -rho, self._ones])
+        bands = -(-p * TILE * kind.itemsize // TILE_BYTES)
         height = -(-p // bands)
-        runs, order = grouped(far // height * p + own, bands * p)
+        terms = np.zeros(bands * p + 2, np.int64), np.empty(len(own), np.int32), np.empty(len(own))
+        screening.sort_terms(own, other, values, weights, sizes, height, *terms)
         pulls: np.ndarray = self._space.view(kind)[: len(self._space)].reshape(-1, p, TILE)
-        tile = aligned(height * TILE, kind).reshape(height, TILE)
-        tile[:] = 0
-        far, coefficients = (far % height).astype(np.int32)[order], coefficients.astype(kind)[order]
-        screening.multiply(self.correlation, sizes, runs, far, coefficients, tile, pulls)
+        tile = self._tile_space[: height * TILE * kind.itemsize].view(kind).reshape(height, TILE)
+        tile.fill(0)
+        screening.multiply(self.correlation, sizes, *terms, tile, pulls)
         return pulls
 
     def _check(
         self, edges: Edges, sizes: Array, weights: Array, penalty: float, is_rough: bool
     ) -> tuple[Edges, Array, Array]:
         """The working set (the edges and each node's worst violators), its slopes, and RSS."""
-        p, (first, second, rho) = self.p, edges
-        pulls = self._pulls(edges, sizes, weights, np.float32 if is_rough else np.float64)
-        flat, nodes = pulls.reshape(-1), np.arange(p)
-        forward, backward = self._place(first, second), self._place(second, first)
-        ours, theirs = flat[forward].astype(np.float64), flat[backward]
-        explained = np.bincount(first, rho * ours, p) + np.bincount(second, rho * theirs, p)
-        residuals = (flat[self._place(nodes, nodes)] - explained) / weights
-        flat[forward] = flat[backward] = 0  # so that no edge enters again
-        low, high = _entrants(pulls, sizes, weights, penalty)
-        entering = flat[self._place(low, high)].astype(np.float64) + flat[self._place(high, low)]
-        values = np.append(rho, np.zeros(len(low)))
-        working = Edges(np.append(first, low), np.append(second, high), values)
-        return working, np.append(ours + theirs, entering), residuals
+        pulls = self._pulls(edges, sizes, weights, np.dtype("f4" if is_rough else "f8"))
+        slope, explained = np.empty(len(edges.rho)), np.zeros(self.p)
+        screening.take_slopes(pulls, *edges, slope, explained)
+        residuals = (pulls[self._diagonal] - explained) / weights
+        entrants = _entrants(pulls, sizes, weights, penalty)
+        entering = np.empty(len(entrants.rho))
+        screening.take_slopes(pulls, *entrants, entering, explained)
+        working = Edges(*map(np.concatenate, zip(edges, entrants, strict=True)))
+        return working, np.concatenate([slope, entering]), residuals
 
 
-def _entrants(
-    pulls: np.ndarray, sizes: Array, weights: Array, penalty: float
-) -> tuple[Indices, Indices]:
-    p = len(sizes)
-    chosen = np.empty((p, ENTRANTS_PER_NODE), np.int64)
-    steps = np.full(chosen.shape, -np.inf)
+def _entrants(pulls: np.ndarray, sizes: Array, weights: Array, penalty: float) -> Edges:
+    p, found = len(sizes), np.empty(TILE * TILE + 1, np.uint16)
+    pairs, steps = np.empty((p, ENTRANTS_PER_NODE), np.int64), np.empty((p, ENTRANTS_PER_NODE))
+    steps.fill(-np.inf)
     least_slope = NEARLY_ACTIVE * penalty
-    screening.find_entrants(pulls, weights, sizes**2, least_slope, penalty, chosen, steps)
-    found = np.flatnonzero(steps > -np.inf)
-    node, other = found // ENTRANTS_PER_NODE, chosen.reshape(-1)[found]
-    pairs = np.sort(np.minimum(node, other) * p + np.maximum(node, other))
-    low, high = np.divmod(pairs[np.diff(pairs, prepend=-1) > 0], p)
-    return low, high
+    screening.find_entrants(pulls, weights, sizes**2, least_slope, penalty, found, pairs, steps)
+    pairs = pairs[steps > -np.inf]
+    pairs.sort()
+    # A pair that both of its nodes chose is there twice.
+    pairs = np.concatenate([pairs[:1], pairs[1:].compress(pairs[1:] != pairs[:-1])])
+    first = pairs // p
+    return Edges(first, pairs - first * p, np.zeros(len(pairs)))

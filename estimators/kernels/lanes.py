@@ -60,15 +60,26 @@ def dot(typing: Any, y: Any, y_at: Any, x: Any, x_at: Any, length: Any) -> Any:
 
 @intrinsic  # type: ignore[untyped-decorator]
 def mix_rows(
-    typing: Any, out: Any, at: Any, tile: Any, rows: Any, weights: Any, start: Any, stop: Any
+    typing: Any,
+    out: Any,
+    at: Any,
+    adds: Any,
+    tile: Any,
+    rows: Any,
+    weights: Any,
+    start: Any,
+    stop: Any,
 ) -> Any:
-    """out[at:][:TILE] += weights[start:stop] @ tile[rows[start:stop]], summed in registers."""
+    """out[at:][:TILE] = weights[start:stop] @ tile[rows[start:stop]], or += if it `adds`."""
 
     def generate(context: Any, builder: Any, signature: Any, values: Any) -> None:
-        out_array, out_start, tile_array, row_array, weight_array, first, last = values
+        out_array, out_start, is_added, tile_array, row_array, weight_array, first, last = values
         to = _vector_at(context, builder, out, out_array, out_start, TILE)
-        total = cgutils.alloca_once(builder, to.type.pointee)
-        builder.store(builder.load(to, align=4), total)
+        vector = to.type.pointee
+        total = cgutils.alloca_once(builder, vector)
+        builder.store(ir.Constant(vector, None), total)
+        with builder.if_then(is_added):
+            builder.store(builder.load(to, align=4), total)
 
         def entry(kind: Any, array: Any, place: Any) -> Any:
             data = context.make_array(kind)(context, builder, array).data
@@ -80,12 +91,14 @@ def mix_rows(
             row = builder.load(
                 _vector_at(context, builder, tile, tile_array, offset, TILE), align=4
             )
-            weight = _repeated(builder, entry(weights, weight_array, place), TILE)
+            weight = builder.fptrunc(entry(weights, weight_array, place), vector.element)
+            weight = _repeated(builder, weight, TILE)
             term = builder.fmul(weight, row, flags=CONTRACT)
             builder.store(builder.fadd(builder.load(total), term, flags=CONTRACT), total)
         builder.store(builder.load(total), to, align=4)
 
-    return types.void(out, types.int64, tile, rows, weights, types.int64, types.int64), generate
+    number = types.int64
+    return types.void(out, number, types.boolean, tile, rows, weights, number, number), generate
 
 
 @intrinsic  # type: ignore[untyped-decorator]

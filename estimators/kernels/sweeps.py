@@ -10,10 +10,11 @@ import numpy as np
 
 from rollfolio.assets import Array
 from rollfolio.estimators.kernels.jit import in_place, inner
-from rollfolio.estimators.kernels.lanes import LINE_BYTES, dot, prefetch
+from rollfolio.estimators.kernels.lanes import LANES, LINE_BYTES, dot, prefetch
 from rollfolio.estimators.linalg.matrices import Indices
 
 ONE = 32767  # a correlation of 1, as an integer
+BLOCKS, PRIME = 96, np.uint64(1_000_003)
 OVER_RELAXATION = 1.1
 FIRST_MOMENTUM, MOST_MOMENTUM = 0.55, 0.95
 # Momentum grows toward 1 by this share a sweep, and falls back when a sweep undoes it.
@@ -29,24 +30,48 @@ def _fetch(array: np.ndarray, start: int, length: int) -> None:
 
 
 @in_place
-def fill_slots(
-    first: Indices, second: Indices, free: Indices, slots: Indices, far: Indices
-) -> None:
-    """Give each edge the next `free` slot of both its nodes, and note each slot's `far` end."""
-    for edge in range(len(first)):
+def deal(first: Indices, second: Indices, widths: Indices, keys: np.ndarray) -> None:
+    """Deal the edges to blocks at random. A key is the block times 256, and the edge's class.
+
+    Within a block, edges of like widths go together, for the branch predictor's sake.
+    """
+    for edge in range(len(keys)):
         i, j = first[edge], second[edge]
-        slots[edge, 0], slots[edge, 1] = free[i], free[j]
-        far[free[i]], far[free[j]] = j, i
-        free[i] += 1
-        free[j] += 1
+        drawn = np.uint64(i * 40_503 + j * 30_011) % PRIME
+        block = np.int64(drawn * drawn % PRIME) % BLOCKS
+        keys[edge] = block * 256 + min(widths[i] // LANES, 15) * 16 + min(widths[j] // LANES, 15)
 
 
 @in_place
-def fill_order(keys: Indices, free: Indices, order: Indices) -> None:
-    """Put each item in the next `free` place of its key."""
-    for item in range(len(keys)):
-        order[free[keys[item]]] = item
-        free[keys[item]] += 1
+def lay_out(
+    first: Indices,
+    second: Indices,
+    weights: Array,
+    sizes: Array,
+    runs: Indices,
+    free: Indices,
+    far: np.ndarray,
+    starts: Indices,
+    places: np.ndarray,
+    scales: np.ndarray,
+) -> None:
+    """Give each edge the next `free` slot of both its nodes, and room for its two rows.
+
+    `pack` and `descend` say what the last four arguments then hold.
+    """
+    at = 0
+    for edge in range(len(first)):
+        i, j = first[edge], second[edge]
+        slot, other_slot, places[6, edge] = free[i], free[j], at
+        for end in range(2):
+            width = runs[i + 1] - runs[i]
+            far[slot], starts[other_slot], free[i] = j, at, slot + 1
+            places[3 * end, edge] = slot
+            places[3 * end + 1, edge] = runs[i]
+            places[3 * end + 2, edge] = width
+            scales[end, edge], scales[2 + end, edge] = weights[i] * sizes[j], sizes[j] / ONE
+            i, j, slot, other_slot, at = j, i, other_slot, slot, at + width
+        scales[4, edge] = 1 / (weights[i] * sizes[j] * sizes[j] + weights[j] * sizes[i] * sizes[i])
 
 
 @in_place
@@ -124,11 +149,12 @@ def descend(
         push = momentum = min(momentum + MOMENTUM_GROWTH * (1 - momentum), MOST_MOMENTUM)
         if agreement < 0:
             push, momentum = 0.0, 0.8 * momentum
+        if sweep == 0:
+            push = 0.0
         for edge in range(len(rho)):
             now = rho[edge]
-            if now != 0 and sweep > 0:
-                rho[edge] += push * (now - last_rho[edge])
-                moves[places[0, edge]] = (rho[edge] - first_rho[edge]) * scales[2, edge]
-                moves[places[3, edge]] = (rho[edge] - first_rho[edge]) * scales[3, edge]
+            rho[edge] = now + push * (now != 0) * (now - last_rho[edge])
+            moves[places[0, edge]] = (rho[edge] - first_rho[edge]) * scales[2, edge]
+            moves[places[3, edge]] = (rho[edge] - first_rho[edge]) * scales[3, edge]
             last_rho[edge] = now
     return 0

@@ -6,20 +6,34 @@ import numpy as np
 
 from rollfolio.assets import Array
 
-# Below this size a full eigendecomposition beats Lanczos.
+# Below this size a direct method beats Lanczos.
 LANCZOS_FROM = 150
+
+
+def eigenpairs(matrix: Array) -> tuple[Array, Array]:
+    """All eigenvalues of a symmetric matrix, the least first, and their vectors. It is lost."""
+    from scipy.linalg.lapack import dsyevd
+
+    # The transpose is the same matrix in LAPACK's order, which saves two slow strided copies.
+    values, vectors, failed = dsyevd(matrix.T, lower=1, overwrite_a=1)
+    if failed:
+        raise np.linalg.LinAlgError("Eigenvalues did not converge")
+    return values, vectors
 
 
 def leading_eigenpairs(matrix: Array, count: int) -> tuple[Array, Array]:
     """The largest eigenvalues of a positive semidefinite matrix, and their vectors."""
+    from scipy.linalg import eigh
     from scipy.linalg.blas import dsymv
     from scipy.sparse.linalg import LinearOperator, eigsh
 
     p = len(matrix)
     if count == 0:
         return np.empty(0), np.empty((p, 0))
-    if p < LANCZOS_FROM or count > p // 10:
-        values, vectors = np.linalg.eigh(matrix)
+    if count > p // 10:
+        values, vectors = eigenpairs(matrix.copy())
+    elif p < LANCZOS_FROM:
+        values, vectors = eigh(matrix.T, subset_by_index=(p - count, p - 1), check_finite=False)
     else:
         start = np.random.default_rng(0).standard_normal(p)
         # ARPACK's stopping rule has an absolute floor, so the matrix is given unit scale.

@@ -36,9 +36,10 @@ class LowRank:
             order = np.argsort(positions(labels, assets, "the specific variance"))
             specific = np.asarray(specific)[np.ix_(*[order] * np.ndim(specific))]
         matrix = diags_array(np.asarray(specific)) if np.ndim(specific) == 1 else specific
+        matrix = matrix if type(matrix) is csr_array else csr_array(matrix)
         object.__setattr__(self, "assets", assets)
         object.__setattr__(self, "loadings", np.asarray(self.loadings))
-        object.__setattr__(self, "specific", csr_array(matrix))
+        object.__setattr__(self, "specific", matrix)
 
     @property
     def shape(self) -> tuple[int, int]:
@@ -56,12 +57,27 @@ class LowRank:
 
     def toarray(self) -> Array:
         """The whole matrix, as an array."""
-        whole, entries = self.loadings @ self.loadings.T, self.specific.tocoo()
+        whole, specific = self.loadings @ self.loadings.T, self.specific
         if self.sign < 0:
             np.negative(whole, out=whole)
         whole = whole.astype(np.float64, copy=False)
-        np.add.at(whole, (entries.row, entries.col), entries.data)
+        places = _by_entry(specific, np.arange(len(whole)) * len(whole)) + specific.indices
+        np.add.at(whole.reshape(-1), places, specific.data)
         return whole
+
+
+def sparse_matrix(entries: Array, row: Indices, column: Indices, size: int) -> Any:
+    """Build a CSR matrix from entries in distinct places, sooner than scipy would sort them."""
+    from scipy.sparse import csr_array
+
+    narrow, starts = np.min_scalar_type(size), np.zeros(size + 1, np.int64)
+    order = np.lexsort((column.astype(narrow), row.astype(narrow)))  # a radix sort, in 16 bits
+    np.bincount(row, minlength=size).cumsum(out=starts[1:])
+    return csr_array((entries[order], column[order], starts), shape=(size, size))
+
+
+def _by_entry(sparse: Any, by_row: np.ndarray) -> np.ndarray:
+    return np.asarray(by_row.repeat(sparse.indptr[1:] - sparse.indptr[:-1]))
 
 
 def is_positive_diagonal(sparse: Any) -> bool:
@@ -94,11 +110,12 @@ def rescaled(matrix: Any, scale: Array) -> Any:
             matrix.loadings * scale[:, None], rescaled(matrix.specific, scale), matrix.sign
         )
     if isinstance(matrix, np.ndarray):
-        return matrix * scale * scale[:, None]
-    scaled = matrix.tocsr().astype(np.float64)
-    scaled.data *= scale[scaled.indices]
-    scaled.data *= scale.repeat(np.diff(scaled.indptr))
-    return scaled
+        scaled = matrix * scale
+        scaled *= scale[:, None]
+        return scaled
+    sparse = matrix.tocsr()
+    entries = sparse.data * scale[sparse.indices] * _by_entry(sparse, scale)
+    return type(sparse)((entries, sparse.indices.copy(), sparse.indptr.copy()), sparse.shape)
 
 
 def add_product(matrix: Array, left: Array, right: Array) -> None:

@@ -14,17 +14,26 @@ from rollfolio.estimators.linalg.sparse_solvers import ConjugateGradients, by_di
 ITERATIVE_FROM = 5000
 # With a greater share of entries, too few rows can be eliminated to pay for it.
 MOST_DENSITY = 0.015
+# With more factors for its size, solving for each costs more than forming the whole matrix.
+MOST_FACTORS_SHARE = 0.04
 
 
-def factorise(matrix: Any) -> Solver | None:
-    """Return a function b -> matrix⁻¹ b, or None if the matrix is not positive definite."""
+def factorise(matrix: Any, for_one_solve: bool = False) -> Solver | None:
+    """Return a function b -> matrix⁻¹ b, or None if the matrix is not positive definite.
+
+    `for_one_solve`, it must be known to be, and a large sparse one is not factorised.
+    """
     if isinstance(matrix, LowRank):
-        if solver := _woodbury(matrix):
+        has_few_factors = matrix.loadings.shape[1] <= MOST_FACTORS_SHARE * matrix.shape[0]
+        is_worthwhile = has_few_factors or is_positive_diagonal(matrix.specific)
+        if is_worthwhile and (solver := _woodbury(matrix, for_one_solve)):
             return solver
     elif not isinstance(matrix, np.ndarray):
         matrix = matrix.tocsr().astype(np.float64, copy=False)
         if is_positive_diagonal(matrix):
             return by_diagonal(matrix.diagonal())
+        if for_one_solve and matrix.shape[0] >= SPARSE_FROM:
+            return ConjugateGradients(matrix)
         if matrix.shape[0] >= ITERATIVE_FROM and is_clearly_definite(matrix):
             return ConjugateGradients(matrix)
         if matrix.shape[0] >= SPARSE_FROM and matrix.nnz <= MOST_DENSITY * matrix.shape[0] ** 2:
@@ -63,10 +72,10 @@ class Woodbury:
         return np.asarray(self.specific.inverse_diagonal() - self.sign * shared)
 
 
-def _woodbury(matrix: LowRank) -> Solver | None:
+def _woodbury(matrix: LowRank, for_one_solve: bool) -> Solver | None:
     from scipy.linalg.blas import dtrsm
 
-    loadings, outer = matrix.loadings, factorise(matrix.specific)
+    loadings, outer = matrix.loadings, factorise(matrix.specific, for_one_solve)
     if outer is None or not loadings.shape[1]:
         return outer
     solved = outer(loadings)

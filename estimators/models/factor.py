@@ -14,12 +14,18 @@ from rollfolio.estimators.base import (
     inner_fit,
     register,
 )
-from rollfolio.estimators.context import Memory, required_context
+from rollfolio.estimators.context import Memory, once, required_context
 from rollfolio.estimators.estimate import Estimate, EstimationError, derived
 from rollfolio.estimators.linalg.components import principal_components
 from rollfolio.estimators.linalg.matrices import LowRank, add_product, dense, rescaled
 from rollfolio.estimators.models.ledoit_wolf import LedoitWolf
-from rollfolio.estimators.models.moments import correlations, mean_squares, volatilities
+from rollfolio.estimators.models.moments import (
+    PRODUCTS,
+    column_means,
+    correlations,
+    mean_squares,
+    volatilities,
+)
 from rollfolio.estimators.models.space import Space
 from rollfolio.notices import ROUTINE, Notice
 from rollfolio.settings import TableUse, tables_read
@@ -56,25 +62,30 @@ class Factor(RollingEstimator):
 
     def _estimate(self, returns: Array, memory: Memory) -> Estimate:
         if isinstance(self.factors, str) or returns.shape[1] > len(returns):
-            mean, correlation = returns.mean(axis=0), None
+            mean, correlation = column_means(returns), None
             standardised = returns - mean
             scale = volatilities(mean, mean_squares(standardised), memory)
         else:
             mean, correlation, scale = correlations(returns, memory)
             standardised = returns - mean
         standardised *= 1 / scale
+        part = memory.part("residuals")
+        part.work, part.wants_precision = None, False
         if isinstance(self.factors, str):
             observed, repairs = _observed_factors(self.factors, memory)
             loadings, left = _regression(standardised, observed)
         else:
             (loadings, left), repairs = _components(standardised, correlation, self.factors), []
+            if correlation is not None and type(self.residuals) is Space:
+                part.work = {}
+                once(part, left, PRODUCTS, lambda: _residual_products(correlation, loadings, left))
         left.flags.writeable = False
         variances = mean_squares(left)
         if variances.min() < SMALLEST_RESIDUAL_SHARE:
             column = int(variances.argmin())
             name = memory.assets[column] if memory.assets else f"column {column}"
             raise EstimationError(f"the factors explain {name} exactly, and leave it no residual")
-        inner = inner_fit(self.residuals, left, memory.part("residuals"))
+        inner = inner_fit(self.residuals, left, part)
         if not inner.symmetric:
             raise EstimationError("`residuals` must give a symmetric estimate")
         spread = scale * np.sqrt(variances / inner.variances)
@@ -95,6 +106,12 @@ def _components(standardised: Array, correlation: Array | None, count: int) -> t
     values, vectors = principal_components(standardised, count, correlation)
     add_product(standardised, -(standardised @ vectors), vectors)
     return vectors * np.sqrt(values), standardised
+
+
+def _residual_products(correlation: Array, loadings: Array, left: Array) -> tuple[Array, Array]:
+    """Return the residuals' mean and products, which replace the window's `correlation`."""
+    add_product(correlation, -loadings, loadings)
+    return np.zeros(len(correlation)), np.multiply(correlation, len(left), out=correlation)
 
 
 def _regression(standardised: Array, factors: Array) -> tuple[Array, Array]:

@@ -3,7 +3,7 @@
 import numpy as np
 
 from rollfolio.assets import Array
-from rollfolio.estimators.context import Memory
+from rollfolio.estimators.context import Memory, once
 from rollfolio.estimators.estimate import EstimationError
 
 MAX_UPDATES = 64
@@ -13,17 +13,15 @@ NO_SUMS_FROM_ASSETS = 1500
 MAX_CANCELLATION = 1e3
 # Added to a period's mean square, so that a holiday does not get an infinite weight.
 LEAST_DISPERSION = 0.01
+PRODUCTS = "products"  # among the work that estimators share
 
 
 class _RollingSums:
     """Sums and cross-products about a fixed origin near the mean."""
 
-    def __init__(self, window: Array) -> None:
-        self.window = window
-        self.origin = window.mean(axis=0)
-        centred = window - self.origin
+    def __init__(self, window: Array, origin: Array, products: Array) -> None:
+        self.window, self.origin, self.products = window, origin, products
         self.sums = np.zeros_like(self.origin)
-        self.products = centred.T @ centred
         self.peak = self.products.diagonal().copy()
         self.updates = 0
 
@@ -59,19 +57,32 @@ def _rows_dropped(old: Array, new: Array) -> int | None:
     return None
 
 
+def centred_products(returns: Array, memory: Memory) -> tuple[Array, Array]:
+    """The mean, and a new array with the sums of the centred returns' products."""
+
+    def multiply() -> tuple[Array, Array]:
+        centred = returns - (mean := column_means(returns))
+        return mean, centred.T @ centred
+
+    # A matrix that is larger than its window is not worth keeping.
+    if memory.work is None or returns.shape[1] > len(returns):
+        return multiply()
+    mean, products = once(memory, returns, PRODUCTS, multiply)
+    return mean, products.copy()
+
+
 def moments(returns: Array, memory: Memory) -> tuple[Array, Array]:
     """The mean and a new array with the centred covariance, with divisor n."""
     from scipy.linalg.blas import dger
 
     if returns.shape[1] >= NO_SUMS_FROM_ASSETS:
-        mean = returns.mean(axis=0)
-        centred = (returns - mean) / np.sqrt(len(returns))
-        return mean, centred.T @ centred
+        mean, products = centred_products(returns, memory)
+        return mean, np.divide(products, len(returns), out=products)
     # The sums refer to this window later, when a caller may have written over its own array.
     window = returns.copy() if returns.flags.writeable else returns
     sums: _RollingSums | None = memory.state.get("sums")
     if sums is None or not sums.advance(window):
-        sums = memory.state["sums"] = _RollingSums(window)
+        sums = memory.state["sums"] = _RollingSums(window, *centred_products(returns, memory))
     offset = sums.sums / len(window)
     covariance = sums.products * (1 / len(window))
     dger(-1.0, offset, offset, a=covariance.T, overwrite_a=1)
@@ -94,6 +105,11 @@ def volatilities(mean: Array, variance: Array, memory: Memory) -> Array:
         names = [memory.assets[i] if memory.assets else f"column {i}" for i in constant[:5]]
         raise EstimationError(f"constant returns in the window: {', '.join(names)}")
     return np.sqrt(variance)
+
+
+def column_means(columns: Array) -> Array:
+    """As `mean(axis=0)`, which is several times slower for few columns."""
+    return np.asarray(np.einsum("tj->j", columns) / len(columns))
 
 
 def mean_squares(columns: Array) -> Array:

@@ -7,8 +7,11 @@ import numpy as np
 from rollfolio.assets import Array
 from rollfolio.estimators.base import TwinAware, register
 from rollfolio.estimators.context import Memory
-from rollfolio.estimators.estimate import Estimate, EstimationError
+from rollfolio.estimators.estimate import Estimate, EstimationError, definite
+from rollfolio.estimators.linalg.cholesky import SMALLEST_PIVOT
+from rollfolio.estimators.linalg.components import eigenpairs
 from rollfolio.estimators.linalg.matrices import LowRank
+from rollfolio.estimators.models.moments import centred_products, column_means, mean_squares
 from rollfolio.notices import ROUTINE, Notice
 
 # A period whose variance across assets is below this share of the median saw next to no trading.
@@ -17,6 +20,7 @@ IDLE_SHARE = 0.03
 IDLE_FROM_ASSETS = 30
 # Within so many assets of p = n − 1, or this share of n, the least sample eigenvalues are near 0.
 NEAR_ASSETS, NEAR_SHARE = 3, 0.03
+LEAST_EIGENVALUE_SHARE = 100 * SMALLEST_PIVOT
 
 
 @register("qis")
@@ -41,43 +45,53 @@ class QIS(TwinAware):
     _fits_quickly: ClassVar[bool] = True
 
     def _estimate_distinct(self, returns: Array, memory: Memory) -> Estimate:
-        mean = returns.mean(axis=0)
+        mean, (n, p) = column_means(returns), returns.shape
         data = returns - mean
-        data /= np.sqrt(len(returns) - 1)
-        is_idle, (n, p) = _idle_periods(data), data.shape
-        if p < n or not is_idle.any():
-            return self._shrink(mean, data, int(is_idle.sum()))
-        estimate = self._shrink(mean, data[~is_idle] - data[~is_idle].mean(axis=0), 0)
-        estimate.repairs.append(
-            Notice(
-                f"{is_idle.sum()} period(s) with next to no move left out", "idle-periods", ROUTINE
-            )
-        )
+        is_idle = _idle_periods(data)
+        if p < n:
+            products = centred_products(returns, memory)[1]
+            return self._shrink(mean, data, products, n - 1, int(is_idle.sum()), memory)
+        if is_idle.any():
+            data = data[~is_idle] - data[~is_idle].mean(axis=0)
+        estimate = self._shrink(mean, data, data @ data.T, n - 1, 0, memory)
+        if is_idle.any():
+            text = f"{is_idle.sum()} period(s) with next to no move left out"
+            estimate.repairs.append(Notice(text, "idle-periods", ROUTINE))
         return estimate
 
-    def _shrink(self, mean: Array, data: Array, idle_periods: int) -> Estimate:
+    def _shrink(
+        self, mean: Array, data: Array, products: Array, divisor: int, idle: int, memory: Memory
+    ) -> Estimate:
+        """`products` are those of the centred `data`, along its longer side."""
         p, freedom = data.shape[1], len(data) - 1
-        values, vectors = np.linalg.eigh(data.T @ data if p <= freedom else data @ data.T)
+        values, vectors = eigenpairs(products)
         positive = values > 1e-12 * values[-1]
-        values, vectors = values[positive], vectors[:, positive]
-        if not len(values):
+        if not positive.any():
             raise EstimationError("constant returns in the window")
+        values, vectors = values[positive], vectors[:, positive.argmax() :]
         if p > freedom:
-            vectors = data.T @ vectors / np.sqrt(values)
+            vectors = data.T @ (vectors / np.sqrt(values))
         usable = freedom if len(values) == p else len(values)
-        shrunk, null = _shrunk(values, p, p / usable)
+        shrunk, null = _shrunk(values / divisor, p, p / usable)
         near, floor = round(max(NEAR_ASSETS, NEAR_SHARE * freedom)), 0.0
         repeated = len(data) - len(np.unique(data.sum(axis=1)))
         # Periods that are idle, or repeat another, do not count.
-        if freedom - max(idle_periods, repeated) - near <= p <= freedom + near:
+        if freedom - max(idle, repeated) - near <= p <= freedom + near:
             floor = float(np.median(shrunk[: 4 * near]))
         raised = np.count_nonzero(shrunk < floor) + (p - len(values)) * (null < floor)
         shrunk, null = shrunk.clip(min=floor), max(null, floor)
-        if len(values) == p:
-            half = vectors * np.sqrt(shrunk)
-            estimate = Estimate(mean, half @ half.T)
+        # Any other may be singular to within rounding, and must be checked at once.
+        is_definite = shrunk.min() > LEAST_EIGENVALUE_SHARE * shrunk.max()
+        if len(values) == p and is_definite and memory.wants_precision:
+            vectors /= np.sqrt(shrunk)
+            estimate = definite(mean, precision=vectors @ vectors.T)
+        elif len(values) == p:
+            vectors *= np.sqrt(shrunk)
+            estimate = Estimate(mean, vectors @ vectors.T)
         elif (shrunk >= null).all():
-            estimate = Estimate(mean, LowRank(vectors * np.sqrt(shrunk - null), np.full(p, null)))
+            vectors *= np.sqrt(shrunk - null)
+            build = definite if null > LEAST_EIGENVALUE_SHARE * shrunk.max() else Estimate
+            estimate = build(mean, covariance=LowRank(vectors, np.full(p, null)))
         else:
             estimate = Estimate(mean, (vectors * (shrunk - null)) @ vectors.T + null * np.eye(p))
         if raised:
@@ -93,8 +107,9 @@ def _idle_periods(centred: Array) -> np.ndarray:
     n, p = centred.shape
     if p < max(n / 2, IDLE_FROM_ASSETS):
         return np.zeros(n, dtype=bool)
-    norms = np.linalg.norm(centred, axis=0)
-    dispersions = (centred / np.where(norms > 0, norms, 1.0)).var(axis=1)
+    squares = mean_squares(centred)
+    inverse = 1 / np.where(squares > 0, squares, 1.0)
+    dispersions = np.square(centred) @ inverse / p - (centred @ np.sqrt(inverse) / p) ** 2
     return np.asarray(dispersions < IDLE_SHARE * np.median(dispersions))
 
 
@@ -103,9 +118,11 @@ def _shrunk(values: Array, p: int, ratio: float) -> tuple[Array, float]:
     inverse = 1 / values
     smoothing = min(ratio**2, ratio**-2) ** 0.35 / p**0.35
     gaps = inverse[:, None] - inverse
-    kernel = inverse[:, None] / (gaps**2 + (smoothing * inverse[:, None]) ** 2)
-    stein = (kernel * gaps).mean(axis=0)
-    amplitude = stein**2 + (kernel * smoothing * inverse[:, None]).mean(axis=0) ** 2
+    kernel = np.square(gaps)
+    kernel += (smoothing * inverse[:, None]) ** 2
+    np.divide(inverse[:, None] / len(values), kernel, out=kernel)
+    stein = np.einsum("ij,ij->j", kernel, gaps)
+    amplitude = stein**2 + (smoothing * inverse @ kernel) ** 2
     if ratio <= 1:
         mix = (1 - ratio) ** 2 + 2 * ratio * (1 - ratio) * stein + ratio**2 * amplitude
         shrunk, null = values / mix, 0.0

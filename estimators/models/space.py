@@ -10,7 +10,8 @@ from pydantic import Field, NonNegativeFloat, PositiveFloat
 from rollfolio.assets import Array
 from rollfolio.estimators.base import TwinAware, register, sample_returns
 from rollfolio.estimators.context import Memory
-from rollfolio.estimators.estimate import Diagnostics, Estimate
+from rollfolio.estimators.estimate import Diagnostics, Estimate, definite, factorised
+from rollfolio.estimators.linalg.matrices import sparse_matrix
 from rollfolio.estimators.models.moments import correlations
 from rollfolio.notices import ROUTINE, Notice
 from rollfolio.settings import LARGEST_COUNT
@@ -97,8 +98,6 @@ class Space(TwinAware):
         Space().fit(sample_returns(200, 12))
 
     def _estimate_distinct(self, returns: Array, memory: Memory) -> Estimate:
-        from scipy.sparse import csr_array
-
         from rollfolio.estimators.kernels.joint_lasso import JointLasso
 
         n, p = returns.shape
@@ -123,7 +122,7 @@ class Space(TwinAware):
         off_diagonal = -rho * root[first] * root[second]
         nodes = np.arange(p)
         entries = np.concatenate([root**2, off_diagonal, off_diagonal])
-        where = np.concatenate([nodes, first, second]), np.concatenate([nodes, second, first])
+        row, column = np.concatenate([nodes, first, second]), np.concatenate([nodes, second, first])
         diagnostics: Diagnostics = {
             "penalty": fit.penalty,
             "edges": int(fit.degrees.sum()) // 2,
@@ -131,8 +130,8 @@ class Space(TwinAware):
             "violation": fit.violation,
             "sweeps": fit.sweeps,
         }
-        precision = csr_array((entries, where), shape=(p, p))
-        estimate = Estimate(mean, precision=precision, diagnostics=diagnostics)
+        precision = sparse_matrix(entries, row, column, p)
+        estimate = factorised(definite(mean, precision=precision, diagnostics=diagnostics))
         if fit.floored:
             estimate.repairs.append(
                 Notice(
@@ -149,7 +148,7 @@ class Space(TwinAware):
         n, p, offset = problem.periods, len(problem.norms), problem.offset
         level = penalty * self._unit_level(n, p)
         floor = SMALLEST_RESIDUAL_SHARE * problem.norms**2
-        sigma, eta = np.ones(p), np.ones(p)
+        sigma, eta, degrees = np.ones(p), np.ones(p), np.zeros(p)
         edges = joint_lasso.no_edges()
         rounds, violation, sweeps = [], 0.0, 0
         for number in range(self.iterations):
@@ -174,8 +173,9 @@ class Space(TwinAware):
                 fitted = _neighbour_sums(edges, edges.rho, offset * root) / root
                 rss += n * (offset - fitted) ** 2
             sigma = n / np.maximum(rss, floor)
-            counted = np.where(np.abs(edges.rho) > EDGE_THRESHOLD, 1.0, 0.0)
-            degrees = _neighbour_sums(edges, counted, np.ones(p))
+            if not is_early or self.weighting == "degree":
+                counted = np.where(np.abs(edges.rho) > EDGE_THRESHOLD, 1.0, 0.0)
+                degrees = _neighbour_sums(edges, counted, np.ones(p))
             eta = self._weights(sigma, degrees)
         return _Fit(penalty, rounds, sigma, degrees, violation, sweeps, int((rss < floor).sum()))
 
@@ -235,6 +235,8 @@ def _remembered_rounds(memory: Memory) -> list["Edges"]:
     if "rounds" not in memory.state or not memory.assets:
         return []
     assets, rounds = memory.state["rounds"]
+    if assets == memory.assets:
+        return list(rounds)
     position = {asset: index for index, asset in enumerate(memory.assets)}
     moved = np.array([position.get(asset, -1) for asset in assets])
     renumbered = []

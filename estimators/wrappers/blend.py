@@ -1,5 +1,6 @@
 """Averages of estimators."""
 
+from dataclasses import replace
 from typing import Any, Literal, Self
 
 import numpy as np
@@ -10,6 +11,7 @@ from rollfolio.estimators.base import InnerEstimator, RollingEstimator, inner_fi
 from rollfolio.estimators.context import Memory
 from rollfolio.estimators.estimate import Estimate, definite, factorised
 from rollfolio.estimators.linalg.matrices import LowRank, dense, is_positive_diagonal
+from rollfolio.estimators.linalg.solvers import Woodbury
 from rollfolio.notices import ROUTINE, prefixed
 
 
@@ -54,8 +56,9 @@ class Blend(RollingEstimator):
         kind = "covariance" if self.combine == "covariances" else "precision"
         are_symmetric = True
         converged, repairs = True, []
+        sharing = replace(memory, work=memory.work or {}, wants_precision=kind == "precision")
         for number, (estimator, share) in enumerate(zip(self.estimators, shares, strict=True)):
-            part = inner_fit(estimator, returns, memory.part(str(number)))
+            part = inner_fit(estimator, returns, sharing.part(str(number)))
             mean += share * part.mean
             if self.combine == "portfolios":
                 share /= part.solve(np.ones(p)).sum()
@@ -75,13 +78,10 @@ class Blend(RollingEstimator):
 
 def _inverse_of(part: Estimate, kind: str) -> Any:
     """Invert a diagonal matrix with a few factors by Woodbury's identity, so that it stays one."""
-    matrix = factorised(part).matrix
-    if not (isinstance(matrix, LowRank) and is_positive_diagonal(matrix.specific)):
+    solver, matrix = factorised(part)._inverse, part.matrix
+    if not (isinstance(solver, Woodbury) and is_positive_diagonal(matrix.specific)):
         return getattr(part, kind)
-    inverse = 1 / matrix.specific.diagonal()
-    solved = matrix.loadings * inverse[:, None]
-    core = np.eye(solved.shape[1]) + matrix.sign * (matrix.loadings.T @ solved)
-    return LowRank(solved @ np.linalg.inv(np.linalg.cholesky(core)).T, inverse, -matrix.sign)
+    return LowRank(solver.half, 1 / matrix.specific.diagonal(), -matrix.sign)
 
 
 def _times(factor: float, matrix: Any) -> Any:

@@ -8,9 +8,10 @@ from pydantic import Field, PositiveFloat
 from rollfolio.assets import Array
 from rollfolio.estimators.base import InnerEstimator, RollingEstimator, inner_fit, register
 from rollfolio.estimators.context import Memory
-from rollfolio.estimators.estimate import Estimate, EstimationError, derived
+from rollfolio.estimators.estimate import Estimate, EstimationError, derived, variance_of_one
 from rollfolio.estimators.linalg.matrices import LowRank, dense
 from rollfolio.estimators.models.ledoit_wolf import LedoitWolf
+from rollfolio.estimators.models.moments import column_means
 
 
 @register("calibrated")
@@ -36,13 +37,13 @@ class Calibrated(RollingEstimator):
         inner, (n, p) = inner_fit(self.estimator, returns, memory.part("inner")), returns.shape
         if not inner.symmetric:
             raise EstimationError("`estimator` must give a symmetric estimate")
-        recent = 0.5 ** (np.arange(n)[::-1] / self.halflife)
-        shares, centred = (1 / n + recent / recent.sum()) / 2, returns - returns.mean(axis=0)
-        market = shares @ centred.mean(axis=1) ** 2
+        equal, recent = np.full(p, 1 / p), 0.5 ** (np.arange(n)[::-1] / self.halflife)
+        shares, centred = (1 / n + recent / recent.sum()) / 2, returns - column_means(returns)
+        market = shares @ (centred @ equal) ** 2
         least = (shares @ np.square(centred, out=centred)).min()
         # An asset that is far calmer than the market, such as a bond fund, does not share its risk.
         most = least * min(0.5 + least / market, 0.85) if market else 0.0
-        shared = float(np.clip(market - inner.variance(np.full(p, 1 / p)), 0.0, most))
+        shared = float(np.clip(market - variance_of_one(inner, equal), 0.0, most))
         estimate = inner
         if shared:
             estimate = derived(inner, inner.mean, **{inner.kind: _with_shared_risk(inner, shared)})

@@ -14,7 +14,12 @@ from rollfolio.estimators.base import (
 from rollfolio.estimators.context import Memory, unchanged_window
 from rollfolio.estimators.estimate import Estimate, derived
 from rollfolio.estimators.models.ledoit_wolf import LedoitWolf
-from rollfolio.estimators.models.moments import LEAST_DISPERSION, mean_squares, volatilities
+from rollfolio.estimators.models.moments import (
+    LEAST_DISPERSION,
+    column_means,
+    mean_squares,
+    volatilities,
+)
 from rollfolio.notices import Notice
 from rollfolio.settings import tables_read
 
@@ -45,7 +50,7 @@ class LeadLag(RollingEstimator):
     smoothing: float = Field(default=0.0, ge=0, lt=1, description="0 turns it off")
 
     def _estimate(self, returns: Array, memory: Memory) -> Estimate:
-        mean = returns.mean(axis=0)
+        mean = column_means(returns)
         changed = returns - mean
         scale = volatilities(mean, mean_squares(changed), memory)
         if self.market_decay:
@@ -56,7 +61,7 @@ class LeadLag(RollingEstimator):
             changed = (1 - self.smoothing**2) ** 0.5 * _decaying_sums(changed, self.smoothing)
         changed.flags.writeable = False
         part = memory.part("inner")
-        part.unchanged = unchanged_window(returns, memory)
+        part.unchanged, part.work = unchanged_window(returns, memory), None  # none has this window
         inner = inner_fit(self.estimator, changed, part)
         estimate = derived(inner, mean, **{inner.kind: inner.matrix})
         if any(use.role == "factors" for use in tables_read(self.estimator)):
@@ -67,9 +72,10 @@ class LeadLag(RollingEstimator):
 
 def _decaying_sums(values: Array, decay: float) -> Array:
     """Return sₜ = decay · sₜ₋₁ + valuesₜ, down the rows."""
+    from rollfolio.estimators.kernels.devolatilise import accumulate
+
     sums = values.copy()
-    for period in range(1, len(sums)):
-        sums[period] += decay * sums[period - 1]
+    accumulate(sums.reshape(len(sums), -1), decay)
     return sums
 
 

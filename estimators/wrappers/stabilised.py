@@ -10,12 +10,18 @@ from rollfolio.estimators.context import (
     Memory,
     is_rescaled,
     latest_part,
+    once,
     risk_free_rates,
     unchanged_window,
 )
 from rollfolio.estimators.estimate import Estimate, derived
 from rollfolio.estimators.linalg.matrices import rescaled
-from rollfolio.estimators.models.moments import LEAST_DISPERSION, mean_squares, volatilities
+from rollfolio.estimators.models.moments import (
+    LEAST_DISPERSION,
+    column_means,
+    mean_squares,
+    volatilities,
+)
 from rollfolio.estimators.models.qis import QIS
 from rollfolio.notices import ROUTINE, Notice
 
@@ -67,15 +73,16 @@ class Stabilised(TwinAware):
     )
 
     def _estimate_distinct(self, returns: Array, memory: Memory) -> Estimate:
-        n, mean = len(returns), returns.mean(axis=0)
-        span, centred = min(self.span or n, n), returns - mean
-        variances = volatilities(mean, mean_squares(centred), memory) ** 2
+        n = len(returns)
+        span = min(self.span or n, n)
         bars = min(n, max(round((self.correlation_window or n) * span), FEWEST_BARS))
-        rates = risk_free_rates(memory, n)
-        real = unchanged_window(returns, memory)
-        has_rate = rates.any() and not is_rescaled(real, memory)
-        total = real + rates if has_rate else real  # only these show a stale price
-        shocks, weights, still = self._shocks(returns[-bars:], total[-bars:], span)
+        mean, variances, total = once(memory, returns, "basics", lambda: _basics(returns, memory))
+        shocks, weights, still = once(
+            memory,
+            returns,
+            ("shocks", bars, span, self.shock_halflife, self.correlation_halflife),
+            lambda: self._shocks(returns[-bars:], total[-bars:], span),
+        )
         part = memory.part("inner")
         part.unchanged = None
         if bars < n and part.context is not None:
@@ -83,13 +90,17 @@ class Stabilised(TwinAware):
         inner = inner_fit(self.estimator, shocks, part)
 
         if self.volatility_mix:
-            moves = np.abs(total) > SMALLEST_MOVE * np.sqrt(variances)
-            forecast = self._mixed_variances(centred, moves, span, memory)
+
+            def mixed() -> Array:
+                moves = np.abs(total) > SMALLEST_MOVE * np.sqrt(variances)
+                return self._mixed_variances(returns - mean, moves, span, memory)
+
+            forecast = once(memory, returns, ("variances", span, self.volatility_mix), mixed)
         else:
             decay = 0.5 ** (1 / (self.volatility_halflife * span))
             shares = (1 - decay) * decay ** np.arange(n)[::-1]
             shares[-bars:] += weights / weights.sum()
-            forecast = (shares @ np.square(centred, out=centred) + decay**n * variances) / 2
+            forecast = (shares @ (returns - mean) ** 2 + decay**n * variances) / 2
         scale = np.sqrt(forecast) if inner.kind == "covariance" else 1 / np.sqrt(forecast)
         estimate = derived(inner, mean, **{inner.kind: rescaled(inner.matrix, scale)})
         if len(still):
@@ -102,10 +113,12 @@ class Stabilised(TwinAware):
         """Return the standardised shocks, each period's weight, and the columns that never move."""
         from rollfolio.estimators.kernels.devolatilise import by_recent_size
 
-        n, shocks = len(returns), returns - returns.mean(axis=0)
-        usual = np.abs(shocks).mean(axis=0)
+        n, shocks = len(returns), returns - column_means(returns)
+        usual = column_means(np.abs(shocks))
         unmoved = 1e-12 * (np.abs(returns[-1]) + np.abs(total[-1]))
-        is_still = np.minimum(usual, np.ptp(total, axis=0)) <= unmoved
+        is_still = usual <= unmoved
+        if len(unchanged := np.flatnonzero(np.abs(total[-1] - total[0]) <= unmoved)):
+            is_still[unchanged] |= np.ptp(total[:, unchanged], axis=0) <= unmoved[unchanged]
         if len(still := np.flatnonzero(is_still)):
             # Noise stands in for them, as no estimator can take a constant.
             shocks[:, still] = np.random.default_rng(0).choice([-1.0, 1.0], (n, len(still)))
@@ -116,7 +129,7 @@ class Stabilised(TwinAware):
         weights = 0.5 ** (np.arange(n)[::-1] / span / self.correlation_halflife)
         weights /= np.sqrt(dispersion + LEAST_DISPERSION)
         shocks *= np.sqrt(weights)[:, None]
-        shocks /= np.sqrt(mean_squares(shocks))
+        shocks *= mean_squares(shocks) ** -0.5
         shocks.flags.writeable = False
         return shocks, weights, still
 
@@ -143,3 +156,12 @@ class Stabilised(TwinAware):
         staleness = np.sqrt((moving / USUALLY_MOVING).clip(0.05, 1))
         from_size = SIZE_TO_VOLATILITY * mixed(sizes) / staleness
         return np.asarray(from_size * np.sqrt(mixed(np.square(sizes, out=sizes))))
+
+
+def _basics(returns: Array, memory: Memory) -> tuple[Array, Array, Array]:
+    """Return the mean, the variances, and the total returns, which alone show a stale price."""
+    mean, rates = column_means(returns), risk_free_rates(memory, len(returns))
+    variances = volatilities(mean, mean_squares(returns - mean), memory) ** 2
+    real = unchanged_window(returns, memory)
+    has_rate = rates.any() and not is_rescaled(real, memory)
+    return mean, variances, real + rates if has_rate else real
