@@ -33,7 +33,7 @@ from rollfolio.strategies import GMV, Strategy
 backtest(sys.argv[1], Strategy(LedoitWolf(), GMV()), window={WINDOW}, rebalance=5).summary
 """
 BOTH = '["gmv", { name = "gmv", long_only = true, label = "long" }]'
-RECIPE_3 = '[{ name = "auto", recipe = 3 }]'
+RECIPE_3, RECIPE_4 = (f'[{{ name = "auto", recipe = {recipe} }}]' for recipe in (3, 4))
 Row = tuple[str, str, str]
 
 
@@ -122,6 +122,13 @@ def widest(folder: Path) -> Iterator[Row]:
         yield work, f"{usage}{notices}", "6,144 MiB"
 
 
+def recommended(folder: Path) -> Iterator[Row]:
+    for assets in (3000, 10_000):
+        usage = measure(folder, assets, WINDOW + 252, RECIPE_4, allocators=BOTH)
+        work = f"recipe 4, {assets:,} assets, 12 rebalances, unconstrained and long-only"
+        yield work, f"{usage}{notices_in(usage.out)}", "8,192 MiB"
+
+
 def growth(folder: Path) -> Iterator[Row]:
     quick, flags = '["ledoit-wolf"]', ("--no-report", "--jobs", 1)
     short, long = (measure(folder, 500, days, quick, *flags) for days in (2000, 20_000))
@@ -159,7 +166,7 @@ def growth(folder: Path) -> Iterator[Row]:
     yield "report.html, 3,000 assets, ten years", f"{page.stat().st_size / 2**20:.1f} MiB", "10 MiB"
 
 
-PARTS = {"growth": growth, "cores": cores, "in_order": in_order, "widest": widest}
+PARTS = {part.__name__: part for part in (growth, cores, in_order, widest, recommended)}
 
 if __name__ == "__main__":
     print(common.hardware())

@@ -21,6 +21,7 @@ import common
 import numpy as np
 import pandas as pd
 from common import seconds
+from recommended import recommended
 from trading import neutral_books
 
 from rollfolio.datasets import Equity, read_returns
@@ -98,8 +99,9 @@ def wide() -> Iterator[Row]:
     for estimator, target in ((Space(), "43 G"), (Nodewise(), "42 G"), (Poet(), "6 G")):
         work = f"{estimator.display_name}, 504 × 3,000, cold, in that window's G"
         yield work, cold(estimator, window, rounds=3), target
-    assert Auto(recipe=2).fit(window).diagnostics["converged"]
-    yield "auto, recipe 2, the same", cold(Auto(recipe=2), window, rounds=1), "converges"
+    for auto in (Auto(recipe=2), Auto(recipe=4)):
+        assert auto.fit(window).diagnostics["converged"]
+        yield f"auto, recipe {auto.recipe}, the same", cold(auto, window, rounds=1), "converges"
 
 
 def first_use() -> Iterator[Row]:
@@ -276,7 +278,7 @@ def races() -> Iterator[Row]:
     ours(1)
     few, many, peer = seconds(lambda: ours(20), 3), seconds(lambda: ours(200)), seconds(theirs)
     yield "a race of 20 subsets of 100 assets, Ledoit–Wolf and GMV", f"{few:.2f} s", ""
-    yield "skfolio's MultipleRandomizedCV, the same", f"{peer / few:.0f} × ours", "20 ×"
+    yield "skfolio's MultipleRandomizedCV, the same", f"{peer / few:.0f} × ours", "30 ×"
     yield "time for 200 subsets over 20", f"{many / few:.1f}", "11"
     yield "peak memory for 50 subsets over 5", f"{peak(50) / peak(5):.2f}", "flat"
 
@@ -343,6 +345,7 @@ def grid() -> Iterator[Row]:
 PARTS = {
     part.__name__: part
     for part in (
+        recommended,
         estimators,
         wide,
         first_use,

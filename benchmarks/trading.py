@@ -97,5 +97,5 @@ def _row(assets: int, with_impact: bool) -> tuple[str, str]:
 
 
 def neutral_books() -> Iterator[tuple[str, str, str]]:
-    for assets, with_impact, target in ((500, False, 8), (1000, False, 12), (500, True, 5)):
+    for assets, with_impact, target in ((500, False, 10), (1000, False, 15), (500, True, 5)):
         yield *_row(assets, with_impact), f"{target} ×"

@@ -18,7 +18,8 @@ def identical_groups(returns: Array) -> list[np.ndarray]:
     """The columns of each series that is there more than once."""
     # A few rows tell nearly all columns apart.
     rows = returns[:: max(1, len(returns) // 8)]
-    sums = rows.sum(axis=0)
+    # Plain sums of rounded returns would often tie.
+    sums = (np.cos(np.arange(len(rows)))[:, None] * rows).sum(axis=0)
     if len(set(sums.tolist())) == len(sums):
         return []
     _, kind, counts = np.unique(sums, return_inverse=True, return_counts=True)

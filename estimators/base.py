@@ -11,6 +11,7 @@ from rollfolio.assets import Array, asset_name, labels_of
 from rollfolio.estimators.context import (
     FitContext,
     Memory,
+    apart,
     filled_cells,
     once,
     required_context,
@@ -86,9 +87,8 @@ class RollingEstimator(Estimator):
         # A subclass that overrides `fit` alone must not be bypassed.
         if type(self).fit is not RollingEstimator.fit:
             return super().refit(returns, memory)
-        return self._estimate(
-            once(memory, returns, "check", lambda: checked_window(returns)), memory
-        )
+        window = once(memory, returns, "check", lambda: checked_window(returns))
+        return self._estimate(window, memory)
 
     @abstractmethod
     def _estimate(self, returns: Array, memory: Memory) -> Estimate: ...
@@ -174,7 +174,7 @@ def sample_returns(periods: int, assets: int) -> Array:
 def inner_fit(estimator: Estimator, returns: Array, memory: Memory) -> Estimate:
     """The checked estimate of a window whose columns are `memory.assets`."""
     if not is_built_in(estimator):  # it may write over a window, or count on a form of estimate
-        memory.work, memory.wants_precision = None, False
+        memory = apart(memory)
     return checked_estimate(estimator.refit(returns, memory), returns.shape[1], memory.assets)
 
 
@@ -198,6 +198,7 @@ def scored_on_sample_covariance(estimator: Estimator) -> bool:
     return estimator._scored_on_sample_covariance
 
 
-def compile_kernels(estimator: Estimator) -> None:
-    """Compile the kernels that its `fit` needs, so that workers find them in numba's cache."""
-    estimator._compile_kernels()
+def compile_kernels(*estimators: Estimator) -> None:
+    """Compile the kernels that their fits need, so that workers find them in numba's cache."""
+    for estimator in estimators:
+        estimator._compile_kernels()

@@ -254,30 +254,48 @@ class Memory:
     `assets` names the current window's columns, and `context` is the rebalance's: both are set
     before each call. `state` is the estimator's own. Inside `LeadLag`, `unchanged` is the window
     as it came, since only that shows where a price stood still.
-
-    The rest is for the built-in parts of a `Blend`: the `work` that they share on this window, and
-    whether the blend `wants_precision`, which one of them may then give in place of a covariance.
     """
 
     assets: tuple[str, ...] = ()
     state: dict[str, Any] = field(default_factory=dict)
     context: FitContext | None = None
     unchanged: Array | None = None
-    work: dict[Hashable, tuple[Any, Array]] | None = None
-    wants_precision: bool = False
+    # The functions below say what these mean.
+    _work: dict[Hashable, tuple[Any, Array]] | None = field(default=None, init=False, repr=False)
+    _wants_precision: bool = field(default=False, init=False, repr=False)
 
     def part(self, key: str) -> "Memory":
         """Return a separate memory, kept under `key`, for an estimator inside another."""
-        state = self.state.setdefault(key, {})
-        return Memory(
-            self.assets, state, self.context, self.unchanged, self.work, self.wants_precision
-        )
+        part = _with_sharing(self, self._work, self._wants_precision)
+        part.state = self.state.setdefault(key, {})
+        return part
+
+
+def _with_sharing(memory: Memory, work: dict[Hashable, Any] | None, precision: bool) -> Memory:
+    changed = Memory(memory.assets, memory.state, memory.context, memory.unchanged)
+    changed._work, changed._wants_precision = work, precision
+    return changed
+
+
+def sharing(memory: Memory, precision: bool = False) -> Memory:
+    """Return the memory for one fit, whose parts then do any work on the same window `once`."""
+    return _with_sharing(memory, memory._work or {}, precision)
+
+
+def apart(memory: Memory, precision: bool = False) -> Memory:
+    """Return the memory for an estimator that shares no work."""
+    return _with_sharing(memory, None, precision)
+
+
+def wants_precision(memory: Memory) -> bool:
+    """Whether a covariance would only be inverted, so that its `precision` may be given instead."""
+    return memory._wants_precision
 
 
 def once(memory: Memory, window: Array, task: Hashable, compute: Callable[[], Result]) -> Result:
-    """Do this `task` on a window, unless another part of a blend has. Do not change its result."""
-    if memory.work is None:
+    """Do this `task` on a window, unless another part of the fit has. Do not change its result."""
+    if (work := memory._work) is None:
         return compute()
-    if (key := (id(window), task)) not in memory.work:
-        memory.work[key] = compute(), window  # which is kept, so that no other gets its id
-    return cast(Result, memory.work[key][0])
+    if (key := (id(window), task)) not in work:
+        work[key] = compute(), window  # which is kept, so that no other gets its id
+    return cast(Result, work[key][0])

@@ -11,8 +11,14 @@ from rollfolio.assets import Array, Names, along, are_positions, labels_of, posi
 from rollfolio.errors import plain_text
 from rollfolio.estimators.linalg.cholesky import Solver
 from rollfolio.estimators.linalg.definiteness import made_positive_definite
-from rollfolio.estimators.linalg.matrices import SPARSE_FROM, LowRank, dense, rescaled
-from rollfolio.estimators.linalg.solvers import Asymmetric, factorise
+from rollfolio.estimators.linalg.matrices import (
+    SPARSE_FROM,
+    LowRank,
+    dense,
+    is_positive_diagonal,
+    rescaled,
+)
+from rollfolio.estimators.linalg.solvers import Asymmetric, Woodbury, factorise
 from rollfolio.notices import ROUTINE, Notice
 
 if TYPE_CHECKING:
@@ -40,27 +46,16 @@ class Estimate:
     labelled argument, here or of a method, is then matched by name.
     """
 
+    assets: Names | None
+    matrix: Any
+    given: Any
+
     def __init__(
         self,
         mean: ArrayLike,
         covariance: Any = None,
         precision: Any = None,
         *,
-        diagnostics: Mapping[str, Any] | None = None,
-        symmetric: bool = True,
-    ) -> None:
-        self._take(mean, covariance, precision, diagnostics, symmetric)
-        if symmetric and not _is_symmetric(self.matrix):
-            self.matrix = (dense(self.matrix) + dense(self.matrix).T) / 2
-            text = f"{self.kind} not symmetric: averaged with its transpose"
-            self.repairs.append(Notice(text, "made-symmetric", ROUTINE))
-        factorised(self)
-
-    def _take(
-        self,
-        mean: ArrayLike,
-        covariance: Any = None,
-        precision: Any = None,
         diagnostics: Mapping[str, Any] | None = None,
         symmetric: bool = True,
     ) -> None:
@@ -73,20 +68,36 @@ class Estimate:
             name = "precision" if covariance is None else "covariance"
             raise EstimationError(f"the {name} is not square: it has shape {shape}, not (p, p)")
         try:
-            self.assets, mean, given = _aligned(mean, given)
+            assets, mean, given = _aligned(mean, given)
         except ValueError as error:
             raise EstimationError(str(error)) from None
+        kind = "precision" if covariance is None else "covariance"
+        self._take(mean, kind, given, plain_diagnostics(diagnostics or {}), symmetric)
+        self.assets = assets
+        self._check()
+        if symmetric and not _is_symmetric(self.matrix):
+            self.matrix = (dense(self.matrix) + dense(self.matrix).T) / 2
+            text = f"{self.kind} not symmetric: averaged with its transpose"
+            self.repairs.append(Notice(text, "made-symmetric", ROUTINE))
+        self._inverse = self._factorised()
+
+    def _take(
+        self, mean: ArrayLike, kind: str, matrix: Any, diagnostics: Diagnostics, symmetric: bool
+    ) -> None:
+        if hasattr(matrix, "tocsr"):
+            matrix = matrix.tocsr().astype(np.float64, copy=False)
+        elif not isinstance(matrix, LowRank):
+            matrix = np.atleast_2d(np.asarray(matrix, dtype=np.float64))
         self.mean = read_only(np.array(mean, dtype=np.float64))
-        self.diagnostics = plain_diagnostics(diagnostics or {})
+        self.assets = None
+        self.diagnostics, self.symmetric, self.kind = diagnostics, symmetric, kind
         self.repairs: list[str] = []
-        self.symmetric = symmetric
-        self.kind = "precision" if covariance is None else "covariance"
-        self.given = self._checked(given)
-        self.matrix = self.given
+        self.given = self.matrix = matrix
 
     @cached_property
     def _inverse(self) -> Solver:
-        return self._factorised() if self.symmetric else Asymmetric(self.matrix)
+        self._check()
+        return self._factorised()
 
     def __getstate__(self) -> dict[str, Any]:
         return {key: value for key, value in vars(self).items() if key != "_inverse"}
@@ -141,15 +152,12 @@ class Estimate:
     def _as_array(self, kind: str) -> Array:
         return read_only(dense(self.matrix) if kind == self.kind else self._inverse.inverse())
 
-    def _checked(self, matrix: Any) -> Any:
-        if hasattr(matrix, "tocsr"):
-            matrix = matrix.tocsr().astype(np.float64, copy=False)
-            entries = [matrix.data]
-        elif isinstance(matrix, LowRank):
+    def _check(self) -> None:
+        matrix = self.matrix
+        if isinstance(matrix, LowRank):
             entries = [matrix.loadings, matrix.specific.data]
         else:
-            matrix = np.atleast_2d(np.asarray(matrix, dtype=np.float64))
-            entries = [matrix]
+            entries = [matrix if isinstance(matrix, np.ndarray) else matrix.data]
         if self.mean.ndim != 1 or matrix.shape != (len(self.mean),) * 2:
             raise EstimationError(
                 f"the mean has shape {self.mean.shape} and the {self.kind} {matrix.shape}; "
@@ -163,9 +171,10 @@ class Estimate:
             raise EstimationError(
                 f"the {self.kind}'s diagonal is not positive in column(s) {faulty[:5].tolist()}"
             )
-        return matrix
 
     def _factorised(self) -> Solver:
+        if not self.symmetric:
+            return Asymmetric(self.matrix)
         solver = factorise(self.matrix)
         if solver is None:
             self.matrix, change = made_positive_definite(self.matrix)
@@ -178,10 +187,12 @@ class Estimate:
         return solver
 
 
-def definite(mean: Array, **parts: Any) -> Estimate:
-    """An estimate that is symmetric and definite by construction. It is factorised if needed."""
+def definite(
+    mean: Array, diagnostics: Mapping[str, Any] | None = None, symmetric: bool = True, **matrix: Any
+) -> Estimate:
+    """An estimate that is sound by construction. It is checked and factorised only if needed."""
     estimate = Estimate.__new__(Estimate)
-    estimate._take(mean, **parts)
+    estimate._take(mean, *matrix.popitem(), dict(diagnostics or {}), symmetric)
     return estimate
 
 
@@ -207,6 +218,14 @@ def factorised(estimate: Estimate) -> Estimate:
     """The estimate, once it has been checked, and any repair made."""
     estimate._inverse  # noqa: B018
     return estimate
+
+
+def inverse_of(estimate: Estimate) -> Any:
+    """Return the matrix's inverse. A diagonal one with a few factors stays one."""
+    solver, matrix = estimate._inverse, estimate.matrix
+    if isinstance(solver, Woodbury) and is_positive_diagonal(matrix.specific):
+        return LowRank(solver.half, 1 / matrix.specific.diagonal(), -matrix.sign)
+    return estimate.precision if estimate.kind == "covariance" else estimate.covariance
 
 
 def variance_of_one(estimate: Estimate, weights: Array) -> float:

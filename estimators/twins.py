@@ -3,8 +3,9 @@
 A group is fitted as its average, and the estimate is then extended to its members.
 """
 
+import copy
 from collections.abc import Callable
-from dataclasses import dataclass, replace
+from dataclasses import dataclass
 from typing import Any
 
 import numpy as np
@@ -127,9 +128,9 @@ def _merged(returns: Array, groups: list[np.ndarray]) -> _Merger:
 def _fit_as_one(fit: FitWindow, returns: Array, memory: Memory, merger: _Merger) -> Estimate:
     """The members' average is exactly the fitted asset, so an optimiser splits its weight."""
     names = tuple(_names(memory, merger.kept)) if memory.assets else ()
-    whole = unchanged_window(returns, memory)
-    unchanged = None if whole is returns else whole[:, merger.kept]
-    fitted = fit(merger.window, replace(memory, assets=names, unchanged=unchanged))
+    whole, merged = unchanged_window(returns, memory), copy.copy(memory)
+    merged.assets, merged.unchanged = names, None if whole is returns else whole[:, merger.kept]
+    fitted = fit(merger.window, merged)
     scale = merger.scale if fitted.kind == "covariance" else 1 / merger.scale
     matrix = rescaled(_extended(fitted, merger), scale)
     estimate = derived(fitted, merger.scale * fitted.mean[merger.place], **{fitted.kind: matrix})

@@ -184,12 +184,12 @@ def _by_name(values: Any) -> dict[str, float]:
 
 def _along_assets(values: Any, absent: float, scope: Scope, kind: str) -> Array:
     """Names of assets that are not eligible today are passed over."""
-    assets = tuple(map(str, scope.context.assets))
+    assets = scope.context.assets
     if values is None or isinstance(values, int | float):
         return np.full(len(assets), absent if values is None else float(values))
     if _is_by_name(values):
-        named = _by_name(values)
-        return np.array([named.get(a, named.get(a.removesuffix(".0"), absent)) for a in assets])
+        named, names = _by_name(values), map(str, assets)
+        return np.array([named.get(a, named.get(a.removesuffix(".0"), absent)) for a in names])
     array = np.array(values, np.float64)
     if array.shape not in ((), (len(assets),)):
         raise AllocationError(

@@ -15,7 +15,7 @@ LIBRARIES = [
     *("forked", "duckdb", "loky", "piqp", "plotly.offline", "pyarrow.parquet", "scipy.optimize"),
     *("scipy.sparse.linalg", "rollfolio.engine.api", "rollfolio.engine.cli"),
     *("rollfolio.engine.reports.comparison", "rollfolio.datasets.load", "numba"),
-    *("rollfolio.engine.cli.running", "warm_up", "scipy.stats", "pycirclize", "rich.progress"),
+    *("rollfolio.engine.cli.running", "warm_up", "scipy.stats", "rich.progress"),
 ]
 COMMAND = "from rollfolio.engine.cli import main; main()"
 

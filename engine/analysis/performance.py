@@ -181,17 +181,22 @@ class Performance:
         """The deepest first."""
         depths, dates = self.underwater.to_numpy(), pd.DatetimeIndex(self.net.index)
         edges = np.flatnonzero(np.diff(depths < 0, prepend=False, append=False))
-        found = []
-        for first, stop in edges.reshape(-1, 2):
-            trough = first + depths[first:stop].argmin()
-            found.append(Drawdown(dates[first], dates[trough], dates[stop - 1], depths[trough]))
+        firsts, stops = edges.reshape(-1, 2).T
+        troughs = [a + depths[a:b].argmin() for a, b in zip(firsts, stops, strict=True)]
+        found = map(Drawdown, dates[firsts], dates[troughs], dates[stops - 1], depths[troughs])
         return sorted(found, key=lambda each: each.depth)
 
     def by(self, period: str) -> Series:
         """Compound each week, month, quarter or year ("W", "M", "Q" or "Y") that has a bar."""
-        periods = pd.DatetimeIndex(self.net.index).to_period(period)
-        compound: Series = denoised((1 + self.net).clip(lower=0).groupby(periods).prod() - 1)
-        return compound
+        if period not in self._compounded:
+            periods = pd.DatetimeIndex(self.net.index).to_period(period)
+            growth = (1 + self.net).clip(lower=0).groupby(periods).prod()
+            self._compounded[period] = denoised(growth - 1)
+        return self._compounded[period]
+
+    @cached_property
+    def _compounded(self) -> dict[str, Series]:
+        return {}
 
     def last(self, months: int) -> "Performance | None":
         """The bars of the last so many months. None if the record, or a bar, does not fit them."""

@@ -111,14 +111,22 @@ def _compound(returns: Array, horizon: int) -> Array:
 def rank_correlations(values: Array, returns: Array) -> Array:
     """Correlate ranks across assets, row by row. A row with too few, or all alike, has NaN."""
     both = ~np.isnan(values + returns)
-    middle = (both.sum(axis=1, keepdims=True) + 1) / 2
-    x, y = (
-        np.nan_to_num(pd.DataFrame(np.where(both, cells, np.nan)).rank(axis=1) - middle)
-        for cells in (values, returns)
-    )
+    middle = (both.sum(axis=1, keepdims=True) - 1) / 2
+    x, y = (both * (_ranks(np.where(both, cells, np.nan)) - middle) for cells in (values, returns))
     size = np.sqrt(np.vecdot(x, x) * np.vecdot(y, y))
     usable = (size > 0) & (both.sum(axis=1) >= FEWEST_ASSETS)
     return np.asarray(np.vecdot(x, y) / np.where(usable, size, np.nan))
+
+
+def _ranks(values: Array) -> Array:
+    """Rank each row from 0, with NaN last and ties at their mean, in half of pandas' time."""
+    places = values.argsort(axis=1) + values.shape[1] * np.arange(len(values))[:, None]
+    ordered, is_new = values.ravel()[places], np.ones(values.shape, dtype=bool)
+    is_new[:, 1:] = ordered[:, 1:] != ordered[:, :-1]
+    firsts, ranks = np.flatnonzero(is_new), np.empty(values.size)
+    counts = np.diff(firsts, append=values.size)
+    ranks[places.ravel()] = (firsts % values.shape[1] + (counts - 1) / 2).repeat(counts)
+    return ranks.reshape(values.shape)
 
 
 def _spreads(values: Array, returns: Array) -> Array:

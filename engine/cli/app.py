@@ -1,5 +1,7 @@
 """The commands, their flags, and their exit status."""
 
+import atexit
+import gc
 import io
 import os
 import sys
@@ -218,6 +220,9 @@ def main() -> None:
     # Processes are the unit of parallelism; idle BLAS threads would only compete with them.
     for variable in ("OPENBLAS_NUM_THREADS", "VECLIB_MAXIMUM_THREADS"):
         os.environ.setdefault(variable, "1")
+    # Searching the libraries' many small objects for cycles is slow, also on the way out.
+    gc.set_threshold(50_000)
+    atexit.register(gc.freeze)
     # A pipe on Windows has a legacy code page, which lacks Greek letters and many assets' names.
     if isinstance(sys.stdout, io.TextIOWrapper):
         sys.stdout.reconfigure(errors="backslashreplace")

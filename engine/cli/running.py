@@ -72,10 +72,8 @@ def run_config(
     report: bool,
     scheduler: str | None,
 ) -> int:
-    if is_data(reference):
-        reference, overrides = _first_config(Path(reference), overrides), []
-    spec = load_spec(reference, overrides)
-    folder = out or DEFAULT_ROOT / file_name(spec.name)
+    # A config is checked at once. Data takes a while, in which the workers can start.
+    spec = None if is_data(reference) else load_spec(reference, overrides)
 
     def show_verdict(result: "Result") -> None:
         runner.announce(warnings_of(result, short_labels=True))
@@ -84,19 +82,21 @@ def run_config(
         _show_summary(result)
         if result.manifest["kind"] == "backtest":
             terminal.show(f"\n{result.manifest.get('answer') or answer(Compared(result))}\n")
-        terminal.say(f"Report: {folder / 'report.html'}" if report else f"Results: {folder}")
 
     result = None
-    terms = {"out": folder, "report": report, "show_verdict": show_verdict}
+    terms = {"report": report, "show_verdict": show_verdict}
     with resumable(), command_runner(jobs, scheduler, **terms) as runner:
         from rollfolio.engine.results.comparison import Compared
         from rollfolio.engine.results.verdict import answer
         from rollfolio.engine.results.warnings import warnings_of
 
+        spec = spec or load_spec(_first_config(Path(reference), overrides), [])
+        runner.out = out = out or DEFAULT_ROOT / file_name(spec.name)
         result = runner.run(spec)
-    if result is None:
+    if result is None or out is None:
         return INTERRUPTED
     runner.announce(as_notices(result.manifest.get("warnings", []), result.manifest))
+    terminal.say(f"Report: {out / 'report.html'}" if report else f"Results: {out}")
     _say_done(result.manifest)
     return int((result.summary["status"] == "failed").any())
 

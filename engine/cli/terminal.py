@@ -24,7 +24,7 @@ if TYPE_CHECKING:
 stdout = Console(markup=False, emoji=False, highlight=False)
 stderr = Console(markup=False, emoji=False, highlight=False, stderr=True)
 
-SECONDS_BETWEEN_LOG_LINES = 30
+SECONDS_BETWEEN_UPDATES, SECONDS_BETWEEN_LOG_LINES = 0.01, 30
 SUMMARY = {
     "strategy": ("strategy", ""),
     "status": ("status", ""),
@@ -115,15 +115,17 @@ def progress_bars() -> Iterator[Progress]:
         redirect_stdout=stdout.is_terminal,
     )
     stages: dict[str, tuple[bars.TaskID, int, float]] = {}
-    last_said = time.monotonic()
+    last_said = last_drawn = time.monotonic()
 
     def advance(stage: str, done: int, total: int) -> None:
-        nonlocal last_said
+        nonlocal last_said, last_drawn
         now = time.monotonic()
         if stage not in stages:
             stages[stage] = display.add_task(stage, left=""), done, now
             display.start()
-        task, done_at_first, started = stages[stage]
+        elif done < total and now < last_drawn + SECONDS_BETWEEN_UPDATES:
+            return  # the books report every bar
+        (task, done_at_first, started), last_drawn = stages[stage], now
         left = time_left(done, total, done_at_first, now - started)
         display.update(task, completed=done, total=total, left=left)
         if left and not stderr.is_terminal and now - last_said > SECONDS_BETWEEN_LOG_LINES:

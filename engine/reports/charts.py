@@ -2,7 +2,7 @@
 
 import base64
 import html
-import io
+import math
 from collections.abc import Callable, Iterable, Sequence
 from typing import Any
 
@@ -13,6 +13,7 @@ from rollfolio.assets import Array
 from rollfolio.engine.analysis.noise import NOISE
 from rollfolio.engine.analysis.performance import drawdown, wealth
 from rollfolio.engine.analysis.summary import UNCORRECTED_REBALANCES, ByStrategy, forecasts_in_force
+from rollfolio.engine.reports.pages import render
 from rollfolio.engine.results.comparison import COSTS_BPS, Compared
 from rollfolio.errors import ConfigError, nearest
 from rollfolio.frequency import is_daily
@@ -47,7 +48,7 @@ def plotly_text(text: str) -> str:
 
 
 def trace(name: str, x: Any, y: Any, line: dict[str, Any], **more: Any) -> dict[str, Any]:
-    values = [float(f"{value:.5g}") if np.isfinite(value) else None for value in y]
+    values = [float(f"{v:.5g}") if math.isfinite(v) else None for v in np.asarray(y).tolist()]
     return {
         "name": plotly_text(name),
         "meta": name,  # ties the trace to its switch on the page
@@ -78,11 +79,14 @@ def _thinned(dates: "pd.Series[Any]", values: Array, lines: int) -> tuple[list[s
     """A long series keeps the highest and lowest point of each stretch, and its end."""
     kept, most = np.arange(len(values)), max(100, min(MOST_POINTS, MOST_POINTS_IN_ALL // lines))
     if len(values) > most:
-        filled = np.nan_to_num(values)
-        stretches = np.array_split(kept, most // 2)
-        ends = [s[pick(filled[s])] for s in stretches for pick in (np.argmin, np.argmax)]
-        kept = np.unique([*ends, len(values) - 1])
-    return list(dates.iloc[kept].dt.strftime("%Y-%m-%d")), values[kept]
+        # Stretches as a table, in which a shorter one has its last place twice.
+        bounds = np.arange(most // 2 + 1) * len(values) // (most // 2)
+        firsts, lasts = bounds[:-1], bounds[1:] - 1
+        places = np.minimum(firsts[:, None] + np.arange(np.diff(bounds).max()), lasts[:, None])
+        stretches = np.nan_to_num(values)[places]
+        ends = firsts + np.array([stretches.argmin(axis=1), stretches.argmax(axis=1)])
+        kept = np.union1d(ends, len(values) - 1)
+    return np.datetime_as_string(dates.to_numpy()[kept], "D").tolist(), values[kept]
 
 
 def comparison_figures(comparison: Compared) -> dict[str, Figure]:
@@ -229,40 +233,26 @@ def strongest_chords(edges: pd.DataFrame) -> str:
 
 def chord_image(edges: pd.DataFrame, assets: Sequence[str], labels: Sequence[str]) -> str:
     """An image as a data URL. A chord's width is the size of its partial correlation."""
-    import warnings
-
-    from matplotlib.figure import Figure
-    from pycirclize import Circos
-
-    count, position = len(assets), {asset: k + 0.5 for k, asset in enumerate(assets)}
-    circos = Circos({"assets": count}, space=0)
-    ring = circos.sectors[0].add_track((98, 100))
-    for asset, label in zip(assets, labels, strict=True):
-        ring.rect(position[asset] - 0.42, position[asset] + 0.42, fc="#5b6470", lw=0)
-        if label:
-            style: dict[str, Any] = {"size": 9, "orientation": "vertical", "parse_math": False}
-            circos.sectors[0].text(label, position[asset], 103, **style)
-    values = edges["partial_correlation"]
-    full = max(FULL_WIDTH_FROM, values.abs().max() if len(values) else 0.0)
+    # Points on the unit circle, as complex numbers, clockwise from the top.
+    count, step = len(assets), np.exp(2j * np.pi / len(assets))
+    points = -1j * np.exp(2j * np.pi * (np.arange(count) + 0.5) / count)
+    point_of, values = dict(zip(assets, points, strict=True)), edges["partial_correlation"]
+    full, chords = max(FULL_WIDTH_FROM, values.abs().max() if len(values) else 0.0), []
     for first, second, value in zip(edges["first"], edges["second"], values, strict=True):
-        ends = position[first], position[second]
-        apart = min(abs(ends[0] - ends[1]), count - abs(ends[0] - ends[1])) / count
-        circos.link_line(
-            ("assets", ends[0]),
-            ("assets", ends[1]),
-            r1=97,
-            r2=97,
-            height_ratio=min(0.5, 0.1 + 2 * apart),
-            color=POSITIVE if value > 0 else NEGATIVE,
-            lw=0.3 + 3 * abs(value) / full,
-            alpha=0.75,
-        )
-    # A bare Figure leaves pyplot's state, and a notebook's backend, alone.
-    canvas, image = Figure(figsize=(5.6, 5.6)), io.BytesIO()
-    with warnings.catch_warnings(action="ignore"):  # glyphs that the font lacks
-        circos.plotfig(ax=canvas.add_subplot(projection="polar"))
-        canvas.savefig(image, format="png", dpi=130, bbox_inches="tight")
-    return "data:image/png;base64," + base64.b64encode(image.getvalue()).decode()
+        start, end = point_of[first], point_of[second]
+        bend = (start + end) / 2 * max(0.8 - abs(start - end) / 2, 0.0)
+        colour, width = POSITIVE if value > 0 else NEGATIVE, 0.2 + 2.2 * abs(value) / full
+        chords.append((97 * start, 97 * bend, 97 * end, colour, width))
+    # XML has no way to write a control character.
+    labels = ["".join(c if c.isprintable() else " " for c in label) for label in labels]
+    image = render(
+        "chords.svg",
+        arcs=zip(99 * points / step**0.42, 99 * points * step**0.42, strict=True),
+        labels=zip(labels, np.angle(points, deg=True), strict=True),
+        chords=chords,
+        reach=108 + 5.2 * max(map(len, labels)),
+    )
+    return "data:image/svg+xml;base64," + base64.b64encode(image.encode()).decode()
 
 
 def for_notebook(figures: dict[str, Figure], chart: str, is_synthetic: bool) -> Any:

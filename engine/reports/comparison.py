@@ -72,13 +72,14 @@ BEST_MARKED = {
 }
 
 
-def write_report(result: Result) -> None:
+def write_report(result: Result, comparison: Compared | None) -> None:
+    """Write a run's own page. A study has no `comparison`."""
     assert result.folder is not None
     page = result.folder / "report.html"
-    if result.manifest["kind"] == "study":
+    if comparison is None:
         write_study(result, page)
     else:
-        result.manifest["answer"] = write_comparison(Compared([result]), page, sheets_follow=True)
+        write_comparison(comparison, page, sheets_follow=True)
 
 
 def export_result(result: Result, path: Path) -> None:
@@ -100,9 +101,8 @@ def figure_for_notebook(result: Result, chart: str) -> Any:
     return for_notebook(figures, chart, result.manifest["data"]["synthetic"])
 
 
-def write_comparison(comparison: Compared, page: Path, sheets_follow: bool = False) -> str:
-    """Write the page, and return the sentences that it leads with."""
-    summary, lead = _ranked(comparison), answer(comparison)
+def write_comparison(comparison: Compared, page: Path, sheets_follow: bool = False) -> None:
+    summary = _ranked(comparison)
     shown = {*summary.index[:MOST_SHOWN], comparison.baseline_label}
     links = {}
     for name, entry in comparison.entries.items():
@@ -132,7 +132,7 @@ def write_comparison(comparison: Compared, page: Path, sheets_follow: bool = Fal
         figures,
         **about_runs(comparison.runs),
         comparison=comparison,
-        answer=lead,
+        answer=answer(comparison),
         details=details(comparison),
         warnings=_warnings(comparison),
         neutral=list(comparison.books.index[comparison.books == NEUTRAL]),
@@ -163,7 +163,6 @@ def write_comparison(comparison: Compared, page: Path, sheets_follow: bool = Fal
         images=images,
         undrawn=[name for name, _ in diagrams[MOST_CHORD_DIAGRAMS:]],
     )
-    return lead
 
 
 def _chord_diagram(name: str, edges: pd.DataFrame) -> dict[str, str]:

@@ -1,6 +1,7 @@
 """Each strategy's whole list of holdings on many dates, packed small enough for one page."""
 
 from collections import defaultdict
+from itertools import groupby
 from typing import Any
 
 import numpy as np
@@ -112,9 +113,9 @@ class _Books:
         columns = np.array([self._columns[asset] for asset in assets], dtype=np.intp)
         # The page could not add up a group from rounded weights.
         packed = [
-            "" if np.isnan(values).all() else _packed(np.bincount(places, np.nan_to_num(values)))
+            "" if is_nan.all() else _packed(np.bincount(places, np.where(is_nan, 0.0, values)))
             for places in (columns, np.take(self._group_of, columns).astype(np.intp))
-            for values in (weights, shares)
+            for values, is_nan in ((weights, np.isnan(weights)), (shares, np.isnan(shares)))
         ]
         self._packed[day] = packed
         self.size += sum(len(text) + 8 for text in packed)
@@ -136,8 +137,7 @@ class _Books:
 
 def _packed(values: np.ndarray) -> str:
     """Whole steps, with repeats as "value*count". Only a true zero becomes 0."""
-    steps = np.round(values / STEP)
+    steps = np.rint(values / STEP)
     steps = np.where((steps == 0) & (np.abs(values) > 1e-12), np.sign(values), steps)
-    starts = np.flatnonzero(np.diff(steps, prepend=np.nan))
-    runs = zip(map(int, steps[starts]), np.diff(starts, append=len(steps)).tolist(), strict=True)
+    runs = ((int(step), len(list(repeats))) for step, repeats in groupby(steps.tolist()))
     return ",".join(f"{step}*{count}" if count > 1 else str(step) for step, count in runs)

@@ -1,7 +1,8 @@
 """A tear-sheet for each strategy: our figures, and quantstats' charts, kept clear of its traps.
 
 Two of its charts are left out: the yearly bars, whose labels can be a year off, and the cumulative
-sum, which falls to zero on every day without a return. It is given no user's text.
+sum, which falls to zero on every day without a return. Its map of the months, which is slow to draw
+and has zeros where there is no bar, is a table here. It is given no user's text.
 """
 
 import gc
@@ -10,11 +11,12 @@ import logging
 import warnings
 from collections.abc import Iterator, Mapping
 from dataclasses import dataclass
+from functools import partial
+from heapq import nlargest
 from pathlib import Path
 from typing import Any
 
 import numpy as np
-import pandas as pd
 
 from rollfolio.datasets.atomic import write_bytes
 from rollfolio.engine.analysis.metrics import DAY, PERCENT, SHEET_SECTIONS, SheetRow
@@ -35,7 +37,7 @@ STYLE = {"show": False, "subtitle": False, "fontname": "sans-serif"}
 MARGIN_INCHES = 0.68
 LEAST_WEALTH_SHOWN = 0.001
 FEWEST_ROLLING_BARS = 4
-HEATMAP = "monthly-returns"  # its figures are too small for a phone, so it scrolls
+LONGEST_DRAWDOWNS = 5
 # From its colours for the strategy, the benchmark and a mean, to ours.
 RECOLOURED = {"#348dc1": "#2a6fdb", "#fedd78": "#222222", "#ff0000": "#888888"}
 
@@ -78,7 +80,7 @@ class Sheet:
                 record=record,
                 paired=benchmark is not None,
                 images=images,
-                heatmap=f'id="{HEATMAP}"',
+                months=monthly_table(record),
                 problem=problem,
                 sections=metric_table(record, benchmark),
                 years={
@@ -147,6 +149,15 @@ def cell(value: Any, spec: str) -> str:
     if value is None:
         return "–"
     return format(value, spec) if spec == DAY else number(value, spec).replace("−", "-")
+
+
+def monthly_table(record: Performance) -> dict[int, list[tuple[float, float] | None]]:
+    """By year: each month's return and its share of the largest in size. None is for no bar."""
+    months, table = record.by("M"), dict[int, list[tuple[float, float] | None]]()
+    largest = months.abs().max() or 1.0
+    for month, value in zip(months.index, months, strict=True):
+        table.setdefault(month.year, [None] * 12)[month.month - 1] = value, abs(value) / largest
+    return table if record.periods_per_year >= 12 else {}
 
 
 def obstacle(returns: Series) -> str | None:
@@ -229,26 +240,41 @@ def _in_report_style(figure: Any) -> None:
 
 def _figures(record: Performance, benchmark: Performance | None) -> Iterator[Any]:
     from quantstats import plots
+    from quantstats._plotting.core import plot_timeseries
 
     returns, other = record.net.clip(lower=-1).rename("Strategy"), None
     if benchmark is not None and obstacle(benchmark.net) is None:
         other = benchmark.net.clip(lower=-1).rename("Benchmark")
-    yield plots.returns(returns, other, figsize=(8, 5), ylabel="", **STYLE)
-    yield _on_a_log_scale(plots.log_returns(returns, other, figsize=WIDE, ylabel="", **STYLE))
+    title = "Cumulative returns" if other is None else "Cumulative returns vs benchmark"
+    # Its wrappers of this function would spend a third of the time on matching the dates.
+    growth = partial(plot_timeseries, returns, compound=True, figsize=WIDE, ylabel="", **STYLE)
+    yield growth(other, title, figsize=(8, 5))
+    yield _on_a_log_scale(growth(other, f"{title} (log scaled)", log_scale=True))
     if other is not None and varies(returns) and varies(other):
-        yield plots.returns(returns, other, match_volatility=True, figsize=WIDE, ylabel="", **STYLE)
+        yield growth(other, f"{title} (volatility matched)", match_volatility=True)
     if record.periods_per_year >= 12:
-        yield plots.histogram(returns, other, figsize=(7, 4), ylabel=False, **STYLE)
+        yield _histogram(record, None if other is None else benchmark)
     yield from _rolling_figures(record, benchmark)
-    if record.drawdowns:
-        longest = plots.drawdowns_periods(returns, figsize=WIDE, ylabel=False, **STYLE)
-        longest.suptitle("The 5 Longest Drawdowns")
-        yield longest
+    if longest := nlargest(LONGEST_DRAWDOWNS, record.drawdowns, key=lambda fall: fall.days):
+        figure = growth(None, f"The {LONGEST_DRAWDOWNS} longest drawdowns")
+        for fall in longest:
+            figure.axes[0].axvspan(fall.start, fall.end, color="red", alpha=0.1)
+        yield figure
     yield plots.drawdown(returns, figsize=LOW, ylabel="", **STYLE)
-    if record.periods_per_year >= 12 and returns.any():  # a map of zeros would be all red
-        yield _heatmap(returns, record.by("M"))
     if is_daily(record.periods_per_year):
         yield _quantiles(record)
+
+
+def _histogram(record: Performance, benchmark: Performance | None) -> Any:
+    """It is given the months, as it would compound each in a slow call of its own."""
+    from quantstats import plots
+
+    ours, theirs = (
+        side and side.by("M").to_timestamp().rename(name)
+        for side, name in ((record, "Strategy"), (benchmark, "Benchmark"))
+    )
+    terms = {"compounded": False, "prepare_returns": False, "figsize": (7, 4), "ylabel": False}
+    return plots.histogram(ours, theirs, **terms, **STYLE)
 
 
 def _on_a_log_scale(figure: Any) -> Any:
@@ -301,20 +327,4 @@ def _quantiles(record: Performance) -> Any:
     axes.set_xticks(range(1, len(samples) + 1), list(samples))
     axes.yaxis.set_major_formatter(_percent)
     axes.spines[:].set_visible(False)
-    return figure
-
-
-def _heatmap(returns: Series, months: Series) -> Any:
-    from quantstats import plots
-
-    figure = plots.monthly_heatmap(
-        returns, figsize=WIDE, cbar=False, ylabel=False, show=False, fontname="sans-serif"
-    )
-    figure.set_gid(HEATMAP)
-    # It writes 0.00 in the months that have no bar.
-    years = sorted({month.year for month in months.index})
-    for text in figure.axes[0].texts:
-        column, row = map(int, text.get_position())
-        if pd.Period(f"{years[row]}-{column + 1:02}", "M") not in months.index:
-            text.set_text("")
     return figure

@@ -15,11 +15,13 @@ from typing import Any
 from rollfolio.datasets import limits
 from rollfolio.datasets.atomic import write_bytes
 from rollfolio.engine.events import Listener
+from rollfolio.engine.results.comparison import Compared
 from rollfolio.engine.results.folder import RunFolder
 from rollfolio.engine.results.logs import ContributionsLog, Logs, OwnedFile, WeightsLog
 from rollfolio.engine.results.manifest import manifest_of, versions
 from rollfolio.engine.results.recorder import Recorder
 from rollfolio.engine.results.result import Result, load_run, result_of, write_logs, write_tables
+from rollfolio.engine.results.verdict import answer
 from rollfolio.engine.run import keys
 from rollfolio.engine.run.cache import WorkCache, backtest_slots, study_slots
 from rollfolio.engine.run.progress import Progress
@@ -62,7 +64,7 @@ class Runner:
     listeners: Sequence[Listener] = ()
     progress: Progress = lambda stage, done, total: None
     announce: Callable[[Sequence[Notice]], None] = lambda notices: None
-    show_verdict: Callable[[Result], None] = lambda result: None  # before the tear-sheets are drawn
+    show_verdict: Callable[[Result], None] = lambda result: None  # before any page is drawn
 
     @contextmanager
     def workspace(self, name: str, inputs: Sequence[Path] = ()) -> Iterator[None]:
@@ -174,6 +176,8 @@ class Runner:
         with one_blas_thread() if has_fits else nullcontext():
             caches = {} if self.cache is None else self._filled_caches(experiments, progress)
             self.timings["fitting"] = time.perf_counter() - started
+            if logs and self.folder and self.report:  # the workers are idle until the tear-sheets
+                self.workers.pool.start("quantstats")
             for experiment in experiments:
                 freezes = isinstance(experiment, Backtest) and experiment.freezes
                 raises = experiment.spec.on_error == "raise"
@@ -236,24 +240,24 @@ class Runner:
         return WorkCache(folder, slots, self.borrowed and self.borrowed / "work")
 
     def publish(self, result: Result) -> None:
-        """Put the tables and report.html in place, and only then draw the slow tear-sheets."""
+        """Put the tables in place and give the verdict, and only then draw the slow pages."""
         assert self.folder is not None
-        has_sheets = self.report and result.manifest["kind"] == "backtest"
-        if has_sheets:
-            self.workers.pool.start("quantstats")
         write_tables(result, self.folder.incoming)
         started, result.folder = time.perf_counter(), self.folder.incoming
-        if self.report:
-            from rollfolio.engine.reports.comparison import write_report
-
-            write_report(result)
+        comparison = None
+        if self.report and result.manifest["kind"] == "backtest":
+            comparison = Compared([result])
+            result.manifest["answer"] = answer(comparison)
         self.folder.publish(result.manifest)
         result.folder = self.folder.path
         self.show_verdict(result)
-        if has_sheets:
-            problems = self._write_tearsheets(result, self.folder)
-            result.manifest["warnings"] = as_texts(problems, result.manifest)
         if self.report:
+            from rollfolio.engine.reports.comparison import write_report
+
+            write_report(result, comparison)
+            if comparison is not None:
+                problems = self._write_tearsheets(result, self.folder)
+                result.manifest["warnings"] = as_texts(problems, result.manifest)
             result.manifest["timings"]["report"] = time.perf_counter() - started
 
     def _write_tearsheets(self, result: Result, folder: RunFolder) -> list[Notice]:

@@ -385,9 +385,9 @@ def run_queues(queues: list[Chunks], workers: Workers) -> None:
     if is_small or not workers.is_parallel:
         run_here(next_job)
         return
-    if workers is workers.pool:  # or else each would compile the kernels for itself
+    if workers is workers.pool:  # one compiles the kernels, or else each would for itself
         estimators = parts_of([queue.group.estimator for queue in queues])
-        for part in {type(part): part for part in estimators}.values():
-            if isinstance(part, Estimator):
-                compile_kernels(part)
+        kinds = {type(part): part for part in estimators if isinstance(part, Estimator)}
+        first = [Job(partial(compile_kernels, *kinds.values()), lambda result: None)]
+        workers.run(lambda is_idle: first.pop() if first else None)
     workers.run(next_job)

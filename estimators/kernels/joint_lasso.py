@@ -7,7 +7,7 @@ wᵢ Aⱼⱼ + wⱼ Aᵢᵢ. A pair's *step* is how far one exact coordinate upd
 checks every pair, sweeps over a working set, and repeats until no step exceeds the tolerance.
 """
 
-from typing import NamedTuple
+from typing import Any, NamedTuple
 
 import numpy as np
 
@@ -51,9 +51,8 @@ class JointLasso:
         self.correlation, self.p = correlation, len(correlation)
         self._sweeper = Sweeper(correlation)
         self._space = aligned(-(-self.p // TILE) * self.p * TILE, np.float64)
-        self._tile_space = aligned(min(self.p * TILE * 8, TILE_BYTES + TILE * 8), np.uint8)
+        self._views: dict[bool, tuple[np.ndarray, np.ndarray]] = {}
         self._nodes, self._ones = np.arange(self.p), np.ones(self.p)
-        self._diagonal = self._nodes // TILE, self._nodes, self._nodes % TILE
 
     def solve(
         self,
@@ -69,15 +68,15 @@ class JointLasso:
         for check in range(MAX_CHECKS + 1):
             is_rough = goal >= SINGLE_PRECISION_STEP
             working, slope, residuals = self._check(edges, sizes, weights, penalty, is_rough)
-            steps = np.empty(len(slope))
-            screening.fill_steps(*working, slope, weights, sizes, penalty, steps)
-            violation = float(steps.max(initial=0.0))
+            violation, entering = screening.largest_step(
+                *working, slope, weights, sizes, penalty, len(edges.rho)
+            )
             if is_rough and max(violation, tolerance) < SINGLE_PRECISION_STEP:
                 goal = 0.0  # only double precision can tell
                 continue
             if violation <= tolerance or done >= max_sweeps or check >= MAX_CHECKS - 1:
                 break
-            is_unsettled = np.count_nonzero(steps[len(edges.rho) :]) > UNSETTLED_SHARE * len(steps)
+            is_unsettled = entering > UNSETTLED_SHARE * len(slope)
             goal = violation * (UNSETTLED_GOAL if is_unsettled else ROUNDED_GOAL)
             goal = max(goal, FINAL_GOAL * tolerance)
             swept = self._sweeper.descend(
@@ -88,19 +87,26 @@ class JointLasso:
             edges, done = swept[0], done + swept[1]
         return Solution(edges, residuals, violation, done)
 
-    def _pulls(self, edges: Edges, sizes: Array, weights: Array, kind: np.dtype) -> np.ndarray:
+    def _room_for_pulls(self, is_rough: bool) -> tuple[np.ndarray, np.ndarray]:
+        """The pulls and one tile of the correlations, in single or double precision."""
+        if is_rough not in self._views:
+            p, kind = self.p, np.float32 if is_rough else np.float64
+            bands = -(-p * TILE * kind().itemsize // TILE_BYTES)
+            pulls = self._space.view(kind)[: len(self._space)].reshape(-1, p, TILE)
+            tile = aligned(-(-p // bands) * TILE, kind).reshape(-1, TILE)
+            tile.fill(0)
+            self._views[is_rough] = pulls, tile
+        return self._views[is_rough]
+
+    def _pulls(self, edges: Edges, sizes: Array, weights: Array, is_rough: bool) -> np.ndarray:
         """wᵢ Mᵢⱼ, in tiles."""
-        p, (first, second, rho) = self.p, edges
+        p, (first, second, rho), (pulls, tile) = self.p, edges, self._room_for_pulls(is_rough)
         own = np.concatenate([first, second, self._nodes])
         other = np.concatenate([second, first, self._nodes])
-        values = np.concatenate([-rho, -rho, self._ones])
-        bands = -(-p * TILE * kind.itemsize // TILE_BYTES)
-        height = -(-p // bands)
-        terms = np.zeros(bands * p + 2, np.int64), np.empty(len(own), np.int32), np.empty(len(own))
-        screening.sort_terms(own, other, values, weights, sizes, height, *terms)
-        pulls: np.ndarray = self._space.view(kind)[: len(self._space)].reshape(-1, p, TILE)
-        tile = self._tile_space[: height * TILE * kind.itemsize].view(kind).reshape(height, TILE)
-        tile.fill(0)
+        values = np.concatenate([negated := -rho, negated, self._ones])
+        runs = np.zeros(-(-p // len(tile)) * p + 2, np.int64)
+        terms = runs, np.empty(len(own), np.int32), np.empty(len(own))
+        screening.sort_terms(own, other, values, weights, sizes, len(tile), *terms)
         screening.multiply(self.correlation, sizes, *terms, tile, pulls)
         return pulls
 
@@ -108,26 +114,29 @@ class JointLasso:
         self, edges: Edges, sizes: Array, weights: Array, penalty: float, is_rough: bool
     ) -> tuple[Edges, Array, Array]:
         """The working set (the edges and each node's worst violators), its slopes, and RSS."""
-        pulls = self._pulls(edges, sizes, weights, np.dtype("f4" if is_rough else "f8"))
-        slope, explained = np.empty(len(edges.rho)), np.zeros(self.p)
-        screening.take_slopes(pulls, *edges, slope, explained)
-        residuals = (pulls[self._diagonal] - explained) / weights
-        entrants = _entrants(pulls, sizes, weights, penalty)
+        pulls = self._pulls(edges, sizes, weights, is_rough)
+        slope, left = np.empty(len(edges.rho)), np.empty(self.p)
+        screening.take_slopes(pulls, *edges, slope, left)
+        residuals, entrants = left / weights, _entrants(pulls, sizes, weights, penalty)
+        if entrants is None:
+            return edges, slope, residuals
         entering = np.empty(len(entrants.rho))
-        screening.take_slopes(pulls, *entrants, entering, explained)
-        working = Edges(*map(np.concatenate, zip(edges, entrants, strict=True)))
-        return working, np.concatenate([slope, entering]), residuals
+        screening.take_slopes(pulls, *entrants, entering, left)
+        both: Any = zip((*edges, slope), (*entrants, entering), strict=True)
+        first, second, rho, slope = map(np.concatenate, both)
+        return Edges(first, second, rho), slope, residuals
 
 
-def _entrants(pulls: np.ndarray, sizes: Array, weights: Array, penalty: float) -> Edges:
-    p, found = len(sizes), np.empty(TILE * TILE + 1, np.uint16)
-    pairs, steps = np.empty((p, ENTRANTS_PER_NODE), np.int64), np.empty((p, ENTRANTS_PER_NODE))
-    steps.fill(-np.inf)
+def _entrants(pulls: np.ndarray, sizes: Array, weights: Array, penalty: float) -> Edges | None:
+    p, shape = len(sizes), (len(sizes), ENTRANTS_PER_NODE + 1)
+    counts, ranked, steps = np.zeros(p, np.int64), np.zeros(shape, np.int64), np.empty(shape)
     least_slope = NEARLY_ACTIVE * penalty
-    screening.find_entrants(pulls, weights, sizes**2, least_slope, penalty, found, pairs, steps)
-    pairs = pairs[steps > -np.inf]
+    screening.find_entrants(pulls, weights, sizes, least_slope, penalty, counts, ranked, steps)
+    ranked[:, -1] = 0
+    if not len(pairs := ranked[ranked > 0]):
+        return None
     pairs.sort()
     # A pair that both of its nodes chose is there twice.
-    pairs = np.concatenate([pairs[:1], pairs[1:].compress(pairs[1:] != pairs[:-1])])
-    first = pairs // p
-    return Edges(first, pairs - first * p, np.zeros(len(pairs)))
+    pairs = np.concatenate([pairs[:1], pairs[1:][pairs[1:] != pairs[:-1]]])
+    first, second = np.divmod(pairs, p)
+    return Edges(first, second, np.zeros(len(pairs)))

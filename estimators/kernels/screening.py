@@ -69,23 +69,25 @@ def multiply(
 
 @in_place
 def take_slopes(
-    pulls: np.ndarray, first: Indices, second: Indices, rho: Array, slope: Array, explained: Array
+    pulls: np.ndarray, first: Indices, second: Indices, rho: Array, slope: Array, left: Array
 ) -> None:
-    """Fill in these pairs' slopes, and add ρ times its pull to what is `explained` of each node.
+    """Fill in these pairs' slopes, and what is `left` of each node's own pull, less ρ times theirs.
 
     Their pulls are then cleared, so that they do not enter again.
     """
+    for node in range(len(left)):
+        left[node] = pulls[node // TILE, node, node % TILE]
     for pair in range(len(first)):
         i, j = np.uint64(first[pair]), np.uint64(second[pair])
         forward, backward = (j // SIDE, i, j % SIDE), (i // SIDE, j, i % SIDE)
         ours, theirs = np.float64(pulls[forward]), np.float64(pulls[backward])
         slope[pair], pulls[forward], pulls[backward] = ours + theirs, 0, 0
-        explained[i] += rho[pair] * ours
-        explained[j] += rho[pair] * theirs
+        left[i] -= rho[pair] * ours
+        left[j] -= rho[pair] * theirs
 
 
 @in_place
-def fill_steps(
+def largest_step(
     first: Indices,
     second: Indices,
     rho: Array,
@@ -93,50 +95,51 @@ def fill_steps(
     weights: Array,
     sizes: Array,
     penalty: float,
-    steps: Array,
-) -> None:
-    """Fill in the size of each pair's step."""
+    edges: int,
+) -> tuple[float, int]:
+    """Return it, and how many pairs would move of those that follow the first so many `edges`."""
+    largest, entering = 0.0, 0
     for pair in range(len(rho)):
-        i, j = first[pair], second[pair]
+        i, j = np.uint64(first[pair]), np.uint64(second[pair])
         curvature = weights[i] * sizes[j] * sizes[j] + weights[j] * sizes[i] * sizes[i]
         pulled = rho[pair] * curvature + slope[pair]
-        steps[pair] = abs((pulled - min(max(pulled, -penalty), penalty)) / curvature - rho[pair])
+        step = abs((pulled - min(max(pulled, -penalty), penalty)) / curvature - rho[pair])
+        largest = max(largest, step)
+        entering += (pair >= edges) & (step > 0)
+    return largest, entering
 
 
 @in_place
 def find_entrants(
     pulls: np.ndarray,
     weights: Array,
-    diagonal: Array,
+    sizes: Array,
     least_slope: float,
     penalty: float,
-    found: np.ndarray,
+    counts: Indices,
     pairs: Indices,
     steps: Array,
 ) -> None:
-    """For each node, fill in the `pairs` whose steps are largest, as first · p + second.
+    """For each node, rank the `pairs` whose steps are largest, each as first · p + second.
 
-    `found` is room for a square of a tile.
+    A row's last place is spare. `counts` start as zeros.
     """
-    p, last = len(weights), pairs.shape[1] - 1
+    p, most = len(weights), pairs.shape[1] - 1
     for top in range(len(pulls)):
         for side in range(top, len(pulls)):
-            ours, theirs, count = pulls[side, top * TILE :], pulls[top, side * TILE :], np.uint64(0)
-            # Without a branch, which could not be predicted.
-            for row in range(np.uint64(min(TILE, len(ours)))):
-                for column in range(np.uint64(min(TILE, len(theirs)))):
-                    found[count] = row * SIDE + column
-                    count += np.uint64(abs(ours[row, column] + theirs[column, row]) > least_slope)
-            for k in range(count):
-                row, column = found[k] // SIDE, found[k] % SIDE
-                i, j = top * TILE + np.int64(row), side * TILE + np.int64(column)
-                if i >= j:
-                    continue
-                step = abs(ours[row, column] + theirs[column, row]) - penalty
-                step /= weights[i] * diagonal[j] + weights[j] * diagonal[i]
-                for node in (i, j):
-                    if step > steps[node, last]:
-                        rank = last
+            ours, theirs = pulls[side, top * TILE :], pulls[top, side * TILE :]
+            width = min(TILE, p - side * TILE)
+            for row in range(min(TILE, p - top * TILE)):
+                for column in range(np.uint64(row + 1 if side == top else 0), np.uint64(width)):
+                    slope = abs(ours[row, column] + theirs[column, row])
+                    if slope <= least_slope:
+                        continue
+                    i, j = top * TILE + row, side * TILE + int(np.int64(column))
+                    curvature = weights[i] * sizes[j] * sizes[j] + weights[j] * sizes[i] * sizes[i]
+                    step = (slope - penalty) / curvature
+                    for node in (i, j):
+                        rank = counts[node]
+                        counts[node] = min(rank + 1, most)
                         while rank > 0 and step > steps[node, rank - 1]:
                             steps[node, rank] = steps[node, rank - 1]
                             pairs[node, rank] = pairs[node, rank - 1]

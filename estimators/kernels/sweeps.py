@@ -30,16 +30,39 @@ def _fetch(array: np.ndarray, start: int, length: int) -> None:
 
 
 @in_place
-def deal(first: Indices, second: Indices, widths: Indices, keys: np.ndarray) -> None:
-    """Deal the edges to blocks at random. A key is the block times 256, and the edge's class.
+def count_slots(first: Indices, second: Indices, runs: Indices) -> int:
+    """Fill in where each node's run starts, from zeros. Return the entries of all the rows."""
+    for edge in range(len(first)):
+        runs[first[edge] + 1] += 1
+        runs[second[edge] + 1] += 1
+    entries = 0
+    for node in range(1, len(runs)):
+        width = (runs[node] + LANES - 1) // LANES * LANES
+        entries += runs[node] * width
+        runs[node] = runs[node - 1] + width
+    return entries
 
-    Within a block, edges of like widths go together, for the branch predictor's sake.
+
+@in_place
+def deal(first: Indices, second: Indices, runs: Indices, keys: np.ndarray, blocks: Indices) -> int:
+    """Deal the edges to `blocks` at random, from zeros. Return how many of those are in use.
+
+    Sorting the `keys` puts the edges in that order. Within a block, those of like widths then go
+    together, for the branch predictor's sake.
     """
     for edge in range(len(keys)):
         i, j = first[edge], second[edge]
         drawn = np.uint64(i * 40_503 + j * 30_011) % PRIME
-        block = np.int64(drawn * drawn % PRIME) % BLOCKS
-        keys[edge] = block * 256 + min(widths[i] // LANES, 15) * 16 + min(widths[j] // LANES, 15)
+        block = int(np.int64(drawn * drawn % PRIME)) % BLOCKS
+        ours, theirs = (runs[i + 1] - runs[i]) // LANES, (runs[j + 1] - runs[j]) // LANES
+        keys[edge] = block * 256 + min(ours, 15) * 16 + min(theirs, 15)
+        blocks[block, 1] += 1
+    used = 1
+    for block in range(1, BLOCKS):
+        used = block + 1 if blocks[block, 1] else used
+        blocks[block, 0] = blocks[block - 1, 1]
+        blocks[block, 1] += blocks[block, 0]
+    return used
 
 
 @in_place
@@ -61,17 +84,21 @@ def lay_out(
     """
     at = 0
     for edge in range(len(first)):
-        i, j = first[edge], second[edge]
-        slot, other_slot, places[6, edge] = free[i], free[j], at
+        i, j = np.uint64(first[edge]), np.uint64(second[edge])
+        slot, other_slot, places[6, edge] = np.uint64(free[i]), np.uint64(free[j]), at
         for end in range(2):
-            width = runs[i + 1] - runs[i]
-            far[slot], starts[other_slot], free[i] = j, at, slot + 1
+            width = runs[i + np.uint64(1)] - runs[i]
+            far[slot], starts[other_slot] = j, at
+            free[i] += 1
             places[3 * end, edge] = slot
             places[3 * end + 1, edge] = runs[i]
             places[3 * end + 2, edge] = width
             scales[end, edge], scales[2 + end, edge] = weights[i] * sizes[j], sizes[j] / ONE
             i, j, slot, other_slot, at = j, i, other_slot, slot, at + width
         scales[4, edge] = 1 / (weights[i] * sizes[j] * sizes[j] + weights[j] * sizes[i] * sizes[i])
+    for node in range(len(sizes)):
+        for spare in range(free[node], runs[node + 1]):
+            far[spare], starts[spare] = node, -1
 
 
 @in_place

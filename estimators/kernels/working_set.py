@@ -6,7 +6,7 @@ import numpy as np
 
 from rollfolio.assets import Array
 from rollfolio.estimators.kernels import sweeps
-from rollfolio.estimators.kernels.lanes import LANES, aligned
+from rollfolio.estimators.kernels.lanes import aligned
 from rollfolio.estimators.linalg.matrices import STRIP, Indices
 
 MAX_PACKED_ENTRIES = 600_000_000
@@ -25,7 +25,7 @@ class Sweeper:
         self._rounded = np.empty(correlation.shape, np.int16)
         for top in range(0, len(correlation), STRIP):
             self._rounded[top : top + STRIP] = np.rint(sweeps.ONE * correlation[top : top + STRIP])
-        self._rows = np.empty(0, np.int16)
+        self._rows, self._moves = np.empty(0, np.int16), np.empty(0, np.float32)
 
     def descend(
         self,
@@ -38,23 +38,23 @@ class Sweeper:
         max_sweeps: int,
     ) -> tuple[Edges, int] | None:
         """Sweep to this `goal`. Return the edges and the sweeps made; None for too many edges."""
-        p, count = len(sizes), len(slope)
-        degrees = np.bincount(edges.first, minlength=p) + np.bincount(edges.second, minlength=p)
-        widths, runs = (degrees + (LANES - 1)) & -LANES, np.zeros(p + 1, np.int64)
-        widths.cumsum(out=runs[1:])
-        if (entries := int(degrees @ widths)) > MAX_PACKED_ENTRIES:
+        p, count, runs = len(sizes), len(slope), np.zeros(len(sizes) + 1, np.int64)
+        if (entries := sweeps.count_slots(edges.first, edges.second, runs)) > MAX_PACKED_ENTRIES:
             return None
         if entries > len(self._rows):
             self._rows = np.empty(0, np.int16)  # or both would be in memory
             self._rows = aligned(entries * 3 // 2, np.int16)
-        order, blocks = _dealt(edges, widths)
+        if (slots := runs.item(p)) > len(self._moves):
+            self._moves = aligned(2 * slots, np.float32)
+        keys, blocks = np.empty(count, np.uint16), np.zeros((sweeps.BLOCKS, 2), np.int64)
+        blocks = blocks[: sweeps.deal(edges.first, edges.second, runs, keys, blocks)]
+        order = keys.argsort(kind="stable")
         first, second, rho = edges.first[order], edges.second[order], edges.rho[order]
 
-        # A spare slot points to its own node, and has no row.
-        far = np.arange(p, dtype=np.uint16 if p <= 2**16 else np.uint32).repeat(widths)
-        starts, moves = np.full(len(far), -1), aligned(len(far), np.float32)
+        far = np.empty(slots, np.uint16 if p <= 2**16 else np.uint32)
+        starts, moves, free = np.empty(slots, np.int64), self._moves[:slots], runs.copy()
         places, scales = np.empty((7, count), np.uint32), np.empty((5, count), np.float32)
-        free, moves[:] = runs.copy(), 0
+        moves.fill(0)
         sweeps.lay_out(first, second, weights, sizes, runs, free, far, starts, places, scales)
         sweeps.pack(self._rounded, runs, far, starts, self._rows)
         state = np.array([rho, slope[order], rho, rho])
@@ -63,13 +63,3 @@ class Sweeper:
         )
         kept = (state[0] != 0).nonzero()[0]
         return Edges(first[kept], second[kept], state[0][kept]), made
-
-
-def _dealt(edges: Edges, widths: Indices) -> tuple[Indices, Indices]:
-    """Return an order of the edges, and the (start, stop) of each block in it."""
-    keys = np.empty(len(edges.rho), np.uint16)
-    sweeps.deal(edges.first, edges.second, widths, keys)
-    counts = np.bincount(keys >> 8)
-    blocks = counts.cumsum().repeat(2).reshape(-1, 2)
-    blocks[:, 0] -= counts
-    return keys.argsort(kind="stable"), blocks

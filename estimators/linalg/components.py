@@ -39,7 +39,8 @@ def leading_eigenpairs(matrix: Array, count: int) -> tuple[Array, Array]:
         # ARPACK's stopping rule has an absolute floor, so the matrix is given unit scale.
         scale = matrix.trace() / p
         product = LinearOperator((p, p), partial(dsymv, 1 / scale, matrix.T), dtype=np.float64)
-        values, vectors = eigsh(product, count, which="LA", v0=start, tol=1e-12)
+        room = max(20, 3 * count)  # its own choice restarts too often
+        values, vectors = eigsh(product, count, which="LA", v0=start, ncv=room, tol=1e-12)
         values = values * scale
     order = np.argsort(-values)[:count]
     return np.maximum(values[order], 0.0), vectors[:, order]
@@ -56,5 +57,5 @@ def principal_components(
         values, vectors = leading_eigenpairs(centred.T @ centred, count)
         return values / n, vectors
     values, left = leading_eigenpairs(centred @ centred.T, count)
-    vectors = centred.T @ left
+    vectors = (left.T @ centred).T
     return values / n, vectors / np.linalg.norm(vectors, axis=0).clip(min=np.finfo(float).tiny)

@@ -1,5 +1,6 @@
 """Symmetric matrices in the forms that estimators produce."""
 
+import copy
 from dataclasses import dataclass, field
 from typing import Any
 
@@ -29,13 +30,13 @@ class LowRank:
     assets: Names | None = field(init=False, repr=False)
 
     def __post_init__(self) -> None:
-        from scipy.sparse import csr_array, diags_array
+        from scipy.sparse import csr_array
 
         assets, specific = labels_of(self.loadings), self.specific
         if assets is not None and (labels := labels_of(specific)) is not None:
             order = np.argsort(positions(labels, assets, "the specific variance"))
             specific = np.asarray(specific)[np.ix_(*[order] * np.ndim(specific))]
-        matrix = diags_array(np.asarray(specific)) if np.ndim(specific) == 1 else specific
+        matrix = diagonal_matrix(np.array(specific)) if np.ndim(specific) == 1 else specific
         matrix = matrix if type(matrix) is csr_array else csr_array(matrix)
         object.__setattr__(self, "assets", assets)
         object.__setattr__(self, "loadings", np.asarray(self.loadings))
@@ -64,6 +65,13 @@ class LowRank:
         places = _by_entry(specific, np.arange(len(whole)) * len(whole)) + specific.indices
         np.add.at(whole.reshape(-1), places, specific.data)
         return whole
+
+
+def diagonal_matrix(entries: Array) -> Any:
+    from scipy.sparse import csr_array
+
+    places = np.arange(len(entries) + 1)
+    return csr_array((entries, places[:-1].copy(), places), shape=(len(entries),) * 2)
 
 
 def sparse_matrix(entries: Array, row: Indices, column: Indices, size: int) -> Any:
@@ -114,8 +122,15 @@ def rescaled(matrix: Any, scale: Array) -> Any:
         scaled *= scale[:, None]
         return scaled
     sparse = matrix.tocsr()
-    entries = sparse.data * scale[sparse.indices] * _by_entry(sparse, scale)
-    return type(sparse)((entries, sparse.indices.copy(), sparse.indptr.copy()), sparse.shape)
+    return with_entries(sparse, sparse.data * scale[sparse.indices] * _by_entry(sparse, scale))
+
+
+def with_entries(sparse: Any, entries: Array) -> Any:
+    """Return a CSR matrix with other entries in the same places, without scipy's slow checks."""
+    changed = copy.copy(sparse)
+    changed.data = entries
+    changed.indices, changed.indptr = sparse.indices.copy(), sparse.indptr.copy()
+    return changed
 
 
 def add_product(matrix: Array, left: Array, right: Array) -> None:

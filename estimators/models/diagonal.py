@@ -6,6 +6,7 @@ from rollfolio.assets import Array
 from rollfolio.estimators.base import RollingEstimator, register
 from rollfolio.estimators.context import Memory
 from rollfolio.estimators.estimate import Estimate, definite
+from rollfolio.estimators.linalg.matrices import diagonal_matrix
 from rollfolio.estimators.models.moments import mean_squares, volatilities
 
 
@@ -19,8 +20,6 @@ class Diagonal(RollingEstimator):
     _fits_quickly: ClassVar[bool] = True
 
     def _estimate(self, returns: Array, memory: Memory) -> Estimate:
-        from scipy.sparse import diags_array
-
         mean = returns.mean(axis=0)
         variances = volatilities(mean, mean_squares(returns - mean), memory) ** 2
-        return definite(mean, covariance=diags_array(variances, format="csr"))
+        return definite(mean, covariance=diagonal_matrix(variances))

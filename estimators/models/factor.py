@@ -14,10 +14,11 @@ from rollfolio.estimators.base import (
     inner_fit,
     register,
 )
-from rollfolio.estimators.context import Memory, once, required_context
-from rollfolio.estimators.estimate import Estimate, EstimationError, derived
+from rollfolio.estimators.context import Memory, apart, once, required_context, sharing
+from rollfolio.estimators.estimate import Estimate, EstimationError, definite, derived
 from rollfolio.estimators.linalg.components import principal_components
 from rollfolio.estimators.linalg.matrices import LowRank, add_product, dense, rescaled
+from rollfolio.estimators.models.diagonal import Diagonal
 from rollfolio.estimators.models.ledoit_wolf import LedoitWolf
 from rollfolio.estimators.models.moments import (
     PRODUCTS,
@@ -61,30 +62,24 @@ class Factor(RollingEstimator):
             yield TableUse("factors", self.factors, "factors")
 
     def _estimate(self, returns: Array, memory: Memory) -> Estimate:
-        if isinstance(self.factors, str) or returns.shape[1] > len(returns):
-            mean, correlation = column_means(returns), None
-            standardised = returns - mean
-            scale = volatilities(mean, mean_squares(standardised), memory)
-        else:
-            mean, correlation, scale = correlations(returns, memory)
-            standardised = returns - mean
-        standardised *= 1 / scale
-        part = memory.part("residuals")
-        part.work, part.wants_precision = None, False
+        part = apart(memory.part("residuals"))
         if isinstance(self.factors, str):
+            mean, scale, standardised = _standardised(returns, memory)
             observed, repairs = _observed_factors(self.factors, memory)
             loadings, left = _regression(standardised, observed)
+            variances = _checked_residuals(mean_squares(left), memory)
         else:
-            (loadings, left), repairs = _components(standardised, correlation, self.factors), []
-            if correlation is not None and type(self.residuals) is Space:
-                part.work = {}
-                once(part, left, PRODUCTS, lambda: _residual_products(correlation, loadings, left))
+            found = _Components(returns, memory, self.factors)
+            mean, scale, loadings, repairs = found.mean, found.scale, found.loadings, []
+            variances = _checked_residuals(1 - np.vecdot(loadings, loadings), memory)
+            if type(self.residuals) is Diagonal:  # which needs nothing more of the residuals
+                strict = LowRank(loadings * scale[:, None], variances * scale**2)
+                return definite(mean, {"factors": self.factors}, covariance=strict)
+            left = found.residuals()
+            if type(self.residuals) is Space and found.correlation is not None:
+                part = sharing(part)
+                once(part, left, PRODUCTS, found.residual_products)
         left.flags.writeable = False
-        variances = mean_squares(left)
-        if variances.min() < SMALLEST_RESIDUAL_SHARE:
-            column = int(variances.argmin())
-            name = memory.assets[column] if memory.assets else f"column {column}"
-            raise EstimationError(f"the factors explain {name} exactly, and leave it no residual")
         inner = inner_fit(self.residuals, left, part)
         if not inner.symmetric:
             raise EstimationError("`residuals` must give a symmetric estimate")
@@ -95,23 +90,53 @@ class Factor(RollingEstimator):
         return estimate
 
 
-def _components(standardised: Array, correlation: Array | None, count: int) -> tuple[Array, Array]:
-    """The loadings on factors of unit variance, and the residuals, which replace the input."""
-    n, p = standardised.shape
-    if count > (most := min(n - 1, p) - 1):
-        raise EstimationError(
-            f"factors = {count} leaves no residual with {p} assets and {n} periods: "
-            f"use at most {most}"
-        )
-    values, vectors = principal_components(standardised, count, correlation)
-    add_product(standardised, -(standardised @ vectors), vectors)
-    return vectors * np.sqrt(values), standardised
+def _standardised(returns: Array, memory: Memory) -> tuple[Array, Array, Array]:
+    """Return the mean, the volatilities, and a new window with means of 0 and variances of 1."""
+    centred = returns - (mean := column_means(returns))
+    scale = volatilities(mean, mean_squares(centred), memory)
+    return mean, scale, np.multiply(centred, 1 / scale, out=centred)
 
 
-def _residual_products(correlation: Array, loadings: Array, left: Array) -> tuple[Array, Array]:
-    """Return the residuals' mean and products, which replace the window's `correlation`."""
-    add_product(correlation, -loadings, loadings)
-    return np.zeros(len(correlation)), np.multiply(correlation, len(left), out=correlation)
+def _checked_residuals(variances: Array, memory: Memory) -> Array:
+    if variances.min() < SMALLEST_RESIDUAL_SHARE:
+        column = int((variances < SMALLEST_RESIDUAL_SHARE).argmax())
+        name = memory.assets[column] if memory.assets else f"column {column}"
+        raise EstimationError(f"the factors explain {name} exactly, and leave it no residual")
+    return variances
+
+
+class _Components:
+    """A standardised window's principal components, with `loadings` on factors of unit variance."""
+
+    def __init__(self, returns: Array, memory: Memory, count: int) -> None:
+        (n, p), self._window, self.correlation = returns.shape, returns, None
+        if p > n:
+            self.mean, self.scale, self._window = _standardised(returns, memory)
+        else:
+            self.mean, self.correlation, self.scale = correlations(returns, memory)
+        if count > (most := min(n - 1, p) - 1):
+            raise EstimationError(
+                f"factors = {count} leaves no residual with {p} assets and {n} periods: "
+                f"use at most {most}"
+            )
+        values, self._vectors = principal_components(self._window, count, self.correlation)
+        self.loadings = self._vectors * np.sqrt(values)
+
+    def residuals(self) -> Array:
+        """Return what they leave of the standardised window. Call it only once."""
+        left = self._window
+        if self.correlation is not None:
+            left = left - self.mean
+            left *= 1 / self.scale
+        add_product(left, -(left @ self._vectors), self._vectors)
+        return left
+
+    def residual_products(self) -> tuple[Array, Array]:
+        """Return the residuals' mean and their sums of products, without multiplying them."""
+        assert self.correlation is not None
+        add_product(products := self.correlation, -self.loadings, self.loadings)
+        products *= len(self._window)
+        return np.zeros(len(products)), products
 
 
 def _regression(standardised: Array, factors: Array) -> tuple[Array, Array]:

@@ -8,7 +8,7 @@ from pydantic import model_validator
 from rollfolio.assets import Array
 from rollfolio.estimators.base import RollingEstimator, register
 from rollfolio.estimators.context import Memory
-from rollfolio.estimators.estimate import Estimate
+from rollfolio.estimators.estimate import Estimate, definite, factorised
 from rollfolio.estimators.linalg.matrices import LowRank
 from rollfolio.estimators.models.moments import moments, volatilities
 
@@ -63,7 +63,7 @@ class LedoitWolf(RollingEstimator):
         shrinkage, level = _toward_identity(covariance, norms, p)
         covariance *= 1 - shrinkage
         covariance.flat[:: p + 1] += shrinkage * level
-        return Estimate(mean, covariance, diagnostics={"shrinkage": shrinkage})
+        return factorised(definite(mean, {"shrinkage": shrinkage}, covariance=covariance))
 
     def _toward_structure(self, returns: Array, memory: Memory) -> Estimate:
         n = len(returns)
@@ -84,7 +84,7 @@ class LedoitWolf(RollingEstimator):
 
 
 def _intensity(noise: float, distance: float) -> float:
-    return float(np.clip(noise / distance, 0, 1)) if distance > 0 else 0.0
+    return float(min(max(noise / distance, 0), 1)) if distance > 0 else 0.0
 
 
 def _toward_identity(gram: Array, row_norms: Array, p: int) -> tuple[float, float]:

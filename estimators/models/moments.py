@@ -65,7 +65,7 @@ def centred_products(returns: Array, memory: Memory) -> tuple[Array, Array]:
         return mean, centred.T @ centred
 
     # A matrix that is larger than its window is not worth keeping.
-    if memory.work is None or returns.shape[1] > len(returns):
+    if returns.shape[1] > len(returns):
         return multiply()
     mean, products = once(memory, returns, PRODUCTS, multiply)
     return mean, products.copy()
@@ -109,7 +109,7 @@ def volatilities(mean: Array, variance: Array, memory: Memory) -> Array:
 
 def column_means(columns: Array) -> Array:
     """As `mean(axis=0)`, which is several times slower for few columns."""
-    return np.asarray(np.einsum("tj->j", columns) / len(columns))
+    return np.asarray(np.ones(len(columns)) @ columns / len(columns))
 
 
 def mean_squares(columns: Array) -> Array:

@@ -6,7 +6,7 @@ import numpy as np
 
 from rollfolio.assets import Array
 from rollfolio.estimators.base import TwinAware, register
-from rollfolio.estimators.context import Memory
+from rollfolio.estimators.context import Memory, wants_precision
 from rollfolio.estimators.estimate import Estimate, EstimationError, definite
 from rollfolio.estimators.linalg.cholesky import SMALLEST_PIVOT
 from rollfolio.estimators.linalg.components import eigenpairs
@@ -82,7 +82,7 @@ class QIS(TwinAware):
         shrunk, null = shrunk.clip(min=floor), max(null, floor)
         # Any other may be singular to within rounding, and must be checked at once.
         is_definite = shrunk.min() > LEAST_EIGENVALUE_SHARE * shrunk.max()
-        if len(values) == p and is_definite and memory.wants_precision:
+        if len(values) == p and is_definite and wants_precision(memory):
             vectors /= np.sqrt(shrunk)
             estimate = definite(mean, precision=vectors @ vectors.T)
         elif len(values) == p:

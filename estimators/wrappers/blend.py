@@ -1,6 +1,5 @@
 """Averages of estimators."""
 
-from dataclasses import replace
 from typing import Any, Literal, Self
 
 import numpy as np
@@ -8,10 +7,9 @@ from pydantic import Field, PositiveFloat, ValidationInfo, field_validator, mode
 
 from rollfolio.assets import Array, along, labels_of
 from rollfolio.estimators.base import InnerEstimator, RollingEstimator, inner_fit, register
-from rollfolio.estimators.context import Memory
-from rollfolio.estimators.estimate import Estimate, definite, factorised
-from rollfolio.estimators.linalg.matrices import LowRank, dense, is_positive_diagonal
-from rollfolio.estimators.linalg.solvers import Woodbury
+from rollfolio.estimators.context import Memory, sharing
+from rollfolio.estimators.estimate import Estimate, definite, inverse_of
+from rollfolio.estimators.linalg.matrices import LowRank, dense, with_entries
 from rollfolio.notices import ROUTINE, prefixed
 
 
@@ -56,13 +54,13 @@ class Blend(RollingEstimator):
         kind = "covariance" if self.combine == "covariances" else "precision"
         are_symmetric = True
         converged, repairs = True, []
-        sharing = replace(memory, work=memory.work or {}, wants_precision=kind == "precision")
+        memory = sharing(memory, precision=kind == "precision")
         for number, (estimator, share) in enumerate(zip(self.estimators, shares, strict=True)):
-            part = inner_fit(estimator, returns, sharing.part(str(number)))
+            part = inner_fit(estimator, returns, memory.part(str(number)))
             mean += share * part.mean
             if self.combine == "portfolios":
                 share /= part.solve(np.ones(p)).sum()
-            matrix = part.matrix if part.kind == kind else _inverse_of(part, kind)
+            matrix = part.matrix if part.kind == kind else inverse_of(part)
             total = _sum(total, _times(share, matrix))
             are_symmetric &= part.symmetric
             used += share
@@ -76,19 +74,12 @@ class Blend(RollingEstimator):
         return estimate
 
 
-def _inverse_of(part: Estimate, kind: str) -> Any:
-    """Invert a diagonal matrix with a few factors by Woodbury's identity, so that it stays one."""
-    solver, matrix = factorised(part)._inverse, part.matrix
-    if not (isinstance(solver, Woodbury) and is_positive_diagonal(matrix.specific)):
-        return getattr(part, kind)
-    return LowRank(solver.half, 1 / matrix.specific.diagonal(), -matrix.sign)
-
-
 def _times(factor: float, matrix: Any) -> Any:
     if not isinstance(matrix, LowRank):
         return factor * matrix
     sign = matrix.sign if factor > 0 else -matrix.sign
-    return LowRank(abs(factor) ** 0.5 * matrix.loadings, factor * matrix.specific, sign)
+    specific = with_entries(matrix.specific, factor * matrix.specific.data)
+    return LowRank(abs(factor) ** 0.5 * matrix.loadings, specific, sign)
 
 
 def _sum(total: Any, matrix: Any) -> Any:

@@ -37,7 +37,7 @@ class Calibrated(RollingEstimator):
         inner, (n, p) = inner_fit(self.estimator, returns, memory.part("inner")), returns.shape
         if not inner.symmetric:
             raise EstimationError("`estimator` must give a symmetric estimate")
-        equal, recent = np.full(p, 1 / p), 0.5 ** (np.arange(n)[::-1] / self.halflife)
+        equal, recent = np.full(p, 1 / p), np.exp2(np.arange(1.0 - n, 1) / self.halflife)
         shares, centred = (1 / n + recent / recent.sum()) / 2, returns - column_means(returns)
         market = shares @ (centred @ equal) ** 2
         least = (shares @ np.square(centred, out=centred)).min()

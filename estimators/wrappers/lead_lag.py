@@ -11,7 +11,7 @@ from rollfolio.estimators.base import (
     inner_fit,
     register,
 )
-from rollfolio.estimators.context import Memory, unchanged_window
+from rollfolio.estimators.context import Memory, apart, unchanged_window, wants_precision
 from rollfolio.estimators.estimate import Estimate, derived
 from rollfolio.estimators.models.ledoit_wolf import LedoitWolf
 from rollfolio.estimators.models.moments import (
@@ -60,8 +60,8 @@ class LeadLag(RollingEstimator):
         if self.smoothing:
             changed = (1 - self.smoothing**2) ** 0.5 * _decaying_sums(changed, self.smoothing)
         changed.flags.writeable = False
-        part = memory.part("inner")
-        part.unchanged, part.work = unchanged_window(returns, memory), None  # none has this window
+        part = apart(memory.part("inner"), wants_precision(memory))  # no other has this window
+        part.unchanged = unchanged_window(returns, memory)
         inner = inner_fit(self.estimator, changed, part)
         estimate = derived(inner, mean, **{inner.kind: inner.matrix})
         if any(use.role == "factors" for use in tables_read(self.estimator)):

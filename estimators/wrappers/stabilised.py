@@ -126,7 +126,7 @@ class Stabilised(TwinAware):
         by_recent_size(shocks, usual.copy(), usual, 0.5 ** (1 / (self.shock_halflife * span)))
         dispersion = np.vecdot(shocks, shocks)
         dispersion /= dispersion.mean()
-        weights = 0.5 ** (np.arange(n)[::-1] / span / self.correlation_halflife)
+        weights = np.exp2(np.arange(1.0 - n, 1) / (span * self.correlation_halflife))
         weights /= np.sqrt(dispersion + LEAST_DISPERSION)
         shocks *= np.sqrt(weights)[:, None]
         shocks *= mean_squares(shocks) ** -0.5
@@ -137,7 +137,7 @@ class Stabilised(TwinAware):
         self, centred: Array, moves: np.ndarray, span: int, memory: Memory
     ) -> Array:
         halflives, shares = np.array(self.volatility_mix).T
-        decays = 0.5 ** (np.arange(len(centred))[::-1] / (span * halflives[:, None]))
+        decays = np.exp2(np.arange(1.0 - len(centred), 1) / (span * halflives[:, None]))
         decays /= decays.sum(axis=1, keepdims=True)
         sizes, real_shares = np.abs(centred, out=centred), 1.0
         if (filled := filled_mask(memory)) is not None:

@@ -1,3 +1,4 @@
+import base64
 import csv
 import json
 import os
@@ -5,6 +6,7 @@ import re
 import shutil
 from pathlib import Path
 from unittest import mock
+from xml.etree import ElementTree
 
 import numpy as np
 import pandas as pd
@@ -14,9 +16,11 @@ from playwright.sync_api import sync_playwright
 
 from rollfolio.datasets import Table
 from rollfolio.engine import ConfigError, backtest, compare, load_run
+from rollfolio.engine.cli.running import run_config
 from rollfolio.engine.files import file_name
 from rollfolio.engine.reports import tearsheets
 from rollfolio.engine.reports.attribution import attribution_views
+from rollfolio.engine.reports.charts import chord_image, comparison_figures
 from rollfolio.engine.reports.holdings import holdings_views
 from rollfolio.engine.results.comparison import Compared
 from rollfolio.estimators import Estimator, LedoitWolf
@@ -196,7 +200,40 @@ def test_the_answer_and_the_new_views_equal_a_plain_calculation(browser, tmp_pat
     assert page.locator("b, i, u").count() == 0
 
 
-def test_the_verdict_comes_before_the_tear_sheets(tmp_path):
+def test_the_answer_is_stored_and_printed_before_any_page_is_drawn(tmp_path, capsys):
+    def interrupted(result, comparison):
+        assert "had the least risk" in capsys.readouterr().out
+        raise KeyboardInterrupt
+
+    panel(120).to_csv(tmp_path / "r.csv")
+    config = ['estimators = ["sample"]', 'allocators = ["gmv"]', 'data.path = "r.csv"']
+    (tmp_path / "c.toml").write_text("\n".join([*config, "backtest.window = 60"]))
+    with mock.patch("rollfolio.engine.reports.comparison.write_report", interrupted):
+        assert run_config(str(tmp_path / "c.toml"), [], tmp_path / "run", 1, True, None) == 130
+    assert "had the least risk" in load_run(tmp_path / "run").manifest["answer"]
+    assert not list(tmp_path.glob("run/**/*.html"))
+
+
+def test_a_chord_joins_its_assets_whose_names_stay_text():
+    names = [MARKUP, "A&B\x01", "日本", "D"]
+    edges = pd.DataFrame({"first": names[:1], "second": ["D"], "partial_correlation": [-0.3]})
+    image = ElementTree.fromstring(base64.b64decode(chord_image(edges, names, names).split(",")[1]))
+    assert [text.text for text in image.findall(".//{*}text")] == [MARKUP, "A&B ", "日本", "D"]
+    [chord] = image.findall(".//{*}path[@stroke='#d6336c']")
+    start, _, end = re.findall(r"(-?[\d.]+),(-?[\d.]+)", chord.get("d"))
+    assert np.array([start, end], float) == pytest.approx(68.6 * np.array([[1, -1], [-1, -1]]))
+
+
+def test_a_long_line_keeps_its_extremes_and_its_end_on_their_dates():
+    result = backtest(panel(4001, 2), [], window=2)
+    wealth = (1 + account(result, "equal-weight")["net"]).cumprod()
+    [line] = comparison_figures(Compared([result]))["wealth"]["data"]
+    assert 750 < len(line["x"]) <= 1501
+    assert line["y"] == pytest.approx(wealth[line["x"]].tolist(), rel=1e-4)
+    assert {wealth.idxmin(), wealth.idxmax(), wealth.index[-1]} <= {*pd.to_datetime(line["x"])}
+
+
+def test_the_report_comes_before_the_tear_sheets(tmp_path):
     def interrupted(result, *others):
         assert (tmp_path / "run/report.html").exists()
         raise KeyboardInterrupt

@@ -187,7 +187,6 @@ def test_labels_are_whole_and_true(bars, frequency, a_year, monkeypatch):
     monkeypatch.setattr(
         Figure, "savefig", lambda own, to, **_: (figures.append(own), to.write("<svg"))
     )
-    monkeypatch.setattr("rollfolio.engine.reports.tearsheets._heatmap", lambda *_: figures[0])
     returns = panel(bars, 1, freq=frequency)["S00"] + 0.2 / a_year
     chart_images(Performance(returns, 0 * returns, a_year), None)
     for figure in figures:
@@ -217,3 +216,34 @@ def test_the_boxes_count_periods_that_end_on_a_weekend():
     medians = [line.get_ydata()[0] for line in axes.lines if line.get_color() == "#2a6fdb"]
     compounded = ((1 + returns).resample(rule).prod() - 1 for rule in ("B", "W", "ME", "QE", "YE"))
     assert medians == pytest.approx([own.median() for own in compounded])
+
+
+def test_the_table_of_months_is_quantstats_with_blanks_where_there_is_no_bar(monkeypatch):
+    monkeypatch.setattr(tearsheets, "chart_images", lambda *series: [])
+    returns = panel(500, 1)["S00"]["2019-03":]
+    returns = returns.drop(returns["2020-02":"2020-02"].index)
+    table = sheet(Performance(returns, 0 * returns, 252)).split('id="monthly-returns"')[1]
+    cells = re.findall(r"<td[^>]*>([^<]*)</td>", table.split("</table>")[0])
+    found = np.array([cell or "nan" for cell in cells], float).reshape(2, 13)
+    expected = 100 * qs.stats.monthly_returns(returns, eoy=False).replace(0.0, np.nan).to_numpy()
+    assert found[:, 0].tolist() == [2019, 2020] and np.isnan(found).sum() == 4
+    assert found[:, 1:] == pytest.approx(expected, abs=0.0051, nan_ok=True)
+
+
+def test_the_charts_that_take_a_short_cut_show_what_quantstats_own_do():
+    ours, theirs = (panel(700, 2)[name] for name in ("S00", "S01"))
+    figures = list(tearsheets._figures(*(Performance(x, 0 * x, 252) for x in (ours, theirs))))
+    pair, quiet = (ours.rename("Strategy"), theirs.rename("Benchmark")), {"show": False}
+
+    def drawn(figure):
+        axes = figure.axes[0]
+        lines = [y for line in axes.lines if len(line.get_ydata()) > 2 for y in line.get_ydata()]
+        return [*lines, *(x for box in axes.patches for x in box.get_bbox().extents)]
+
+    for figure, expected in (
+        (figures[0], qs.plots.returns(*pair, **quiet)),
+        (figures[2], qs.plots.returns(*pair, match_volatility=True, **quiet)),
+        (figures[3], qs.plots.histogram(*pair, **quiet)),
+        (figures[8], qs.plots.drawdowns_periods(pair[0], **quiet)),
+    ):
+        assert sorted(drawn(figure)) == pytest.approx(sorted(drawn(expected)))
