@@ -57,7 +57,8 @@ def _per_rebalance(recipe: int, returns: pd.DataFrame, long_only: bool) -> float
         assert set(summary["status"]) == {"ok"}
 
     run(returns.iloc[: WINDOW + 1, :20])
-    return seconds(lambda: run(returns)) * WEEK / (len(returns) - WINDOW)
+    repeats = 3 if returns.shape[1] < 100 else 1
+    return seconds(lambda: run(returns), repeats) * WEEK / (len(returns) - WINDOW)
 
 
 def _released(folder: Path) -> Environment | None:

@@ -6,7 +6,7 @@ from typing import Any
 import numpy as np
 from pydantic import Field, NonNegativeFloat, NonNegativeInt, PositiveFloat
 
-from rollfolio.assets import Array
+from rollfolio.assets import Array, read_only
 from rollfolio.estimators.base import (
     InnerEstimator,
     RollingEstimator,
@@ -14,14 +14,13 @@ from rollfolio.estimators.base import (
     inner_fit,
     register,
 )
-from rollfolio.estimators.context import Memory, apart, once, required_context, sharing
-from rollfolio.estimators.estimate import Estimate, EstimationError, definite, derived
+from rollfolio.estimators.context import Memory, apart, required_context
+from rollfolio.estimators.estimate import Estimate, EstimationError, definite, derived, factorised
 from rollfolio.estimators.linalg.components import principal_components
 from rollfolio.estimators.linalg.matrices import LowRank, add_product, dense, rescaled
 from rollfolio.estimators.models.diagonal import Diagonal
 from rollfolio.estimators.models.ledoit_wolf import LedoitWolf
 from rollfolio.estimators.models.moments import (
-    PRODUCTS,
     column_means,
     correlations,
     mean_squares,
@@ -62,25 +61,26 @@ class Factor(RollingEstimator):
             yield TableUse("factors", self.factors, "factors")
 
     def _estimate(self, returns: Array, memory: Memory) -> Estimate:
-        part = apart(memory.part("residuals"))
+        part, residuals = apart(memory.part("residuals")), self.residuals
         if isinstance(self.factors, str):
             mean, scale, standardised = _standardised(returns, memory)
             observed, repairs = _observed_factors(self.factors, memory)
             loadings, left = _regression(standardised, observed)
             variances = _checked_residuals(mean_squares(left), memory)
+            inner = inner_fit(residuals, read_only(left), part)
         else:
             found = _Components(returns, memory, self.factors)
             mean, scale, loadings, repairs = found.mean, found.scale, found.loadings, []
             variances = _checked_residuals(1 - np.vecdot(loadings, loadings), memory)
-            if type(self.residuals) is Diagonal:  # which needs nothing more of the residuals
+            # Two estimators need no window of residuals, but only their variances or correlations.
+            if type(residuals) is Diagonal:
                 strict = LowRank(loadings * scale[:, None], variances * scale**2)
                 return definite(mean, {"factors": self.factors}, covariance=strict)
-            left = found.residuals()
-            if type(self.residuals) is Space and found.correlation is not None:
-                part = sharing(part)
-                once(part, left, PRODUCTS, found.residual_products)
-        left.flags.writeable = False
-        inner = inner_fit(self.residuals, left, part)
+            if type(residuals) is Space and residuals.twin_correlation == 1 and not found.is_wide:
+                moments = found.residual_moments()
+                inner = factorised(residuals._of_moments(*moments, len(returns), part))
+            else:
+                inner = inner_fit(residuals, read_only(found.residuals()), part)
         if not inner.symmetric:
             raise EstimationError("`residuals` must give a symmetric estimate")
         spread = scale * np.sqrt(variances / inner.variances)
@@ -109,34 +109,38 @@ class _Components:
     """A standardised window's principal components, with `loadings` on factors of unit variance."""
 
     def __init__(self, returns: Array, memory: Memory, count: int) -> None:
-        (n, p), self._window, self.correlation = returns.shape, returns, None
-        if p > n:
+        (n, p), self._window, self._correlation = returns.shape, returns, None
+        self.is_wide = p > n
+        if self.is_wide:
             self.mean, self.scale, self._window = _standardised(returns, memory)
         else:
-            self.mean, self.correlation, self.scale = correlations(returns, memory)
+            self.mean, self._correlation, self.scale = correlations(returns, memory)
         if count > (most := min(n - 1, p) - 1):
             raise EstimationError(
                 f"factors = {count} leaves no residual with {p} assets and {n} periods: "
                 f"use at most {most}"
             )
-        values, self._vectors = principal_components(self._window, count, self.correlation)
+        values, self._vectors = principal_components(self._window, count, self._correlation)
         self.loadings = self._vectors * np.sqrt(values)
 
     def residuals(self) -> Array:
         """Return what they leave of the standardised window. Call it only once."""
         left = self._window
-        if self.correlation is not None:
+        if not self.is_wide:
             left = left - self.mean
             left *= 1 / self.scale
         add_product(left, -(left @ self._vectors), self._vectors)
         return left
 
-    def residual_products(self) -> tuple[Array, Array]:
-        """Return the residuals' mean and their sums of products, without multiplying them."""
-        assert self.correlation is not None
-        add_product(products := self.correlation, -self.loadings, self.loadings)
-        products *= len(self._window)
-        return np.zeros(len(products)), products
+    def residual_moments(self) -> tuple[Array, Array, Array]:
+        """Return the residuals' mean, correlations and deviations, from the window's own."""
+        matrix = self._correlation
+        assert matrix is not None
+        add_product(matrix, -self.loadings, self.loadings)
+        deviations = np.sqrt(matrix.diagonal())
+        matrix *= 1 / deviations
+        matrix *= 1 / deviations[:, None]
+        return np.zeros(len(matrix)), matrix, deviations
 
 
 def _regression(standardised: Array, factors: Array) -> tuple[Array, Array]:

@@ -13,7 +13,6 @@ NO_SUMS_FROM_ASSETS = 1500
 MAX_CANCELLATION = 1e3
 # Added to a period's mean square, so that a holiday does not get an infinite weight.
 LEAST_DISPERSION = 0.01
-PRODUCTS = "products"  # among the work that estimators share
 
 
 class _RollingSums:
@@ -67,7 +66,7 @@ def centred_products(returns: Array, memory: Memory) -> tuple[Array, Array]:
     # A matrix that is larger than its window is not worth keeping.
     if returns.shape[1] > len(returns):
         return multiply()
-    mean, products = once(memory, returns, PRODUCTS, multiply)
+    mean, products = once(memory, returns, "products", multiply)
     return mean, products.copy()
 
 
@@ -85,7 +84,8 @@ def moments(returns: Array, memory: Memory) -> tuple[Array, Array]:
         sums = memory.state["sums"] = _RollingSums(window, *centred_products(returns, memory))
     offset = sums.sums / len(window)
     covariance = sums.products * (1 / len(window))
-    dger(-1.0, offset, offset, a=covariance.T, overwrite_a=1)
+    if sums.updates:
+        dger(-1.0, offset, offset, a=covariance.T, overwrite_a=1)
     return sums.origin + offset, covariance
 
 

@@ -98,10 +98,16 @@ class Space(TwinAware):
         Space().fit(sample_returns(200, 12))
 
     def _estimate_distinct(self, returns: Array, memory: Memory) -> Estimate:
+        # The correlations are let go before the precision is factorised.
+        return factorised(self._of_moments(*correlations(returns, memory), len(returns), memory))
+
+    def _of_moments(
+        self, mean: Array, correlation: Array, deviations: Array, n: int, memory: Memory
+    ) -> Estimate:
+        """Fit a window of `n` periods, of which it needs only these. `correlation` is changed."""
         from rollfolio.estimators.kernels.joint_lasso import JointLasso
 
-        n, p = returns.shape
-        mean, correlation, deviations = correlations(returns, memory)
+        p = len(mean)
         scale = deviations * np.sqrt(n / (n - 1)) if self.standardize else np.ones(p)
         if self.ridge:
             correlation /= 1 + self.ridge
@@ -115,7 +121,6 @@ class Space(TwinAware):
         else:
             fit = self._fit(problem, self.penalty, _remembered_rounds(memory))
             memory.state["rounds"] = (memory.assets, fit.rounds)
-        del problem, correlation  # before the precision is factorised
 
         first, second, rho = fit.rounds[-1]
         root = np.sqrt(fit.sigma) / scale
@@ -131,7 +136,7 @@ class Space(TwinAware):
             "sweeps": fit.sweeps,
         }
         precision = sparse_matrix(entries, row, column, p)
-        estimate = factorised(definite(mean, precision=precision, diagnostics=diagnostics))
+        estimate = definite(mean, diagnostics, precision=precision)
         if fit.floored:
             estimate.repairs.append(
                 Notice(

@@ -93,7 +93,11 @@ def test_a_plugin_in_a_blend_may_reuse_its_array_and_count_on_a_covariance():
 
 
 @pytest.mark.parametrize("shape", [(150, 30), (60, 160)])
-@pytest.mark.parametrize("residuals", [Diagonal(), Space(twin_correlation=1)], ids=str)
+@pytest.mark.parametrize(
+    "residuals",
+    [Diagonal(), Space(twin_correlation=1), Space(twin_correlation=1, standardize=False)],
+    ids=str,
+)
 def test_a_factor_model_is_fitted_on_the_residuals_that_it_never_multiplies(shape, residuals):
     returns = stocks(*shape).to_numpy()
     standardised = (returns - returns.mean(axis=0)) / returns.std(axis=0)
