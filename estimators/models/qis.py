@@ -62,7 +62,7 @@ class QIS(TwinAware):
     def _shrink(
         self, mean: Array, data: Array, products: Array, divisor: int, idle: int, memory: Memory
     ) -> Estimate:
-        """`products` are those of the centred `data`, along its longer side."""
+        """With X the centred `data`, `products` is the smaller of X′X and XX′."""
         p, freedom = data.shape[1], len(data) - 1
         values, vectors = eigenpairs(products)
         positive = values > 1e-12 * values[-1]
@@ -74,13 +74,14 @@ class QIS(TwinAware):
         usable = freedom if len(values) == p else len(values)
         shrunk, null = _shrunk(values / divisor, p, p / usable)
         near, floor = round(max(NEAR_ASSETS, NEAR_SHARE * freedom)), 0.0
-        repeated = len(data) - len(np.unique(data.sum(axis=1)))
+        # Plain sums of rounded returns would often tie.
+        repeated = len(data) - len(np.unique(np.einsum("tj,j->t", data, np.cos(np.arange(p)))))
         # Periods that are idle, or repeat another, do not count.
         if freedom - max(idle, repeated) - near <= p <= freedom + near:
             floor = float(np.median(shrunk[: 4 * near]))
         raised = np.count_nonzero(shrunk < floor) + (p - len(values)) * (null < floor)
         shrunk, null = shrunk.clip(min=floor), max(null, floor)
-        # Any other may be singular to within rounding, and must be checked at once.
+        # A matrix that may be singular to within rounding must be checked, and repaired, at once.
         is_definite = shrunk.min() > LEAST_EIGENVALUE_SHARE * shrunk.max()
         if len(values) == p and is_definite and wants_precision(memory):
             vectors /= np.sqrt(shrunk)

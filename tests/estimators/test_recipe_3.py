@@ -47,6 +47,12 @@ def test_qis_records_its_repair_and_makes_none_elsewhere():
     assert "raised" in QIS().fit(returns[:, :90]).repairs[0]
 
 
+def test_qis_takes_no_period_for_a_repeat_whose_returns_only_have_the_same_sum():
+    returns = np.round(stocks(128, 116).to_numpy() * 2**12) / 2**12  # so that sums are exact
+    returns[1::11] = returns[::11, ::-1]
+    assert QIS().fit(returns).repairs == []
+
+
 @pytest.mark.parametrize(
     "inner", [Space(), FactorSpace(), Diagonal(), QIS(), LedoitWolf()], ids=str
 )
