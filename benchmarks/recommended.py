@@ -132,7 +132,11 @@ def _first_look(release: Environment | None, folder: Path) -> Row:
 
     mine, ratio = _in_turn(whole, whole, release)
     measured = f"{mine:.1f} s, with the answer after {np.median(answered):.1f} s; {ratio}"
-    return f"`rollfolio run {file.name}`, whole, on two cores", measured, "2 ×"
+    return (
+        f"`rollfolio run {file.name}`, on two cores, each with its own recipe",
+        measured,
+        "2 ×",
+    )
 
 
 def recommended() -> Iterator[Row]:

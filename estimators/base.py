@@ -198,7 +198,18 @@ def scored_on_sample_covariance(estimator: Estimator) -> bool:
     return estimator._scored_on_sample_covariance
 
 
+def has_kernels(estimator: Estimator) -> bool:
+    return type(estimator)._compile_kernels is not Estimator._compile_kernels
+
+
 def compile_kernels(*estimators: Estimator) -> None:
     """Compile the kernels that their fits need, so that workers find them in numba's cache."""
     for estimator in estimators:
         estimator._compile_kernels()
+
+
+def kernels_are_cached(*estimators: Estimator) -> bool:
+    """Load their kernels, and say whether that needed no compiling."""
+    from rollfolio.estimators.kernels.jit import is_cached
+
+    return is_cached(lambda: compile_kernels(*estimators))

@@ -279,7 +279,7 @@ def _with_sharing(memory: Memory, work: dict[Hashable, Any] | None, precision: b
 
 def sharing(memory: Memory, precision: bool = False) -> Memory:
     """Return the memory for one fit, whose parts then do any work on the same window `once`."""
-    return _with_sharing(memory, memory._work or {}, precision)
+    return _with_sharing(memory, {} if memory._work is None else memory._work, precision)
 
 
 def apart(memory: Memory, precision: bool = False) -> Memory:

@@ -71,8 +71,8 @@ class Estimate:
             assets, mean, given = _aligned(mean, given)
         except ValueError as error:
             raise EstimationError(str(error)) from None
-        kind = "precision" if covariance is None else "covariance"
-        self._take(mean, kind, given, plain_diagnostics(diagnostics or {}), symmetric)
+        covariance, precision = (None, given) if covariance is None else (given, None)
+        self._take(mean, covariance, precision, plain_diagnostics(diagnostics or {}), symmetric)
         self.assets = assets
         self._check()
         if symmetric and not _is_symmetric(self.matrix):
@@ -82,8 +82,10 @@ class Estimate:
         self._inverse = self._factorised()
 
     def _take(
-        self, mean: ArrayLike, kind: str, matrix: Any, diagnostics: Diagnostics, symmetric: bool
+        self, mean: Any, covariance: Any, precision: Any, diagnostics: Diagnostics, symmetric: bool
     ) -> None:
+        kind = "precision" if covariance is None else "covariance"
+        matrix = precision if covariance is None else covariance
         if hasattr(matrix, "tocsr"):
             matrix = matrix.tocsr().astype(np.float64, copy=False)
         elif not isinstance(matrix, LowRank):
@@ -188,11 +190,15 @@ class Estimate:
 
 
 def definite(
-    mean: Array, diagnostics: Mapping[str, Any] | None = None, symmetric: bool = True, **matrix: Any
+    mean: Array,
+    covariance: Any = None,
+    precision: Any = None,
+    diagnostics: Mapping[str, Any] | None = None,
+    symmetric: bool = True,
 ) -> Estimate:
     """An estimate that is sound by construction. It is checked and factorised only if needed."""
     estimate = Estimate.__new__(Estimate)
-    estimate._take(mean, *matrix.popitem(), dict(diagnostics or {}), symmetric)
+    estimate._take(mean, covariance, precision, dict(diagnostics or {}), symmetric)
     return estimate
 
 
@@ -228,12 +234,14 @@ def inverse_of(estimate: Estimate) -> Any:
     return estimate.precision if estimate.kind == "covariance" else estimate.covariance
 
 
-def variance_of_one(estimate: Estimate, weights: Array) -> float:
-    """Return a portfolio's variance, from an estimate that may never be asked for another."""
-    # One that has not been factorised is definite by construction.
-    is_open = estimate.kind == "precision" and "_inverse" not in vars(estimate)
-    if is_open and len(weights) >= SPARSE_FROM and (solver := factorise(estimate.matrix, True)):
-        return float(weights @ solver(weights))
+def variance_without_factorising(estimate: Estimate, weights: Array) -> float:
+    """Return a portfolio's variance under a symmetric estimate that may need no other solve."""
+    # Every estimate is definite, by its check or by construction, whether factorised or not.
+    needs_solver = estimate.kind == "precision" and "_inverse" not in vars(estimate)
+    if needs_solver and len(weights) >= SPARSE_FROM and not isinstance(estimate.matrix, np.ndarray):
+        solver = factorise(estimate.matrix, for_one_solve=True)
+        if solver is not None:
+            return float(weights @ solver(weights))
     return estimate.variance(weights)
 
 

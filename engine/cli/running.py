@@ -1,7 +1,7 @@
 """`rollfolio run` and `rollfolio race`."""
 
 from collections.abc import Iterator, Sequence
-from contextlib import contextmanager
+from contextlib import contextmanager, suppress
 from pathlib import Path
 from typing import TYPE_CHECKING, Any
 
@@ -76,24 +76,27 @@ def run_config(
     spec = None if is_data(reference) else load_spec(reference, overrides)
 
     def show_verdict(result: "Result") -> None:
-        runner.announce(warnings_of(result, short_labels=True))
-        for trace in filter(None, dict.fromkeys(result.notices["traceback"])):
-            terminal.say(trace)
-        _show_summary(result)
-        if result.manifest["kind"] == "backtest":
-            terminal.show(f"\n{result.manifest.get('answer') or answer(Compared(result))}\n")
+        # A reader that has left, as `head` does, must not cost the pages. Rich exits on seeing it.
+        with suppress(BrokenPipeError, SystemExit):
+            runner.announce(warnings_of(result, short_labels=True))
+            for trace in filter(None, dict.fromkeys(result.notices["traceback"])):
+                terminal.say(trace)
+            _show_summary(result)
+            if result.manifest["kind"] == "backtest":
+                terminal.show(f"\n{result.manifest.get('answer') or answer(Compared(result))}\n")
 
     result = None
     terms = {"report": report, "show_verdict": show_verdict}
-    with resumable(), command_runner(jobs, scheduler, **terms) as runner:
+    with command_runner(jobs, scheduler, **terms) as runner:
         from rollfolio.engine.results.comparison import Compared
         from rollfolio.engine.results.verdict import answer
         from rollfolio.engine.results.warnings import warnings_of
 
         spec = spec or load_spec(_first_config(Path(reference), overrides), [])
         runner.out = out = out or DEFAULT_ROOT / file_name(spec.name)
-        result = runner.run(spec)
-    if result is None or out is None:
+        with resumable():
+            result = runner.run(spec)
+    if result is None:
         return INTERRUPTED
     runner.announce(as_notices(result.manifest.get("warnings", []), result.manifest))
     terminal.say(f"Report: {out / 'report.html'}" if report else f"Results: {out}")

@@ -153,11 +153,14 @@ def cell(value: Any, spec: str) -> str:
 
 def monthly_table(record: Performance) -> dict[int, list[tuple[float, float] | None]]:
     """By year: each month's return and its share of the largest in size. None is for no bar."""
-    months, table = record.by("M"), dict[int, list[tuple[float, float] | None]]()
-    largest = months.abs().max() or 1.0
-    for month, value in zip(months.index, months, strict=True):
-        table.setdefault(month.year, [None] * 12)[month.month - 1] = value, abs(value) / largest
-    return table if record.periods_per_year >= 12 else {}
+    table: dict[int, list[tuple[float, float] | None]] = {}
+    if record.periods_per_year >= 12:
+        months = record.by("M")
+        largest = months.abs().max() or 1.0
+        for month, value in zip(months.index, months, strict=True):
+            cells = table.setdefault(month.year, [None] * 12)
+            cells[month.month - 1] = value, abs(value) / largest
+    return table
 
 
 def obstacle(returns: Series) -> str | None:
@@ -269,10 +272,8 @@ def _histogram(record: Performance, benchmark: Performance | None) -> Any:
     """It is given the months, as it would compound each in a slow call of its own."""
     from quantstats import plots
 
-    ours, theirs = (
-        side and side.by("M").to_timestamp().rename(name)
-        for side, name in ((record, "Strategy"), (benchmark, "Benchmark"))
-    )
+    ours = record.by("M").to_timestamp().rename("Strategy")
+    theirs = None if benchmark is None else benchmark.by("M").to_timestamp().rename("Benchmark")
     terms = {"compounded": False, "prepare_returns": False, "figsize": (7, 4), "ylabel": False}
     return plots.histogram(ours, theirs, **terms, **STYLE)
 

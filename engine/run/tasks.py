@@ -7,7 +7,7 @@ same wherever, and in whatever order, the tasks run. Only the calling process to
 import pickle
 import time
 from collections import deque
-from collections.abc import Callable, Collection, Sequence
+from collections.abc import Callable, Collection, Iterable, Sequence
 from contextlib import suppress
 from dataclasses import dataclass, field, replace
 from functools import lru_cache, partial
@@ -32,7 +32,13 @@ from rollfolio.engine.simulation.tables import BacktestTables
 from rollfolio.engine.simulation.trading import Books
 from rollfolio.engine.simulation.windows import FitGroup, RollingWindows, Window, Windows
 from rollfolio.errors import RunError
-from rollfolio.estimators.base import Estimator, compile_kernels, fits_quickly
+from rollfolio.estimators.base import (
+    Estimator,
+    compile_kernels,
+    fits_quickly,
+    has_kernels,
+    kernels_are_cached,
+)
 from rollfolio.estimators.estimate import Estimate
 from rollfolio.settings import is_built_in, parts_of
 from rollfolio.strategies.allocators.simple import EqualWeight
@@ -385,9 +391,19 @@ def run_queues(queues: list[Chunks], workers: Workers) -> None:
     if is_small or not workers.is_parallel:
         run_here(next_job)
         return
-    if workers is workers.pool:  # one compiles the kernels, or else each would for itself
-        estimators = parts_of([queue.group.estimator for queue in queues])
-        kinds = {type(part): part for part in estimators if isinstance(part, Estimator)}
-        first = [Job(partial(compile_kernels, *kinds.values()), lambda result: None)]
-        workers.run(lambda is_idle: first.pop() if first else None)
+    if workers is workers.pool:
+        _compile_once(parts_of([queue.group.estimator for queue in queues]), workers)
     workers.run(next_job)
+
+
+def _compile_once(parts: Iterable[Any], workers: Workers) -> None:
+    """Compile the kernels here, or each worker would. One is asked first, as numba loads slowly."""
+    kinds = {type(part): part for part in parts if isinstance(part, Estimator)}
+    estimators = list(filter(has_kernels, kinds.values()))
+
+    def receive(are_cached: bool | Died) -> None:
+        if are_cached is not True:
+            compile_kernels(*estimators)
+
+    jobs = iter([Job(partial(kernels_are_cached, *estimators), receive)] if estimators else [])
+    workers.run(lambda is_idle: next(jobs, None))

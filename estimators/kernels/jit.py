@@ -46,14 +46,33 @@ def in_place(function: Function) -> Function:
     return _compiled(function, _nrt=False)
 
 
+def is_cached(use_kernels: Callable[[], None]) -> bool:
+    """Load the kernels that this uses, and give up at the first that would have to be compiled."""
+    _Notice.only_loads = True
+    try:
+        use_kernels()
+    except _NotCachedError:
+        return False
+    finally:
+        _Notice.only_loads = False
+    return True
+
+
+class _NotCachedError(Exception):
+    pass
+
+
 class _Notice(event.Listener):  # type: ignore[misc]
     """Says why the first fit of an installation is slow."""
 
     text = "Compiling the numerical kernels. This happens once per installation."
     given = False
+    only_loads = False  # from the cache
 
     def on_start(self, compilation: Any) -> None:
         module = compilation.data["dispatcher"].py_func.__module__ or ""
+        if self.only_loads and module.startswith(__package__):
+            raise _NotCachedError
         if not self.given and module.startswith(__package__):
             self.given = True
             logger.warning(self.text)

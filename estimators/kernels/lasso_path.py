@@ -61,7 +61,7 @@ def follow(
     for _ in range(20 * capacity):
         _back_substitute(factor, signs, size, direction)
         entrant = _next_entrant(covariance, fall, free, level, waits)
-        distance, leaver = min(waits[entrant], level), int(np.int64(-1))
+        distance, leaver = min(waits[entrant], level), int(np.int64(-1))  # no literal, as above
         for k in range(size):
             if beta[k] * direction[k] < 0 and -beta[k] / direction[k] < distance:
                 distance, leaver = -beta[k] / direction[k], k

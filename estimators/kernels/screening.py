@@ -97,7 +97,7 @@ def largest_step(
     penalty: float,
     edges: int,
 ) -> tuple[float, int]:
-    """Return it, and how many pairs would move of those that follow the first so many `edges`."""
+    """Return the largest step, and how many new pairs would move. They follow so many `edges`."""
     largest, entering = 0.0, 0
     for pair in range(len(rho)):
         i, j = np.uint64(first[pair]), np.uint64(second[pair])

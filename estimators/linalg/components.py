@@ -11,7 +11,7 @@ LANCZOS_FROM = 150
 
 
 def eigenpairs(matrix: Array) -> tuple[Array, Array]:
-    """All eigenvalues of a symmetric matrix, the least first, and their vectors. It is lost."""
+    """Overwrite a symmetric matrix. Return its eigenvalues, the least first, and their vectors."""
     from scipy.linalg.lapack import dsyevd
 
     # The transpose is the same matrix in LAPACK's order, which saves two slow strided copies.

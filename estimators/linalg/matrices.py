@@ -36,7 +36,7 @@ class LowRank:
         if assets is not None and (labels := labels_of(specific)) is not None:
             order = np.argsort(positions(labels, assets, "the specific variance"))
             specific = np.asarray(specific)[np.ix_(*[order] * np.ndim(specific))]
-        matrix = diagonal_matrix(np.array(specific)) if np.ndim(specific) == 1 else specific
+        matrix = diagonal_matrix(np.array(specific, float)) if np.ndim(specific) == 1 else specific
         matrix = matrix if type(matrix) is csr_array else csr_array(matrix)
         object.__setattr__(self, "assets", assets)
         object.__setattr__(self, "loadings", np.asarray(self.loadings))

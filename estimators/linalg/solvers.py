@@ -14,18 +14,19 @@ from rollfolio.estimators.linalg.sparse_solvers import ConjugateGradients, by_di
 ITERATIVE_FROM = 5000
 # With a greater share of entries, too few rows can be eliminated to pay for it.
 MOST_DENSITY = 0.015
-# With more factors for its size, solving for each costs more than forming the whole matrix.
+# Where the rest must be factorised whole, solving for more factors costs more than adding them.
 MOST_FACTORS_SHARE = 0.04
 
 
-def factorise(matrix: Any, for_one_solve: bool = False) -> Solver | None:
+def factorise(matrix: Any, *, for_one_solve: bool = False) -> Solver | None:
     """Return a function b -> matrix⁻¹ b, or None if the matrix is not positive definite.
 
-    `for_one_solve`, it must be known to be, and a large sparse one is not factorised.
+    With `for_one_solve` it must be known to be, and a large sparse one is solved iteratively.
     """
     if isinstance(matrix, LowRank):
-        has_few_factors = matrix.loadings.shape[1] <= MOST_FACTORS_SHARE * matrix.shape[0]
-        is_worthwhile = has_few_factors or is_positive_diagonal(matrix.specific)
+        p, factors = matrix.loadings.shape
+        is_sparse = matrix.specific.nnz <= max(p, MOST_DENSITY * p**2)
+        is_worthwhile = is_sparse or factors <= MOST_FACTORS_SHARE * p
         if is_worthwhile and (solver := _woodbury(matrix, for_one_solve)):
             return solver
     elif not isinstance(matrix, np.ndarray):
@@ -75,7 +76,7 @@ class Woodbury:
 def _woodbury(matrix: LowRank, for_one_solve: bool) -> Solver | None:
     from scipy.linalg.blas import dtrsm
 
-    loadings, outer = matrix.loadings, factorise(matrix.specific, for_one_solve)
+    loadings, outer = matrix.loadings, factorise(matrix.specific, for_one_solve=for_one_solve)
     if outer is None or not loadings.shape[1]:
         return outer
     solved = outer(loadings)

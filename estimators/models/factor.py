@@ -75,7 +75,7 @@ class Factor(RollingEstimator):
             # Two estimators need no window of residuals, but only their variances or correlations.
             if type(residuals) is Diagonal:
                 strict = LowRank(loadings * scale[:, None], variances * scale**2)
-                return definite(mean, {"factors": self.factors}, covariance=strict)
+                return definite(mean, strict, diagnostics={"factors": self.factors})
             if type(residuals) is Space and residuals.twin_correlation == 1 and not found.is_wide:
                 moments = found.residual_moments()
                 inner = factorised(residuals._of_moments(*moments, len(returns), part))

@@ -63,7 +63,7 @@ class LedoitWolf(RollingEstimator):
         shrinkage, level = _toward_identity(covariance, norms, p)
         covariance *= 1 - shrinkage
         covariance.flat[:: p + 1] += shrinkage * level
-        return factorised(definite(mean, {"shrinkage": shrinkage}, covariance=covariance))
+        return factorised(definite(mean, covariance, diagnostics={"shrinkage": shrinkage}))
 
     def _toward_structure(self, returns: Array, memory: Memory) -> Estimate:
         n = len(returns)

@@ -136,7 +136,7 @@ class Space(TwinAware):
             "sweeps": fit.sweeps,
         }
         precision = sparse_matrix(entries, row, column, p)
-        estimate = definite(mean, diagnostics, precision=precision)
+        estimate = definite(mean, precision=precision, diagnostics=diagnostics)
         if fit.floored:
             estimate.repairs.append(
                 Notice(

@@ -8,7 +8,12 @@ from pydantic import Field, PositiveFloat
 from rollfolio.assets import Array
 from rollfolio.estimators.base import InnerEstimator, RollingEstimator, inner_fit, register
 from rollfolio.estimators.context import Memory
-from rollfolio.estimators.estimate import Estimate, EstimationError, derived, variance_of_one
+from rollfolio.estimators.estimate import (
+    Estimate,
+    EstimationError,
+    derived,
+    variance_without_factorising,
+)
 from rollfolio.estimators.linalg.matrices import LowRank, dense
 from rollfolio.estimators.models.ledoit_wolf import LedoitWolf
 from rollfolio.estimators.models.moments import column_means
@@ -43,7 +48,7 @@ class Calibrated(RollingEstimator):
         least = (shares @ np.square(centred, out=centred)).min()
         # An asset that is far calmer than the market, such as a bond fund, does not share its risk.
         most = least * min(0.5 + least / market, 0.85) if market else 0.0
-        shared = float(np.clip(market - variance_of_one(inner, equal), 0.0, most))
+        shared = float(np.clip(market - variance_without_factorising(inner, equal), 0.0, most))
         estimate = inner
         if shared:
             estimate = derived(inner, inner.mean, **{inner.kind: _with_shared_risk(inner, shared)})

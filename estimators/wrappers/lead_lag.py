@@ -72,7 +72,7 @@ class LeadLag(RollingEstimator):
 
 def _decaying_sums(values: Array, decay: float) -> Array:
     """Return sₜ = decay · sₜ₋₁ + valuesₜ, down the rows."""
-    from rollfolio.estimators.kernels.devolatilise import accumulate
+    from rollfolio.estimators.kernels.decaying import accumulate
 
     sums = values.copy()
     accumulate(sums.reshape(len(sums), -1), decay)

@@ -111,7 +111,7 @@ class Stabilised(TwinAware):
 
     def _shocks(self, returns: Array, total: Array, span: int) -> tuple[Array, Array, np.ndarray]:
         """Return the standardised shocks, each period's weight, and the columns that never move."""
-        from rollfolio.estimators.kernels.devolatilise import by_recent_size
+        from rollfolio.estimators.kernels.decaying import by_recent_size
 
         n, shocks = len(returns), returns - column_means(returns)
         usual = column_means(np.abs(shocks))

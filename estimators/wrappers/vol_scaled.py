@@ -40,7 +40,7 @@ class VolScaled(RollingEstimator):
         return halflife_slips(self.halflife)
 
     def _estimate(self, returns: Array, memory: Memory) -> Estimate:
-        from rollfolio.estimators.kernels.devolatilise import by_recent_variance
+        from rollfolio.estimators.kernels.decaying import by_recent_variance
 
         n, mean = len(returns), returns.mean(axis=0)
         scaled = returns - mean

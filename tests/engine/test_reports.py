@@ -200,18 +200,33 @@ def test_the_answer_and_the_new_views_equal_a_plain_calculation(browser, tmp_pat
     assert page.locator("b, i, u").count() == 0
 
 
+def small_project(folder):
+    panel(120).to_csv(folder / "r.csv")
+    config = ['estimators = ["sample"]', 'allocators = ["gmv"]', 'data.path = "r.csv"']
+    (folder / "c.toml").write_text("\n".join([*config, "backtest.window = 60"]))
+
+
 def test_the_answer_is_stored_and_printed_before_any_page_is_drawn(tmp_path, capsys):
     def interrupted(result, comparison):
         assert "had the least risk" in capsys.readouterr().out
         raise KeyboardInterrupt
 
-    panel(120).to_csv(tmp_path / "r.csv")
-    config = ['estimators = ["sample"]', 'allocators = ["gmv"]', 'data.path = "r.csv"']
-    (tmp_path / "c.toml").write_text("\n".join([*config, "backtest.window = 60"]))
+    small_project(tmp_path)
     with mock.patch("rollfolio.engine.reports.comparison.write_report", interrupted):
         assert run_config(str(tmp_path / "c.toml"), [], tmp_path / "run", 1, True, None) == 130
     assert "had the least risk" in load_run(tmp_path / "run").manifest["answer"]
     assert not list(tmp_path.glob("run/**/*.html"))
+
+
+@pytest.mark.parametrize("on_a_closed_pipe", [SystemExit(1), BrokenPipeError()])
+def test_a_reader_that_leaves_does_not_cost_the_report(tmp_path, on_a_closed_pipe):
+    small_project(tmp_path)
+    with (
+        mock.patch("rollfolio.engine.cli.terminal.show", side_effect=on_a_closed_pipe),
+        mock.patch.object(tearsheets, "sheets_of", return_value={}),
+    ):
+        assert run_config(str(tmp_path / "c.toml"), [], tmp_path / "run", 1, True, None) == 0
+    assert (tmp_path / "run/report.html").exists()
 
 
 def test_a_chord_joins_its_assets_whose_names_stay_text():

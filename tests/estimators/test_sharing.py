@@ -1,9 +1,15 @@
 """Work that a blend's parts share, and work that is left out, must change no number."""
 
+import os
+import subprocess
+import sys
+import tracemalloc
+
 import numpy as np
 import pytest
 from helpers import seeds, stocks
 
+from rollfolio.engine import optimise
 from rollfolio.estimators import (
     QIS,
     Auto,
@@ -21,6 +27,8 @@ from rollfolio.estimators import (
     Stabilised,
     VolScaled,
 )
+from rollfolio.estimators.base import kernels_are_cached
+from rollfolio.strategies import GMV, Strategy
 
 MIX = ((0.1, 0.3), (4, 0.7))
 # Each differs from the first in one setting that shared work must be told apart by.
@@ -118,6 +126,26 @@ def test_a_large_sparse_estimate_is_calibrated_without_being_factorised():
     found = Calibrated(estimator=FactorSpace(factors=1)).fit(returns)
     assert found.diagnostics["shared_variance"] > 0
     assert np.linalg.inv(found.precision).mean() == pytest.approx(forecast, rel=1e-9)
+
+
+def test_a_duplicate_in_a_wide_window_needs_no_square_matrix():
+    returns, strategy = stocks(130, 2500).to_numpy().copy(), Strategy(LedoitWolf(), GMV())
+    returns[:, 1] = returns[:, 0]
+    optimise(returns[:, :400], strategy)
+    tracemalloc.start()
+    optimise(returns, strategy)
+    peak = tracemalloc.get_traced_memory()[1]
+    tracemalloc.stop()
+    assert peak < 8 * 2500**2
+
+
+def test_kernels_are_looked_for_in_the_cache_without_being_compiled(tmp_path):
+    code = "from rollfolio.estimators import Space, base; print(base.kernels_are_cached(Space()))"
+    environment = os.environ | {"NUMBA_CACHE_DIR": str(tmp_path)}
+    done = subprocess.run([sys.executable, "-c", code], env=environment, capture_output=True)
+    assert (done.stdout.strip(), done.stderr) == (b"False", b"")
+    Space().fit(stocks(200, 12))
+    assert kernels_are_cached(Space())
 
 
 @pytest.mark.parametrize(
