@@ -234,7 +234,7 @@ def inverse_of(estimate: Estimate) -> Any:
     return estimate.precision if estimate.kind == "covariance" else estimate.covariance
 
 
-def variance_without_factorising(estimate: Estimate, weights: Array) -> float:
+def one_off_variance(estimate: Estimate, weights: Array) -> float:
     """Return a portfolio's variance under a symmetric estimate that may need no other solve."""
     # Every estimate is definite, by its check or by construction, whether factorised or not.
     needs_solver = estimate.kind == "precision" and "_inverse" not in vars(estimate)

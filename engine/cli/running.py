@@ -1,7 +1,7 @@
 """`rollfolio run` and `rollfolio race`."""
 
 from collections.abc import Iterator, Sequence
-from contextlib import contextmanager, suppress
+from contextlib import contextmanager
 from pathlib import Path
 from typing import TYPE_CHECKING, Any
 
@@ -52,12 +52,19 @@ def command_runner(
 
 
 @contextmanager
-def resumable() -> Iterator[None]:
-    """Say that the work can be resumed. Ctrl-C goes no further, and leaves no result."""
+def interruptible() -> Iterator[None]:
+    """Ctrl-C goes no further, and leaves no result."""
     try:
         yield
     except KeyboardInterrupt:
         terminal.say(f"Interrupted. {RESUME}")
+
+
+@contextmanager
+def resumable() -> Iterator[None]:
+    """Say of a failure that the work can be resumed."""
+    try:
+        yield
     except (PermissionError, NotADirectoryError):
         raise
     except (OSError, RunError) as error:
@@ -76,18 +83,20 @@ def run_config(
     spec = None if is_data(reference) else load_spec(reference, overrides)
 
     def show_verdict(result: "Result") -> None:
-        # A reader that has left, as `head` does, must not cost the pages. Rich exits on seeing it.
-        with suppress(BrokenPipeError, SystemExit):
+        try:
             runner.announce(warnings_of(result, short_labels=True))
             for trace in filter(None, dict.fromkeys(result.notices["traceback"])):
                 terminal.say(trace)
             _show_summary(result)
             if result.manifest["kind"] == "backtest":
                 terminal.show(f"\n{result.manifest.get('answer') or answer(Compared(result))}\n")
+        except (OSError, SystemExit) as error:  # Rich exits on a closed pipe
+            unprinted.append(error)  # which must not cost the pages
 
+    unprinted: list[BaseException] = []
     result = None
     terms = {"report": report, "show_verdict": show_verdict}
-    with command_runner(jobs, scheduler, **terms) as runner:
+    with interruptible(), command_runner(jobs, scheduler, **terms) as runner:
         from rollfolio.engine.results.comparison import Compared
         from rollfolio.engine.results.verdict import answer
         from rollfolio.engine.results.warnings import warnings_of
@@ -96,6 +105,8 @@ def run_config(
         runner.out = out = out or DEFAULT_ROOT / file_name(spec.name)
         with resumable():
             result = runner.run(spec)
+            if unprinted:
+                raise unprinted[0]
     if result is None:
         return INTERRUPTED
     runner.announce(as_notices(result.manifest.get("warnings", []), result.manifest))
@@ -159,7 +170,7 @@ def race_config(
     scheduler: str | None,
 ) -> int:
     race = None
-    with resumable(), command_runner(jobs, scheduler, report=report) as runner:
+    with interruptible(), resumable(), command_runner(jobs, scheduler, report=report) as runner:
         from rollfolio.engine.run.races import run_race
         from rollfolio.engine.spec.races import race_from_config
 

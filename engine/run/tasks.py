@@ -397,7 +397,10 @@ def run_queues(queues: list[Chunks], workers: Workers) -> None:
 
 
 def _compile_once(parts: Iterable[Any], workers: Workers) -> None:
-    """Compile the kernels here, or each worker would. One is asked first, as numba loads slowly."""
+    """Compile the kernels here, or each worker would for itself.
+
+    A worker checks the cache first, so that this process imports numba only to compile.
+    """
     kinds = {type(part): part for part in parts if isinstance(part, Estimator)}
     estimators = list(filter(has_kernels, kinds.values()))
 

@@ -24,10 +24,7 @@ def factorise(matrix: Any, *, for_one_solve: bool = False) -> Solver | None:
     With `for_one_solve` it must be known to be, and a large sparse one is solved iteratively.
     """
     if isinstance(matrix, LowRank):
-        p, factors = matrix.loadings.shape
-        is_sparse = matrix.specific.nnz <= max(p, MOST_DENSITY * p**2)
-        is_worthwhile = is_sparse or factors <= MOST_FACTORS_SHARE * p
-        if is_worthwhile and (solver := _woodbury(matrix, for_one_solve)):
+        if _is_worth_keeping_apart(matrix) and (solver := _woodbury(matrix, for_one_solve)):
             return solver
     elif not isinstance(matrix, np.ndarray):
         matrix = matrix.tocsr().astype(np.float64, copy=False)
@@ -71,6 +68,13 @@ class Woodbury:
     def inverse_diagonal(self) -> Array:
         shared = np.vecdot(self.half, self.half)
         return np.asarray(self.specific.inverse_diagonal() - self.sign * shared)
+
+
+def _is_worth_keeping_apart(matrix: LowRank) -> bool:
+    """Whether it has few factors, or else mostly rows that are short enough to be eliminated."""
+    (p, factors), starts = matrix.loadings.shape, matrix.specific.indptr
+    short_rows = np.count_nonzero(starts[1:] - starts[:-1] <= max(1, MOST_DENSITY * p))
+    return bool(factors <= MOST_FACTORS_SHARE * p or 2 * short_rows >= p)
 
 
 def _woodbury(matrix: LowRank, for_one_solve: bool) -> Solver | None:

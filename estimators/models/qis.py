@@ -74,7 +74,7 @@ class QIS(TwinAware):
         usable = freedom if len(values) == p else len(values)
         shrunk, null = _shrunk(values / divisor, p, p / usable)
         near, floor = round(max(NEAR_ASSETS, NEAR_SHARE * freedom)), 0.0
-        # Plain sums of rounded returns would often tie.
+        # Equal periods are found by a weighted sum, as plain sums of rounded returns often tie.
         repeated = len(data) - len(np.unique(np.einsum("tj,j->t", data, np.cos(np.arange(p)))))
         # Periods that are idle, or repeat another, do not count.
         if freedom - max(idle, repeated) - near <= p <= freedom + near:

@@ -12,7 +12,7 @@ from rollfolio.estimators.estimate import (
     Estimate,
     EstimationError,
     derived,
-    variance_without_factorising,
+    one_off_variance,
 )
 from rollfolio.estimators.linalg.matrices import LowRank, dense
 from rollfolio.estimators.models.ledoit_wolf import LedoitWolf
@@ -48,7 +48,7 @@ class Calibrated(RollingEstimator):
         least = (shares @ np.square(centred, out=centred)).min()
         # An asset that is far calmer than the market, such as a bond fund, does not share its risk.
         most = least * min(0.5 + least / market, 0.85) if market else 0.0
-        shared = float(np.clip(market - variance_without_factorising(inner, equal), 0.0, most))
+        shared = float(np.clip(market - one_off_variance(inner, equal), 0.0, most))
         estimate = inner
         if shared:
             estimate = derived(inner, inner.mean, **{inner.kind: _with_shared_risk(inner, shared)})

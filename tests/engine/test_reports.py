@@ -15,7 +15,7 @@ from helpers import DATA, Fixed, account, assert_same_results, cli, panel, write
 from playwright.sync_api import sync_playwright
 
 from rollfolio.datasets import Table
-from rollfolio.engine import ConfigError, backtest, compare, load_run
+from rollfolio.engine import ConfigError, RunError, backtest, compare, load_run
 from rollfolio.engine.cli.running import run_config
 from rollfolio.engine.files import file_name
 from rollfolio.engine.reports import tearsheets
@@ -218,14 +218,15 @@ def test_the_answer_is_stored_and_printed_before_any_page_is_drawn(tmp_path, cap
     assert not list(tmp_path.glob("run/**/*.html"))
 
 
-@pytest.mark.parametrize("on_a_closed_pipe", [SystemExit(1), BrokenPipeError()])
-def test_a_reader_that_leaves_does_not_cost_the_report(tmp_path, on_a_closed_pipe):
+@pytest.mark.parametrize("failure", [SystemExit(1), OSError("disk full")])
+def test_a_verdict_that_cannot_be_printed_does_not_cost_the_report(tmp_path, failure):
     small_project(tmp_path)
     with (
-        mock.patch("rollfolio.engine.cli.terminal.show", side_effect=on_a_closed_pipe),
+        mock.patch("rollfolio.engine.cli.terminal.show", side_effect=failure),
         mock.patch.object(tearsheets, "sheets_of", return_value={}),
+        pytest.raises((SystemExit, RunError)),
     ):
-        assert run_config(str(tmp_path / "c.toml"), [], tmp_path / "run", 1, True, None) == 0
+        run_config(str(tmp_path / "c.toml"), [], tmp_path / "run", 1, True, None)
     assert (tmp_path / "run/report.html").exists()
 
 

@@ -128,15 +128,16 @@ def test_a_large_sparse_estimate_is_calibrated_without_being_factorised():
     assert np.linalg.inv(found.precision).mean() == pytest.approx(forecast, rel=1e-9)
 
 
-def test_a_duplicate_in_a_wide_window_needs_no_square_matrix():
-    returns, strategy = stocks(130, 2500).to_numpy().copy(), Strategy(LedoitWolf(), GMV())
-    returns[:, 1] = returns[:, 0]
-    optimise(returns[:, :400], strategy)
+@pytest.mark.parametrize(("assets", "copies"), [(2500, 2), (5000, 650)])
+def test_duplicates_in_a_wide_window_need_no_square_matrix(assets, copies):
+    returns, strategy = stocks(220, assets).to_numpy().copy(), Strategy(LedoitWolf(), GMV())
+    returns[:, :copies] = returns[:, :1]
+    optimise(returns[:, -600:], strategy)
     tracemalloc.start()
     optimise(returns, strategy)
     peak = tracemalloc.get_traced_memory()[1]
     tracemalloc.stop()
-    assert peak < 8 * 2500**2
+    assert peak < 8 * assets**2
 
 
 def test_kernels_are_looked_for_in_the_cache_without_being_compiled(tmp_path):
