@@ -11,7 +11,7 @@ TWIN_CORRELATION = 0.995
 # less than once in 1e12.
 SKETCH_ROWS, SKETCH_SLACK = 16, 6
 SKETCH_SEED = 8_675_309_271  # one that no simulated returns are likely to share
-TILE = 512
+TILE = 128
 
 
 def identical_groups(returns: Array) -> list[np.ndarray]:
@@ -54,10 +54,14 @@ def possible_twins(returns: Array, least: float) -> np.ndarray:
     half_norms = np.vecdot(sketch, sketch) / 2 - np.float32(SKETCH_SLACK * (1 - least) / 2)
     is_suspect = np.zeros(len(moving), dtype=bool)
     for top in range(0, len(moving), TILE):
-        closeness = np.abs(sketch[top : top + TILE] @ sketch.T)
-        closeness -= half_norms
-        np.fill_diagonal(closeness[:, top:], -np.inf)
-        is_suspect[top : top + TILE] = closeness.max(axis=1) >= half_norms[top : top + TILE]
+        # Each pair is looked at once, in the tile of its first column.
+        rows, closeness = slice(top, top + TILE), sketch[top : top + TILE] @ sketch[top:].T
+        np.abs(closeness, out=closeness)
+        closeness -= half_norms[top:]
+        np.fill_diagonal(closeness, -np.inf)
+        if (has_twin := closeness.max(axis=1) >= half_norms[rows]).any():
+            is_suspect[rows] |= has_twin
+            is_suspect[top:] |= (closeness >= half_norms[rows, None]).any(axis=0)
     return moving[is_suspect]
 
 

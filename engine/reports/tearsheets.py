@@ -12,7 +12,6 @@ import warnings
 from collections.abc import Iterator, Mapping
 from dataclasses import dataclass
 from functools import partial
-from heapq import nlargest
 from pathlib import Path
 from typing import Any
 
@@ -258,9 +257,9 @@ def _figures(record: Performance, benchmark: Performance | None) -> Iterator[Any
     if record.periods_per_year >= 12:
         yield _histogram(record, None if other is None else benchmark)
     yield from _rolling_figures(record, benchmark)
-    if longest := nlargest(LONGEST_DRAWDOWNS, record.drawdowns, key=lambda fall: fall.days):
+    if longest := sorted(record.drawdowns, key=lambda fall: (-fall.days, fall.start)):
         figure = growth(None, f"The {LONGEST_DRAWDOWNS} longest drawdowns")
-        for fall in longest:
+        for fall in longest[:LONGEST_DRAWDOWNS]:
             figure.axes[0].axvspan(fall.start, fall.end, color="red", alpha=0.1)
         yield figure
     yield plots.drawdown(returns, figsize=LOW, ylabel="", **STYLE)

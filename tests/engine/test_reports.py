@@ -15,7 +15,7 @@ from helpers import DATA, Fixed, account, assert_same_results, cli, panel, write
 from playwright.sync_api import sync_playwright
 
 from rollfolio.datasets import Table
-from rollfolio.engine import ConfigError, RunError, backtest, compare, load_run
+from rollfolio.engine import ConfigError, backtest, compare, load_run
 from rollfolio.engine.cli.running import run_config
 from rollfolio.engine.files import file_name
 from rollfolio.engine.reports import tearsheets
@@ -23,6 +23,7 @@ from rollfolio.engine.reports.attribution import attribution_views
 from rollfolio.engine.reports.charts import chord_image, comparison_figures
 from rollfolio.engine.reports.holdings import holdings_views
 from rollfolio.engine.results.comparison import Compared
+from rollfolio.errors import RunError
 from rollfolio.estimators import Estimator, LedoitWolf
 from rollfolio.strategies import GMV, Given, MeanVariance, Strategy
 

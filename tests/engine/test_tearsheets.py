@@ -231,7 +231,7 @@ def test_the_table_of_months_is_quantstats_with_blanks_where_there_is_no_bar(mon
 
 
 def test_the_charts_that_take_a_short_cut_show_what_quantstats_own_do():
-    ours, theirs = (panel(700, 2)[name] + 0.002 for name in ("S00", "S01"))
+    ours, theirs = (panel(700, 2, seed=3)[name] + 0.002 for name in ("S00", "S01"))
     figures = list(tearsheets._figures(*(Performance(x, 0 * x, 252) for x in (ours, theirs))))
     pair, quiet = (ours.rename("Strategy"), theirs.rename("Benchmark")), {"show": False}
 
