@@ -276,7 +276,8 @@ def races() -> Iterator[Row]:
         return most
 
     ours(1)
-    few, many, peer = seconds(lambda: ours(20), 3), seconds(lambda: ours(200)), seconds(theirs)
+    rounds = [(seconds(lambda: ours(20), 3), seconds(theirs)) for _ in range(GRID_ROUNDS)]
+    (few, peer), many = np.median(rounds, axis=0), seconds(lambda: ours(200))
     yield "a race of 20 subsets of 100 assets, Ledoit–Wolf and GMV", f"{few:.2f} s", ""
     yield "skfolio's MultipleRandomizedCV, the same", f"{peer / few:.0f} × ours", "30 ×"
     yield "time for 200 subsets over 20", f"{many / few:.1f}", "11"

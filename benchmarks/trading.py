@@ -4,7 +4,7 @@ Both sides are timed whole: ten principal components of the last 504 days, the s
 """
 
 import os
-from collections.abc import Iterator
+from collections.abc import Callable, Iterator
 from pathlib import Path
 
 import numpy as np
@@ -88,8 +88,13 @@ def _row(assets: int, with_impact: bool) -> tuple[str, str]:
     returns, traded, source = _market(assets)
     inputs, weights = (returns, _slow_signal(returns), traded if with_impact else None), {}
     ours(*inputs)
-    mine = seconds(lambda: weights.update(ours=ours(*inputs)), ROUNDS) / len(weights["ours"])
-    peer = seconds(lambda: weights.update(theirs=theirs(*inputs))) / len(weights["theirs"])
+
+    def per_day(side: Callable[..., pd.DataFrame], repeats: int) -> float:
+        time = seconds(lambda: weights.update({side.__name__: side(*inputs)}), repeats)
+        return time / len(weights[side.__name__])
+
+    # A machine's speed wanders, so the sides alternate.
+    mine, peer = np.median([(per_day(ours, 3), per_day(theirs, 1)) for _ in range(ROUNDS)], axis=0)
     alike = weights["ours"].iloc[-2].corr(weights["theirs"].iloc[len(weights["ours"]) - 2])
     work = f"a neutral book of {returns.shape[1]:,} ({source}){', with impact' * with_impact}"
     measured = f"{1e3 * mine:.1f} ms a day; cvxportfolio {peer / mine:.1f} × ours"

@@ -15,7 +15,7 @@ ITERATIVE_FROM = 5000
 # With a greater share of entries, too few rows can be eliminated to pay for it.
 MOST_DENSITY = 0.015
 # Where the rest must be factorised whole, solving for more factors costs more than adding them.
-MOST_FACTORS_SHARE = 0.04
+MOST_FACTORS_SHARE, SHORT_ROW = 0.04, 8
 
 
 def factorise(matrix: Any, *, for_one_solve: bool = False) -> Solver | None:
@@ -71,9 +71,9 @@ class Woodbury:
 
 
 def _is_worth_keeping_apart(matrix: LowRank) -> bool:
-    """Whether it has few factors, or else mostly rows that are short enough to be eliminated."""
+    """Whether it has few factors, or else a rest that is nearly diagonal, as twins leave it."""
     (p, factors), starts = matrix.loadings.shape, matrix.specific.indptr
-    short_rows = np.count_nonzero(starts[1:] - starts[:-1] <= max(1, MOST_DENSITY * p))
+    short_rows = np.count_nonzero(starts[1:] - starts[:-1] <= SHORT_ROW)
     return bool(factors <= MOST_FACTORS_SHARE * p or 2 * short_rows >= p)
 
 
