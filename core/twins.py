@@ -55,7 +55,8 @@ def possible_twins(returns: Array, least: float) -> np.ndarray:
     is_suspect = np.zeros(len(moving), dtype=bool)
     for top in range(0, len(moving), TILE):
         # Each pair is looked at once, in the tile of its first column.
-        rows, closeness = slice(top, top + TILE), sketch[top : top + TILE] @ sketch[top:].T
+        rows = slice(top, top + TILE)
+        closeness = sketch[rows] @ sketch[top:].T
         np.abs(closeness, out=closeness)
         closeness -= half_norms[top:]
         np.fill_diagonal(closeness, -np.inf)

@@ -1,7 +1,7 @@
 """`rollfolio run` and `rollfolio race`."""
 
 from collections.abc import Iterator, Sequence
-from contextlib import contextmanager
+from contextlib import contextmanager, suppress
 from pathlib import Path
 from typing import TYPE_CHECKING, Any
 
@@ -51,13 +51,9 @@ def command_runner(
         )
 
 
-@contextmanager
-def interruptible() -> Iterator[None]:
-    """Ctrl-C goes no further, and leaves no result."""
-    try:
-        yield
-    except KeyboardInterrupt:
-        terminal.say(f"Interrupted. {RESUME}")
+def _interrupted() -> int:
+    terminal.say(f"Interrupted. {RESUME}")
+    return INTERRUPTED
 
 
 @contextmanager
@@ -91,12 +87,12 @@ def run_config(
             if result.manifest["kind"] == "backtest":
                 terminal.show(f"\n{result.manifest.get('answer') or answer(Compared(result))}\n")
         except (OSError, SystemExit) as error:  # Rich exits on a closed pipe
-            unprinted.append(error)  # which must not cost the pages
+            unprinted.append(error)  # Raised once the pages are drawn.
 
     unprinted: list[BaseException] = []
     result = None
     terms = {"report": report, "show_verdict": show_verdict}
-    with interruptible(), command_runner(jobs, scheduler, **terms) as runner:
+    with suppress(KeyboardInterrupt), command_runner(jobs, scheduler, **terms) as runner:
         from rollfolio.engine.results.comparison import Compared
         from rollfolio.engine.results.verdict import answer
         from rollfolio.engine.results.warnings import warnings_of
@@ -108,7 +104,7 @@ def run_config(
             if unprinted:
                 raise unprinted[0]
     if result is None:
-        return INTERRUPTED
+        return _interrupted()
     runner.announce(as_notices(result.manifest.get("warnings", []), result.manifest))
     terminal.say(f"Report: {out / 'report.html'}" if report else f"Results: {out}")
     _say_done(result.manifest)
@@ -170,7 +166,11 @@ def race_config(
     scheduler: str | None,
 ) -> int:
     race = None
-    with interruptible(), resumable(), command_runner(jobs, scheduler, report=report) as runner:
+    with (
+        suppress(KeyboardInterrupt),
+        resumable(),
+        command_runner(jobs, scheduler, report=report) as runner,
+    ):
         from rollfolio.engine.run.races import run_race
         from rollfolio.engine.spec.races import race_from_config
 
@@ -178,7 +178,7 @@ def race_config(
         runner.out = out = out or DEFAULT_ROOT / file_name(spec.name)
         race = run_race(runner, spec)
     if race is None or out is None:
-        return INTERRUPTED
+        return _interrupted()
     notices = as_notices(race.manifest["notices"], race.manifest)
     notices.sort(key=lambda notice: notice.severity != SERIOUS)
     runner.announce(notices[:MOST_PRINTED])

@@ -97,7 +97,7 @@ def largest_step(
     penalty: float,
     edges: int,
 ) -> tuple[float, int]:
-    """Return the largest step, and how many pairs would move beyond the first `edges`."""
+    """Return the largest step, and how many of the pairs after the first `edges` would move."""
     largest, entering = 0.0, 0
     for pair in range(len(rho)):
         i, j = np.uint64(first[pair]), np.uint64(second[pair])

@@ -15,7 +15,9 @@ ITERATIVE_FROM = 5000
 # With a greater share of entries, too few rows can be eliminated to pay for it.
 MOST_DENSITY = 0.015
 # Where the rest must be factorised whole, solving for more factors costs more than adding them.
-MOST_FACTORS_SHARE, SHORT_ROW = 0.04, 8
+MOST_FACTORS_SHARE = 0.04
+# Rows with no more entries, such as twins have, are eliminated at next to no cost.
+SHORT_ROW = 8
 
 
 def factorise(matrix: Any, *, for_one_solve: bool = False) -> Solver | None:
@@ -71,7 +73,7 @@ class Woodbury:
 
 
 def _is_worth_keeping_apart(matrix: LowRank) -> bool:
-    """Whether it has few factors, or else a rest that is nearly diagonal, as twins leave it."""
+    """Whether it has few factors, or at least half of its specific part's rows are short."""
     (p, factors), starts = matrix.loadings.shape, matrix.specific.indptr
     short_rows = np.count_nonzero(starts[1:] - starts[:-1] <= SHORT_ROW)
     return bool(factors <= MOST_FACTORS_SHARE * p or 2 * short_rows >= p)
