@@ -103,7 +103,7 @@ def run_config(
             result = runner.run(spec)
             if unprinted:
                 raise unprinted[0]
-    if result is None:
+    if result is None or out is None:
         return _interrupted()
     runner.announce(as_notices(result.manifest.get("warnings", []), result.manifest))
     terminal.say(f"Report: {out / 'report.html'}" if report else f"Results: {out}")
