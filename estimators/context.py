@@ -15,7 +15,7 @@ from rollfolio.estimators.estimate import EstimationError
 if TYPE_CHECKING:
     import pandas as pd
 
-Result = TypeVar("Result")
+Done = TypeVar("Done")
 
 
 class TableError(ValueError):
@@ -292,10 +292,10 @@ def wants_precision(memory: Memory) -> bool:
     return memory._wants_precision
 
 
-def once(memory: Memory, window: Array, task: Hashable, compute: Callable[[], Result]) -> Result:
+def once(memory: Memory, window: Array, task: Hashable, compute: Callable[[], Done]) -> Done:
     """Do this `task` on a window, unless another part of the fit has. Do not change its result."""
     if (work := memory._work) is None:
         return compute()
     if (key := (id(window), task)) not in work:
         work[key] = compute(), window  # which is kept, so that no other gets its id
-    return cast(Result, work[key][0])
+    return cast(Done, work[key][0])

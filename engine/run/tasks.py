@@ -402,11 +402,12 @@ def _compile_once(parts: Iterable[Any], workers: Workers) -> None:
     A worker checks the cache first, so that this process imports numba only to compile.
     """
     kinds = {type(part): part for part in parts if isinstance(part, Estimator)}
-    estimators = list(filter(has_kernels, kinds.values()))
+    if not (estimators := list(filter(has_kernels, kinds.values()))):
+        return
 
     def receive(are_cached: bool | Died) -> None:
         if are_cached is not True:
             compile_kernels(*estimators)
 
-    jobs = iter([Job(partial(kernels_are_cached, *estimators), receive)] if estimators else [])
+    jobs = iter([Job(partial(kernels_are_cached, *estimators), receive)])
     workers.run(lambda is_idle: next(jobs, None))

@@ -24,6 +24,7 @@ from rollfolio.estimators.models.moments import (
     column_means,
     correlations,
     mean_squares,
+    to_correlations,
     volatilities,
 )
 from rollfolio.estimators.models.space import Space
@@ -138,9 +139,7 @@ class _Components:
         assert matrix is not None
         add_product(matrix, -self.loadings, self.loadings)
         deviations = np.sqrt(matrix.diagonal())
-        matrix *= 1 / deviations
-        matrix *= 1 / deviations[:, None]
-        return np.zeros(len(matrix)), matrix, deviations
+        return np.zeros(len(matrix)), to_correlations(matrix, deviations), deviations
 
 
 def _regression(standardised: Array, factors: Array) -> tuple[Array, Array]:

@@ -93,9 +93,14 @@ def correlations(returns: Array, memory: Memory) -> tuple[Array, Array, Array]:
     """The mean, a new array with the correlations, and the standard deviations, with divisor n."""
     mean, matrix = moments(returns, memory)
     deviations = volatilities(mean, matrix.diagonal(), memory)
-    matrix *= 1 / deviations
-    matrix *= 1 / deviations[:, None]
-    return mean, matrix, deviations
+    return mean, to_correlations(matrix, deviations), deviations
+
+
+def to_correlations(covariance: Array, deviations: Array) -> Array:
+    """In place."""
+    covariance *= 1 / deviations
+    covariance *= 1 / deviations[:, None]
+    return covariance
 
 
 def volatilities(mean: Array, variance: Array, memory: Memory) -> Array:
