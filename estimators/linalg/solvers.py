@@ -16,7 +16,7 @@ ITERATIVE_FROM = 5000
 MOST_DENSITY = 0.015
 # Where the rest must be factorised whole, solving for more factors costs more than adding them.
 MOST_FACTORS_SHARE = 0.04
-# Rows with no more entries, such as twins have, are eliminated at next to no cost.
+# Rows with at most this many entries, such as those of twins, are eliminated at next to no cost.
 SHORT_ROW = 8
 
 

@@ -97,7 +97,7 @@ def correlations(returns: Array, memory: Memory) -> tuple[Array, Array, Array]:
 
 
 def to_correlations(covariance: Array, deviations: Array) -> Array:
-    """In place."""
+    """Scale a covariance to correlations, in place."""
     covariance *= 1 / deviations
     covariance *= 1 / deviations[:, None]
     return covariance
