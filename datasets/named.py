@@ -10,7 +10,7 @@ from http import HTTPStatus
 from pathlib import Path
 from typing import TYPE_CHECKING
 
-from rollfolio.datasets.atomic import replacing
+from rollfolio.datasets.atomic import replacing, write_bytes
 from rollfolio.datasets.options import ReadOptions, RiskFree
 from rollfolio.errors import DataError, nearest
 
@@ -54,9 +54,9 @@ class Dataset:
 
     @property
     def _converted(self) -> Path:
-        import pooch
+        from platformdirs import user_cache_dir
 
-        cache = Path(os.environ.get("ROLLFOLIO_CACHE") or pooch.os_cache("rollfolio"))
+        cache = Path(os.environ.get("ROLLFOLIO_CACHE") or user_cache_dir("rollfolio"))
         return cache / f"{Path(self.file).stem}-{self.sha256[:12]}.parquet"
 
     def is_here(self) -> bool:
@@ -77,27 +77,30 @@ class Dataset:
         folder = os.environ.get("ROLLFOLIO_DATA")
         if not folder or not (path := Path(folder) / self.file).is_file():
             return None
-        if hashlib.sha256(path.read_bytes()).hexdigest() != self.sha256:
+        if not self._is_genuine(path.read_bytes()):
             raise DataError(f"{path} has the wrong SHA-256 checksum. {self._how_to_supply()}")
         return path
 
-    def _download(self, cache: Path) -> Path:
-        import pooch
+    def _is_genuine(self, contents: bytes) -> bool:
+        return hashlib.sha256(contents).hexdigest() == self.sha256
 
-        if not (cache / self.file).exists():
-            logging.getLogger("rollfolio").warning("Downloading %s", self.url + self.file)
-        pooch.get_logger().setLevel(logging.ERROR)
-        downloader = pooch.HTTPDownloader(timeout=TIMEOUT_SECONDS)
+    def _download(self, cache: Path) -> Path:
+        import requests
+
+        path = cache / self.file
+        if path.is_file() and self._is_genuine(path.read_bytes()):
+            return path
+        logging.getLogger("rollfolio").warning("Downloading %s", self.url + self.file)
         try:
-            return Path(
-                pooch.retrieve(
-                    self.url + self.file, self.sha256, self.file, cache, downloader=downloader
-                )
-            )
-        except ValueError:
-            cause = "the download has the wrong SHA-256 checksum, and was discarded"
+            response = requests.get(self.url + self.file, timeout=TIMEOUT_SECONDS)
+            response.raise_for_status()
         except OSError as error:
             cause = _why_it_failed(error, self.url)
+        else:
+            if self._is_genuine(response.content):
+                write_bytes(path, response.content)
+                return path
+            cause = "the download has the wrong SHA-256 checksum, and was discarded"
         raise DataError(f"{self.file} is needed, but {cause}. {self._how_to_supply()}")
 
     def _how_to_supply(self) -> str:

@@ -42,13 +42,13 @@ def server(tmp_path, monkeypatch):
     class Handler(BaseHTTPRequestHandler):
         def do_GET(self):
             self.server.requests += 1
-            self.send_response(200)
+            self.send_response(self.server.status)
             self.send_header("Content-Length", str(len(content)))
             self.end_headers()
             self.wfile.write(self.server.alter(content))
 
     with HTTPServer(("127.0.0.1", 0), Handler) as http:
-        http.requests, http.alter = 0, bytes
+        http.requests, http.alter, http.status = 0, bytes, 200
         threading.Thread(target=http.serve_forever, daemon=True).start()
         local = {
             "url": f"http://127.0.0.1:{http.server_port}/",
@@ -84,6 +84,24 @@ def test_a_bad_download_is_not_kept(server, tmp_path, alter, cause):
     assert list((tmp_path / "cache").iterdir()) == []
     server.alter = bytes
     assert len(read_returns(dataset="test")) == 30
+
+
+def test_a_file_that_is_gone_is_not_taken_for_a_corrupt_one(server):
+    server.status = 404
+    with pytest.raises(DataError, match=r"download failed \(HTTPError 404\)"):
+        read_returns(dataset="test")
+
+
+def test_a_cached_download_is_converted_again_unless_it_is_damaged(server, tmp_path):
+    def read_without_the_parquet():
+        for converted in (tmp_path / "cache").glob("*.parquet"):
+            converted.unlink()
+        assert len(read_returns(dataset="test")) == 30
+        return server.requests
+
+    assert [read_without_the_parquet(), read_without_the_parquet()] == [1, 1]
+    (tmp_path / "cache" / "made-up.rds").write_bytes(b"cut short")
+    assert read_without_the_parquet() == 2
 
 
 def test_offline_it_says_which_file_to_put_where(server, tmp_path, monkeypatch):
