@@ -26,7 +26,11 @@ class Notice(str):
         assets: The names of the assets concerned.
         subject: The setting or table concerned. Repeats with different subjects are shown apart.
 
-    Example: `context.notes.append(Notice("no score for XOM", "no-score", "routine", ["XOM"]))`
+    Example:
+    >>> import rollfolio as rf
+    >>> notice = rf.Notice("no score for XOM", "no-score", "routine", ["XOM"])
+    >>> notice.code, notice.assets
+    ('no-score', ('XOM',))
     """
 
     code: str

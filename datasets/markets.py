@@ -36,6 +36,15 @@ class Market(Settings):
     Settings:
         n_assets, periods: The size of the history, whose periods are days.
         seed: Of the random draws.
+
+    Example:
+    >>> import numpy as np
+    >>> import rollfolio as rf
+    >>> class Independent(rf.Market):
+    ...     def truth(self, rng):
+    ...         return rf.Truth(np.zeros(self.n_assets), 1e-4 * np.eye(self.n_assets))
+    >>> rf.read_returns(market=Independent(n_assets=5)).shape
+    (500, 5)
     """
 
     n_assets: int = Field(default=100, ge=1)
@@ -152,6 +161,9 @@ def simulate(market: Market, options: ReadOptions, file: Path | None) -> Panel:
 class Equity(Market):
     """Daily stock-like returns: a market factor, sector factors and Student-t tails.
 
+    The market has a volatility of 16% a year, a sector 11%, and an asset about 22% of its own.
+    Returns are floored at −95%. It supplies `tables` too, so that a config can try a signal.
+
     Settings:
         n_assets, periods: The size of the history, whose periods are days.
         seed: Of the random draws.
@@ -159,7 +171,11 @@ class Equity(Market):
         degrees_of_freedom: Of the tails. Fewer is heavier.
         signal_ic: The correlation of its table "signal" with the next year's returns.
 
-    Example: `read_returns(market=Equity(n_assets=50))`
+    Example:
+    >>> import rollfolio as rf
+    >>> market = rf.Equity(n_assets=50, periods=500)
+    >>> rf.read_returns(market=market).shape, sorted(market.tables())
+    ((500, 50), ['index', 'market_value', 'signal', 'traded_value'])
     """
 
     n_assets: int = Field(default=150, ge=1)
@@ -219,13 +235,20 @@ class Equity(Market):
 class Toeplitz(Market):
     """Gaussian returns with covariance correlation^|i − j| and normally drawn means.
 
-    From Burman and Banerjee's simulation study.
+    From Burman and Banerjee's simulation study. The variances are about 1, and returns often fall
+    below −100%: it is for measuring errors, not wealth.
 
     Settings:
         n_assets, periods: The size of the history, whose periods are days.
         seed: Of the random draws.
         correlation: Between neighbouring assets.
         mean_variance: The variance of the means per period, across assets.
+
+    Example:
+    >>> import rollfolio as rf
+    >>> returns = rf.read_returns(market=rf.Toeplitz(n_assets=3, periods=5000, correlation=0.5))
+    >>> returns.corr().iloc[0].round(2).tolist()
+    [1.0, 0.5, 0.27]
     """
 
     correlation: float = Field(default=0.15, gt=-1, lt=1)
@@ -243,13 +266,19 @@ class Toeplitz(Market):
 class SparseFactor(Market):
     """Gaussian returns with covariance 0.1 BB′ + I, where B's entries are N(0, 0.01).
 
-    From Burman and Banerjee's simulation study.
+    From Burman and Banerjee's simulation study. The variances are about 1, and returns often fall
+    below −100%: it is for measuring errors, not wealth.
 
     Settings:
         n_assets, periods: The size of the history, whose periods are days.
         seed: Of the random draws.
         factors: The number of B's columns.
         mean_variance: The variance of the means per period, across assets.
+
+    Example:
+    >>> import rollfolio as rf
+    >>> rf.read_returns(market=rf.SparseFactor(n_assets=200, periods=100, factors=3)).shape
+    (100, 200)
     """
 
     factors: int = Field(default=3, ge=1, le=limits.MAX_ASSETS)

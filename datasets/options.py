@@ -92,7 +92,14 @@ class FileOptions(Settings):
 
 
 class RiskFree(FileOptions):
-    """A column of the data, a file (and a column in it), a Series, or a constant rate a year."""
+    """The risk-free rate.
+
+    Settings:
+        rate: A constant, a year.
+        column: A column of the data, which is then no asset; or one of the file in `path`.
+        path, series: A file of its own, or a Series.
+        unit: "annual_percent" or "annual_decimal"; or "percent" or "decimal", per period.
+    """
 
     column: str | None = None
     path: Path | None = None
@@ -172,7 +179,16 @@ class QuoteReading(BesideData):
 
 
 class SideFile(FileOptions):
-    """A file of holdings, prices, groups, costs or members, with its reading options."""
+    """A file of holdings, prices, groups, costs or members, with its reading options.
+
+    Settings:
+        path, frame: The file, or a table in memory.
+        unit: "decimal" or "percent". It is detected by default.
+        kind: For holdings: whether the amounts are "weights", "values" or "shares".
+        cash: For holdings: symbols that count as cash, such as ["VMFXX"].
+        currency: For holdings: the currency that all values are in, whatever the rows say.
+        lots: For holdings: whether the dates are those of purchases, and not of snapshots.
+    """
 
     path: Path | None = None
     frame: Any = Field(default=None, exclude=True, repr=False)

@@ -32,25 +32,34 @@ def read_returns(
     Give one of:
         path: A file, a folder, a pattern, a DataFrame or an Arrow table.
         dataset: A named dataset, such as "sp500-daily" or "ftse100". `rollfolio list` has all.
-        market: A synthetic market, or its name.
+        market: A synthetic market, its name, or its keys: {"name": "equity", "n_assets": 50}.
 
     The other options are the keys of a config's [data] table, of which all may be left out:
-        kind: "returns", "log_returns" or "prices".
+        kind: "returns", "log_returns" or "prices". A column's name may also say log returns.
         unit: "decimal" or "percent", for returns.
         risk_free: A decimal a year; a Series of decimals per period of its own; or a dict with
-            a `column`, a `path` or a `series`, and a `unit`.
+            a `rate`, a `column`, a `path` or a `series`, and a `unit`. It is 0 by default.
         bad_returns: "refuse", "missing" or "keep", for returns that cannot be right.
         adjustments: "auto", "apply" or "ignore", for splits, dividends and delistings in the file.
         assets, exclude: Names to keep, or to leave out.
-        start, end: The first and the last date.
+        start, end: The first and the last date, inclusive.
         periods_per_year: Inferred from the dates by default.
-        table, query, sheet: Where the data is in a DuckDB file or a spreadsheet.
+        table, query: For a DuckDB file with several tables: the one to read, or a SELECT.
+        sheet: A name, or a number from 0. By default, the only sheet that has a table.
         where: The rows to keep, such as {"Series": "EQ"}.
         dated_by: "start" or "end": which day of a week, a month or a quarter its date is.
-        date_column, asset_column, value_column, date_format, timezone, encoding, separator,
-            decimal, missing_values: These overrule what is detected.
+        timezone: The zone in which typed timestamps are dated: by default the file's, else UTC.
+        missing_values: More cells to read as missing, such as ["halted", 0].
+        date_column, asset_column, value_column: The headings, which overrule what is detected.
+        date_format: The same for the dates, as for `strptime`: "%d/%m/%Y".
+        encoding, separator, decimal: The same for a text file. The decimal mark is "." or ",".
 
-    Example: `read_returns("prices.csv", kind="prices", start="2010-01-01")`
+    Example:
+    >>> import pandas as pd
+    >>> import rollfolio as rf
+    >>> prices = pd.DataFrame({"AAA": [100, 102, 99]}, pd.bdate_range("2024-01-02", periods=3))
+    >>> rf.read_returns(prices, kind="prices")["AAA"].round(4).tolist()
+    [0.02, -0.0294]
     """
     import pandas as pd
 

@@ -24,19 +24,23 @@ class Table(FileOptions):
 
     Arguments:
         frame_or_path: Anything that `read_returns` reads; or values by asset, as a Series, a dict
-            or a file with `asset, value`. It is kept as `frame` or as `path`. A dict with a
-            `path` holds these settings, as in a config.
+            or a file with `asset, value`. A dict with a `path` holds these settings.
+        path, frame: The same by keyword: a file, or a table in memory.
         kind: "levels", where each cell holds until its next value; "weights", where each row is a
             whole portfolio, in which an absent asset is 0; or "returns", where a value belongs to
             its own bar alone. "prices" and "log_returns" are turned into returns.
         lag_days: The calendar days from the end of a row's period until it may be known.
-        max_age_days: A value is unknown from so many days after its row's date.
+        max_age_days: A value is unknown once its row's date is more than so many days back.
         unit: "decimal", or "percent" to divide by 100.
         assets, exclude, start, end, asset_column, value_column, table, query, sheet, date_column,
             date_format, timezone, encoding, separator, decimal, missing_values, where, dated_by,
             bad_returns, adjustments: As for `read_returns`.
 
-    Example: `backtest(..., tables={"score": Table("scores.csv", lag_days=45)})`
+    Example:
+    >>> import rollfolio as rf
+    >>> tables = {"mine": rf.Table({"SYN0": 0.6, "SYN1": 0.4}, kind="weights")}
+    >>> rf.optimise(rf.Equity(n_assets=3), rf.Given(table="mine"), tables=tables).weights.tolist()
+    [0.6, 0.4, 0.0]
     """
 
     path: Path | None = None

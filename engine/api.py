@@ -84,11 +84,12 @@ def backtest(
         returns: Simple total returns as decimals, dates by assets, as `read_returns` gives them. Or
             whatever [data] takes: a path, a dataset's name, a `Market`, or a dict of its keys.
         strategies: One `Strategy` or several.
-        window: The number of bars that each estimate sees.
+        window: The number of bars that each estimate sees. Without any estimator it may be 1.
         rebalance: Every so many bars; "weekly", "monthly", "quarterly" or "yearly"; a list of
-            dates; or {"table": name}, for the dates on which that table's rows become known.
+            dates; or {"table": "w"}, for the dates on which that table's rows become known.
         cost_bps: The cost per unit traded, in basis points: 10 is 0.1%.
-        asset_cost_bps: Costs that replace it, by asset: a mapping, a Series or a file.
+        asset_cost_bps: Costs that replace it: {"AAA": 25}, a Series, or a file with
+            `asset, cost_bps`.
         borrow_bps: The fee on short positions, in basis points a year.
         charge_first_trade: Whether the first purchase has a cost and counts as turnover.
         delay: The number of bars between a decision and its trade.
@@ -100,34 +101,45 @@ def backtest(
         on_error: "fail"; "hold", to keep the holdings through a failed fit or allocation; or
             "raise", to let a plugin's own exception through, for a debugger.
         max_gap_days: The calendar days for which an asset without a return is closed, not delisted.
-        min_coverage: The share of the window that an asset must cover, as a decimal.
+        min_coverage: The share of the window on which an asset must be listed, as a decimal.
         delisting_return: What a held asset earns when it is delisted, such as -0.3.
-        membership: Who is eligible: `asset, start, end`, dated lists, or a table of index weights.
+        membership: Who is eligible: a file with `asset, start, end`, dated lists or index weights;
+            or a table's name.
         tables: Other data by name, each a `Table`, or a frame or a file of levels.
-        benchmark: A Series of returns, or a table's name. It is the default baseline.
+        benchmark: The name of a table of returns with one column, or a Series. It is a row of the
+            results, under its name, and the default baseline.
         capital: The starting wealth, in the money of the traded values and of any fees.
-        impact: {"table": name, "coefficient": 1.0}, where the table has the value traded per bar.
-        costs: `Cost` plugins, whose rates are added to those above.
+        impact: Market impact: {"table": "traded_value", "coefficient": 1.0}, where the table has
+            the value traded per bar. It needs `capital`.
+        costs: Further `Cost` plugins, such as [{"name": "fee", "bps": 50}].
         on_closed: "wait", where an order for a closed asset is traded when it opens; or "freeze",
-            where the asset keeps its weight and the others are solved around it.
+            which we recommend, where it keeps its weight and the others are solved around it.
         metrics: `Metric` plugins or their names, each of which adds a column to the summary.
-        baseline: The strategy that the others are measured against, or "cash".
-        factors: Factor returns, or their table's name, for `loadings` and the report.
+        baseline: The strategy that the others are measured against, or "cash". By default it is
+            the benchmark, else "equal-weight".
+        factors: Factor returns, for `loadings` and the report: a frame, a file or a table's name.
         horizon: The bars of `horizon_volatility`: by default 21 days, 4 weeks or 1 slower bar.
         groups: Each asset's group, such as its sector, for `holdings`, `attribution` and the
             report: a mapping, a Series or a file. By default, the strategies' own.
         exposures: Characteristics that count as factors, such as size: the names of some `tables`,
             or the tables themselves by name.
-        risk_free: A decimal a year, a Series of decimals per period, or a dict as in [data].
+        risk_free: A decimal a year, a Series of decimals per period, or a dict as in [data]. By
+            default it is the one that `read_returns` gave the frame, else 0.
         periods_per_year: Inferred from the dates by default.
         bad_returns: "refuse", "missing" or "keep", for returns that cannot be right.
         listeners: Functions that receive every event, in this process.
         jobs: The number of processes that fit.
         scheduler: A Dask scheduler's address, or a client, whose workers then fit.
         out: A folder in which to store the run, with its report.
-        progress: Whether long work shows its progress. By default, in a terminal or a notebook.
+        progress: Whether work that takes over two seconds shows its progress. By default it does,
+            in a terminal or a notebook.
 
-    Example: `backtest(returns, Strategy(Space(), GMV()), window=252, rebalance="monthly").summary`
+    Example:
+    >>> import rollfolio as rf
+    >>> strategy = rf.Strategy("ledoit-wolf", "gmv")
+    >>> result = rf.backtest(rf.Equity(n_assets=30), strategy, window=252, rebalance="monthly")
+    >>> result.summary.set_index("strategy")["annual_volatility"].round(3).to_dict()
+    {'ledoit-wolf+gmv': 0.136, 'equal-weight': 0.156}
     """
     arguments = dict(locals())
     spec = spec_from_call(arguments)
@@ -185,7 +197,12 @@ def latest_weights(
         rounding: "down", toward zero; or "nearest", which spends the cash that this leaves.
         terms: The keywords of `backtest`. The work of a run stored in `out` is reused.
 
-    Example: `latest_weights(returns, Strategy(Space(), GMV()), window=252, rebalance="monthly")`
+    Example:
+    >>> import rollfolio as rf
+    >>> prices = {"SYN0": 50.0, "SYN1": 20.0}
+    >>> terms = {"window": 252, "capital": 10_000, "prices": prices}
+    >>> rf.latest_weights(rf.Equity(n_assets=2), [], **terms)["order"].tolist()
+    [100, 250]
     """
     arguments = _with_defaults(returns, strategies, **terms)
     spec = spec_from_call(arguments)
@@ -227,7 +244,12 @@ def optimise(
             `groups` and `exposures`; and those of `read_returns`, such as `kind`. `min_history` is
             63 by default. With an `Estimate`, `periods_per_year` is 252 by default.
 
-    Example: `optimise(prices.pct_change(), Strategy("ledoit-wolf", GMV(long_only=True))).weights`
+    Example:
+    >>> import rollfolio as rf
+    >>> returns = rf.read_returns(market=rf.Equity(n_assets=4))
+    >>> portfolio = rf.optimise(returns, rf.Strategy("ledoit-wolf", rf.GMV(long_only=True)))
+    >>> portfolio.weights.round(2).to_dict()
+    {'SYN0': 0.24, 'SYN1': 0.38, 'SYN2': 0.15, 'SYN3': 0.22}
     """
     reading = {key: terms.pop(key) for key in READING_KEYS & terms.keys()}
     arguments = _with_defaults(returns, strategy, window=window, **terms)
@@ -251,7 +273,12 @@ def signal_report(returns: Any, table: Any, horizons: Iterable[int] = HORIZONS) 
         table: The signal: a frame of dates by assets, a file, or a `Table` with its `lag_days`.
         horizons: Numbers of bars.
 
-    Example: `signal_report(returns, Table("scores.csv", lag_days=1), horizons=(5, 21))`
+    Example:
+    >>> import rollfolio as rf
+    >>> market = rf.Equity(signal_ic=0.2)
+    >>> report = rf.signal_report(market, market.tables()["signal"], horizons=(5, 21))
+    >>> report["ic"].round(3).tolist()
+    [0.029, 0.062]
     """
     given = list(horizons) if isinstance(horizons, Iterable) else [horizons]
     if not given or not all(isinstance(bars, Integral) and bars > 0 for bars in given):
@@ -283,7 +310,11 @@ def compare(
         metrics: `Metric` plugins or their names, beside those that the runs had.
         horizon: The bars of `horizon_volatility`. By default the first run's own.
 
-    Example: `compare([first, second], baseline="auto+gmv").save("table.tex")`
+    Example:
+    >>> import rollfolio as rf
+    >>> strategy = rf.Strategy("ledoit-wolf", "gmv")
+    >>> result = rf.backtest(rf.Equity(n_assets=4), strategy, window=252, rebalance="monthly")
+    >>> rf.compare(result, start="2002-01-01").save("table.tex")
     """
     report = checked(ReportOptions, {"metrics": metrics, "horizon": horizon}, ConfigError)
     comparison = Compared(results, baseline, start, end, report.metrics, report.horizon)
@@ -312,14 +343,22 @@ def race(
             datasets' names or paths will do too.
         strategies: One `Strategy` or several.
         window, windows: One window or several, for the markets that set none.
-        offsets: The number of evenly spaced shifts of the rebalance day.
-        subsets: {"assets": 100, "count": 5} draws five sets of 100 assets from each market.
+        offsets: The number of evenly spaced shifts of the rebalance day. With 3, and a rebalance
+            every 21 bars, offsets 0, 1 and 2 are 0, 7 and 14 bars later.
+        subsets: {"assets": 100, "count": 5} draws five sets of 100 assets from each market, the
+            same for every strategy. A market with no more has one. `count` is at most 100,000.
         periods: By name, a first and a last date. Each is reported beside "all".
-        seed: Decides the subsets.
+        seed: With a market's label, it decides the subsets.
         baseline: The strategy that the others are measured against; equal weights by default.
         settings: The other keywords of `backtest`, such as `rebalance`, `jobs` and `out`.
 
-    Example: `race({"us": us, "uk": uk}, strategies, window=252, rebalance=21, offsets=3).verdict`
+    Example:
+    >>> import rollfolio as rf
+    >>> markets = {"a": rf.Equity(n_assets=9, seed=1), "b": rf.Equity(n_assets=9, seed=2)}
+    >>> strategies = [rf.Strategy("ledoit-wolf", "gmv"), rf.Strategy("diagonal", "gmv")]
+    >>> race = rf.race(markets, strategies, window=252, rebalance=63, offsets=2)
+    >>> race.ranking["ratio"].round(2).to_dict()
+    {'ledoit-wolf+gmv': 0.89, 'diagonal+gmv': 0.93, 'equal-weight': 1.0}
     """
     arguments = _with_defaults(None, strategies, window=window, baseline=baseline, **settings)
     keys = {"windows": windows, "offsets": offsets, "subsets": subsets, "periods": periods}
@@ -351,14 +390,19 @@ def study(
     Arguments:
         markets: A `Market`, its name or a dict of its keys; or a list of those.
         strategies: One `Strategy` or several. All see the same draws.
-        sizes: Pairs of n periods and p assets.
-        replications: The number of draws of each market and size.
-        seed: Decides the draws.
+        sizes: Pairs of n periods and p assets, such as [[100, 50], [200, 100]].
+        replications: The number of draws of each market and size, at most 1,000,000.
+        seed: With the market's name, n, p and the replication, it alone decides the draws.
         baseline: A strategy's name; by default the first that never fails. Under each allocator,
             the others are compared with its estimator.
         jobs, scheduler, out, progress: As for `backtest`.
 
-    Example: `study("toeplitz", strategies, sizes=[(100, 50)], replications=200).save("a.tex")`
+    Example:
+    >>> import rollfolio as rf
+    >>> strategies = [rf.Strategy("ledoit-wolf", "gmv"), rf.Strategy("sample", "gmv")]
+    >>> result = rf.study("equity", strategies, sizes=[(100, 50)], replications=20)
+    >>> result.summary.set_index("strategy")["variance_loss"].round(1).to_dict()
+    {'ledoit-wolf+gmv': 1.5, 'sample+gmv': 2.3}
     """
     arguments = dict(locals())
     spec = study_from_call(arguments)

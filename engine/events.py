@@ -1,7 +1,14 @@
-"""What listeners receive. docs/python.md has the order within a bar.
+"""What listeners receive.
 
 A listener is any function of one event. Weights have an entry for every asset in the data, except
 in a `Decision`, and must not be changed.
+
+Within a bar, events come in this order: `Delisted`, `Returned`, `Earned`, `Drifted`,
+`UniverseChanged`, `Fitted`, `Decided` or `Skipped`, `Noted`, `Unfilled`, `CapExceeded`,
+`LiquidityAssumed`, `Rebalanced`, `Filled`, `Paid`, `Ruined` and `BarClosed`. But a delayed trade or
+a fill comes before the day's decision, and a strategy that a bar's returns ruin is paid and ruined
+at once. `Earned`, `Drifted` and `Paid` come on each bar out of sample, and `BarClosed` on each from
+the first rebalance on.
 """
 
 from collections.abc import Callable
@@ -111,7 +118,7 @@ class Skipped(Event):
 
 @dataclass(frozen=True, slots=True)
 class Noted(Event):
-    """A row for the table of notices. The `kind` "failure" means that a cost failed."""
+    """A notice about costs, frozen assets or a limit. The `kind` "failure" means a cost failed."""
 
     strategy: str
     kind: str

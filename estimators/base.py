@@ -33,6 +33,16 @@ class Estimator(Component):
     To write one, subclass it, declare the settings as pydantic fields and define `fit`. Every
     estimator also takes a `label`, which is its name in the results. To read tables, set
     `needs_context = True` and define `fit(returns, context)`.
+
+    Example:
+    >>> import numpy as np
+    >>> import rollfolio as rf
+    >>> class Recent(rf.Estimator):
+    ...     bars: int = 60
+    ...     def fit(self, returns):
+    ...         variances = returns[-self.bars :].var(axis=0)
+    ...         return rf.Estimate(returns.mean(axis=0), covariance=np.diag(variances))
+    >>> rf.check_estimator(Recent)
     """
 
     needs_context: ClassVar[bool] = False

@@ -44,6 +44,12 @@ class Estimate:
 
     `assets` names the entries, if the mean or the matrix had labels or `fit` had a DataFrame. A
     labelled argument, here or of a method, is then matched by name.
+
+    Example:
+    >>> import rollfolio as rf
+    >>> estimate = rf.Estimate(mean=[0.0, 0.0], covariance=[[4.0, 1.0], [1.0, 2.0]])
+    >>> estimate.variance([0.5, 0.5])
+    2.0
     """
 
     assets: Names | None

@@ -28,10 +28,19 @@ class Allocator(Component):
 
     To write one, subclass it, declare the settings as pydantic fields and define `allocate`. Set
     `needs_held = True` to read `context.held`, and `uses_mean = False` if `estimate.mean` is not
-    used. Every allocator also takes a `label`, which is its name in the results.
+    used. With `needs_estimate = False` it runs without an estimator. Every allocator also takes a
+    `label`, which is its name in the results.
 
     Its weights are scaled to a strategy's volatility target, and around frozen assets. Set
     `takes_mandate = True` to apply both yourself, from `context.mandate`, as the optimisers do.
+
+    Example:
+    >>> import rollfolio as rf
+    >>> class InverseVolatility(rf.Allocator):
+    ...     def allocate(self, estimate, context):
+    ...         inverse = estimate.variances**-0.5
+    ...         return inverse / inverse.sum()
+    >>> rf.check_allocator(InverseVolatility)
     """
 
     # Set to True to receive `context.held`. The strategy's dates then run in order, on one core.

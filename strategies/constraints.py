@@ -55,6 +55,13 @@ class Constraint(Component):
 
     To write one, subclass it, declare the settings as pydantic fields and define `limits`. Set
     `needs_held = True` to read `context.held` or `context.wealth`.
+
+    Example:
+    >>> import rollfolio as rf
+    >>> class Capped(rf.Constraint):
+    ...     def limits(self, estimate, context):
+    ...         yield rf.Bounds(upper=2 / len(context.assets))
+    >>> rf.check_constraint(Capped)
     """
 
     needs_held: ClassVar[bool] = False
@@ -205,6 +212,14 @@ class GroupBounds(Constraint):
     Settings:
         groups: Each asset's group or groups: a mapping, a Series, or a file with `asset, group`.
         group_bounds: The (least, most) total weight by group. "*" stands for every other group.
+
+    Example:
+    >>> import rollfolio as rf
+    >>> sectors = {"SYN0": "banks", "SYN1": "banks", "SYN2": "mines", "SYN3": "shops"}
+    >>> limit = rf.GroupBounds(groups=sectors, group_bounds={"banks": (0, 0.3)})
+    >>> strategy = rf.Strategy("ledoit-wolf", rf.GMV(constraints=[limit]))
+    >>> rf.optimise(rf.Equity(n_assets=4), strategy).weights.round(2).tolist()
+    [0.08, 0.22, 0.34, 0.36]
     """
 
     groups: GroupsOfAssets = Field(default=None, description="a file with asset and group")

@@ -92,6 +92,13 @@ class Cost(Component):
 
     To write one, subclass it, declare the settings as pydantic fields and define `rates`. The
     ledger, the optimiser, share orders and the capacity curve all use the sum of a run's rates.
+
+    Example:
+    >>> import rollfolio as rf
+    >>> class StampDuty(rf.Cost):
+    ...     def rates(self, context):
+    ...         return rf.Rates(buy=0.005)
+    >>> rf.check_cost(StampDuty)
     """
 
     @abstractmethod
@@ -261,7 +268,12 @@ class Proportional(Cost):
         table: A table of half-spreads, as decimals. An asset that it does not know pays `bps`, or
             without that the 95th percentile of the others, and this is recorded.
 
-    Example: `Proportional(buy_bps=55, sell_bps=5)`
+    Example:
+    >>> import rollfolio as rf
+    >>> costs = [rf.Proportional(buy_bps=55, sell_bps=5)]
+    >>> result = rf.backtest(rf.Equity(n_assets=4), [], window=252, costs=costs)
+    >>> result.summary["annual_cost"].round(4).tolist()
+    [0.007]
     """
 
     bps: NonNegativeFloat | None = Field(default=None, description="of the value traded")
@@ -332,7 +344,12 @@ class Commission(Cost):
         per_order: Money for each asset that is traded.
         minimum: The least that an order costs.
 
-    Example: `Commission(per_share=0.005, prices="close", minimum=1)`
+    Example:
+    >>> import rollfolio as rf
+    >>> costs = [rf.Commission(per_order=1)]
+    >>> result = rf.backtest(rf.Equity(n_assets=4), [], window=252, costs=costs, capital=1e5)
+    >>> result.summary["annual_cost"].round(4).tolist()
+    [0.0072]
     """
 
     per_share: NonNegativeFloat = Field(default=0.0, description="money; it needs prices")
@@ -377,7 +394,12 @@ class Impact(Cost):
         table: A table of the value traded per bar, in the money of `capital`.
         coefficient: Published estimates are between 0.5 and 1.
 
-    Example: `Impact(table="traded_value")`
+    Example:
+    >>> import rollfolio as rf
+    >>> costs = [rf.Impact(table="traded_value")]
+    >>> result = rf.backtest(rf.Equity(n_assets=4), [], window=252, costs=costs, capital=1e8)
+    >>> result.summary["annual_cost"].round(4).tolist()
+    [0.0076]
     """
 
     table: str = Field(description="the value traded per bar")
@@ -410,7 +432,13 @@ class Borrow(Cost):
         table: A table of fees a year, as decimals. An asset that it does not know pays `bps`, or
             without that the 95th percentile of the others, and this is recorded.
 
-    Example: `Borrow(bps=50)`
+    Example:
+    >>> import rollfolio as rf
+    >>> short = rf.Strategy(None, rf.Given(weights={"SYN0": 1.3, "SYN1": -0.3}))
+    >>> costs = [rf.Borrow(bps=50)]
+    >>> result = rf.backtest(rf.Equity(n_assets=4), short, window=252, costs=costs)
+    >>> result.summary["annual_cost"].round(4).tolist()
+    [0.0015, 0.0]
     """
 
     bps: NonNegativeFloat | None = Field(default=None, description="a year, on short positions")
@@ -458,7 +486,13 @@ class Margin(_YearlyRate):
     Settings:
         bps: Basis points a year.
 
-    Example: `Margin(bps=100)`
+    Example:
+    >>> import rollfolio as rf
+    >>> levered = rf.Strategy(None, rf.Given(weights={"SYN0": 0.75, "SYN1": 0.75}))
+    >>> costs = [rf.Margin(bps=100)]
+    >>> result = rf.backtest(rf.Equity(n_assets=4), levered, window=252, costs=costs)
+    >>> result.summary["annual_cost"].round(4).tolist()
+    [0.005, 0.0]
     """
 
     def rates(self, context: CostContext) -> Rates:
@@ -472,7 +506,12 @@ class Fee(_YearlyRate):
     Settings:
         bps: Basis points a year.
 
-    Example: `Fee(bps=75)`
+    Example:
+    >>> import rollfolio as rf
+    >>> costs = [rf.Fee(bps=75)]
+    >>> result = rf.backtest(rf.Equity(n_assets=4), [], window=252, costs=costs)
+    >>> result.summary["annual_cost"].round(4).tolist()
+    [0.0075]
     """
 
     def rates(self, context: CostContext) -> Rates:

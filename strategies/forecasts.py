@@ -38,6 +38,13 @@ class Forecast(Component):
     """Immutable settings that turn an estimate and its context into mean excess returns.
 
     To write one, subclass it, declare the settings as pydantic fields and define `predict`.
+
+    Example:
+    >>> import rollfolio as rf
+    >>> class Reversal(rf.Forecast):
+    ...     def predict(self, estimate, context):
+    ...         return -0.01 * context.returns[-5:].mean(axis=0)
+    >>> rf.check_allocator(Reversal)
     """
 
     @abstractmethod
@@ -81,7 +88,15 @@ InformationCoefficient = Annotated[float, Field(ge=-1, le=1)]
 
 @register_forecast("sample")
 class SampleMean(Forecast):
-    """The estimate's own mean, which for the built-in estimators is the window's."""
+    """The estimate's own mean, which for the built-in estimators is the window's.
+
+    Example:
+    >>> import rollfolio as rf
+    >>> forecast = rf.SampleMean()
+    >>> strategy = rf.Strategy("ledoit-wolf", rf.MeanVariance(forecast=forecast))
+    >>> rf.optimise(rf.Equity(n_assets=4), strategy).weights.round(2).tolist()
+    [0.33, 0.21, 0.16, 0.29]
+    """
 
     def predict(self, estimate: Estimate, context: Context) -> Array:
         return estimate.mean
@@ -93,6 +108,13 @@ class BayesStein(Forecast):
 
     With m that portfolio's mean and d = μ − m1, the forecast is μ − φd, where
     φ = (p + 2) / (p + 2 + n d′Ωd).
+
+    Example:
+    >>> import rollfolio as rf
+    >>> forecast = rf.BayesStein()
+    >>> strategy = rf.Strategy("ledoit-wolf", rf.MeanVariance(forecast=forecast))
+    >>> rf.optimise(rf.Equity(n_assets=4), strategy).weights.round(2).tolist()
+    [0.24, 0.38, 0.16, 0.22]
     """
 
     def predict(self, estimate: Estimate, context: Context) -> Array:
@@ -113,6 +135,13 @@ class Momentum(Forecast):
         lookback: In bars; the whole window by default.
         skip: The last so many of them are left out; a twelfth by default.
         ic: The correlation of the scores with the next year's returns.
+
+    Example:
+    >>> import rollfolio as rf
+    >>> forecast = rf.Momentum(lookback=252, skip=21)
+    >>> strategy = rf.Strategy("ledoit-wolf", rf.MeanVariance(forecast=forecast))
+    >>> rf.optimise(rf.Equity(n_assets=4), strategy).weights.round(2).tolist()
+    [0.25, 0.44, 0.06, 0.25]
     """
 
     lookback: PositiveInt | None = Field(default=None, description="bars; the window by default")
@@ -149,7 +178,12 @@ class FromTable(Forecast):
         values: "annual_returns", which are excess returns as decimals, or "scores" in any unit.
         ic: The correlation of the scores with the next year's returns.
 
-    Example: `MeanVariance(budget=0, forecast=FromTable(table="signal", values="scores"))`
+    Example:
+    >>> import rollfolio as rf
+    >>> forecast = rf.FromTable(table="signal", values="scores")  # the market's own table
+    >>> strategy = rf.Strategy("ledoit-wolf", rf.MeanVariance(forecast=forecast))
+    >>> rf.optimise(rf.Equity(n_assets=4), strategy).weights.round(2).tolist()
+    [0.21, 0.46, 0.08, 0.25]
     """
 
     table: str
@@ -183,6 +217,14 @@ class BlackLitterman(Forecast):
         views: A table of annual excess returns, as decimals. An unknown value is no view.
         risk_aversion: The index's excess return over its variance.
         confidence: c, above 0 and at most 1. At 1 the views hold exactly.
+
+    Example:
+    >>> import rollfolio as rf
+    >>> tables = {"size": {"SYN0": 5, "SYN1": 3, "SYN2": 2}, "views": {"SYN1": 0.0, "SYN2": 0.12}}
+    >>> forecast = rf.BlackLitterman(weights="size", views="views")
+    >>> strategy = rf.Strategy("ledoit-wolf", rf.MaxSharpe(forecast=forecast))
+    >>> rf.optimise(rf.Equity(n_assets=3), strategy, tables=tables).weights.round(2).tolist()
+    [0.59, 0.1, 0.31]
     """
 
     weights: str = Field(description="a table of index weights or market values")
@@ -217,7 +259,12 @@ class Combine(Forecast):
         forecasts: The parts, or their names.
         weights: Each part's share, in any unit; equal by default.
 
-    Example: `Combine(forecasts=[Momentum(), FromTable(table="value", values="scores")])`
+    Example:
+    >>> import rollfolio as rf
+    >>> forecast = rf.Combine(forecasts=["momentum", "bayes-stein"], weights=[2, 1])
+    >>> strategy = rf.Strategy("ledoit-wolf", rf.MeanVariance(forecast=forecast))
+    >>> rf.optimise(rf.Equity(n_assets=4), strategy).weights.round(2).tolist()
+    [0.24, 0.33, 0.19, 0.24]
     """
 
     forecasts: tuple[InnerForecast, ...] = Field(min_length=1)

@@ -91,7 +91,11 @@ class Strategy:
         max_scale: The most that they are scaled by.
         trigger: What says, on each bar of `rebalance`, whether to act; by default it does.
 
-    Example: `Strategy(Space(), GMV(long_only=True), window=504, target_volatility=0.10)`
+    Example:
+    >>> import rollfolio as rf
+    >>> strategy = rf.Strategy("ledoit-wolf", rf.GMV(long_only=True), target_volatility=0.10)
+    >>> strategy.name
+    'ledoit-wolf+gmv'
     """
 
     estimator: Estimator | None

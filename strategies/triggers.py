@@ -20,6 +20,13 @@ class Trigger(Component):
 
     To write one, subclass it, declare the settings as pydantic fields and define `fires`. It is
     not asked before the first purchase.
+
+    Example:
+    >>> import rollfolio as rf
+    >>> class OnMondays(rf.Trigger):
+    ...     def fires(self, context):
+    ...         return context.date.weekday() == 0
+    >>> rf.check_trigger(OnMondays)
     """
 
     @abstractmethod
@@ -48,7 +55,13 @@ class Drift(Trigger):
     Settings:
         band: A difference of weights, as a decimal: with 0.05, a 60% target may drift to 65%.
 
-    Example: `Strategy(None, Given(weights={"SPY": 0.6, "AGG": 0.4}), trigger=Drift(band=0.05))`
+    Example:
+    >>> import rollfolio as rf
+    >>> mix = rf.Given(weights={"SYN0": 0.6, "SYN1": 0.4})
+    >>> strategy = rf.Strategy(None, mix, "60/40", trigger=rf.Drift(band=0.05))
+    >>> result = rf.backtest(rf.Equity(n_assets=2), strategy, window=1)
+    >>> result.rebalances.groupby("strategy").size().to_dict()
+    {'60/40': 13, 'equal-weight': 1259}
     """
 
     band: NonNegativeFloat = Field(default=0.05, description="a difference of weights")

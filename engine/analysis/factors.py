@@ -1,8 +1,8 @@
 """A portfolio's risk and return by factor, and what a shock does to the assets.
 
 The factors are the market, each group and each exposure. The groups add up to the market, so their
-returns are restricted to a mean of zero, weighted by their numbers of assets. docs/methods.md has
-the formulas.
+returns are restricted to a mean of zero, weighted by their numbers of assets. The formulas are in
+docs/methods/risk.md.
 """
 
 from collections.abc import Collection, Iterable, Mapping, Sequence

@@ -300,6 +300,13 @@ class Metric(Component):
 
     To write one, subclass it, declare the settings as pydantic fields and define `measure`. Its
     column in the summary and in comparisons is named by its `label`, or else as it is registered.
+
+    Example:
+    >>> import rollfolio as rf
+    >>> class WorstWeek(rf.Metric):
+    ...     def measure(self, record):
+    ...         return record.net.rolling(5).sum().min()
+    >>> rf.check_metric(WorstWeek)
     """
 
     @abstractmethod

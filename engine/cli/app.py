@@ -106,7 +106,9 @@ def race(
 
 
 @app.command()
-def init(folder: Annotated[Path, typer.Argument(metavar="[DIR]")] = Path()) -> None:
+def init(
+    folder: Annotated[Path, typer.Argument(metavar="[DIR]", help="Where to write them.")] = Path(),
+) -> None:
     """Write a commented config and an example plugin."""
     from rollfolio.engine.cli.listing import write_starter
 
@@ -125,7 +127,10 @@ def list_names(
 
 @app.command()
 def check(file: DataFile, kind: Kind = None, unit: Unit = None, overrides: Reading = None) -> None:
-    """Say how a file, or a config's data and tables, are read, and what is suspect in it."""
+    """Say how a file, or a config's data and tables, are read, and what is suspect in it.
+
+    It exits with 2 if a run would refuse the data.
+    """
     from rollfolio.engine.cli.data import check_file
 
     check_file(file, _with_flags(kind, unit, overrides))
@@ -142,7 +147,7 @@ def import_file(
         bool, typer.Option("--overwrite", help="Replace OUT if it exists.")
     ] = False,
 ) -> None:
-    """Convert a file to clean returns in Parquet or DuckDB."""
+    """Convert a file to clean returns in Parquet or DuckDB: date, asset, return, and any rf."""
     from rollfolio.engine.cli.data import convert_file
 
     convert_file(file, _with_flags(kind, unit, overrides), out, overwrite)
@@ -171,7 +176,7 @@ def compare(
         int | None, typer.Option(min=1, metavar="BARS", help="Of the horizon volatility.")
     ] = None,
 ) -> None:
-    """Compare stored runs, on the dates that they share."""
+    """Compare stored runs, on the dates that they share. They must have the same frequency."""
     from rollfolio.engine.cli.listing import compare_runs
 
     compare_runs(folders, out, baseline, start, end, horizon)
@@ -184,7 +189,7 @@ def weights(
         Path | None, typer.Option(help="Weights, values or shares by asset.")
     ] = None,
     out: Annotated[
-        Path | None, typer.Option(help="A .csv, .xlsx or .parquet file to write.")
+        Path | None, typer.Option(help="A .csv, .tsv, .xlsx or .parquet file to write.")
     ] = None,
     strategy: Annotated[str | None, typer.Option(help="Only this strategy.")] = None,
     overrides: Overrides = None,

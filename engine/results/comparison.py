@@ -61,11 +61,18 @@ class ComparedStrategy:
 
 
 class Compared:
-    """What `compare` returns. Its constructor, and members that docs/python.md omits, are private.
+    """What `compare` returns. Only `table`, `verdict`, `baseline` and `save` are public.
 
     A strategy goes by its label here: its short label, after its run's name if there are several.
     Each run keeps all of its own bars from the first shared period to the last, so that its wealth
-    skips none. `dates` are the shared periods, as the first run dates them.
+    skips none.
+
+    Example:
+    >>> import rollfolio as rf
+    >>> strategy = rf.Strategy("ledoit-wolf", "gmv")
+    >>> result = rf.backtest(rf.Equity(n_assets=30), strategy, window=252, rebalance="monthly")
+    >>> rf.compare(result).table["volatility_ratio"].dropna().round(2).to_dict()
+    {'ledoit-wolf+gmv': 0.87}
     """
 
     def __init__(

@@ -20,11 +20,20 @@ class Portfolio:
     """What `optimise` returns.
 
     Attributes:
-        weights: A Series with every asset of the data. What they leave of 1 is cash.
+        weights: A Series with every asset of the data. What they leave of 1 is cash. A frame's
+            labels are kept, and an `Estimate`'s are text.
         left_out: A Series of reasons, by the assets that were not eligible.
         estimate: The estimator's fit of the eligible assets. None if the strategy has none.
         annual_volatility: What that predicts, uncorrected; without one, the window's own figure.
-        notices: Every guess, repair and limit that gave way, routine ones too.
+        notices: Every guess, repair and limit that gave way. Serious ones are also logged.
+
+    Example:
+    >>> import rollfolio as rf
+    >>> portfolio = rf.optimise(rf.Equity(n_assets=4), rf.Strategy("ledoit-wolf", "hrp"))
+    >>> portfolio.risk()["share"].round(2).to_dict()
+    {'SYN0': 0.26, 'SYN1': 0.29, 'SYN2': 0.24, 'SYN3': 0.21}
+    >>> portfolio.stress(shocks={"market": -0.1})["move"].round(2).to_dict()
+    {'SYN0': -0.1, 'SYN1': -0.08, 'SYN2': -0.11, 'SYN3': -0.1}
     """
 
     def __init__(
@@ -70,8 +79,6 @@ class Portfolio:
                 compound return in it. Until it began to trade, it moves as the others imply.
             shocks: Or else moves as decimals, by the name of an asset, a group or "market". Every
                 other asset moves as the estimate implies.
-
-        Example: `portfolio.stress(period=("2020-02-20", "2020-03-23"))["contribution"].sum()`
         """
         notices: list[Notice] = []
         if (period is None) == (shocks is None):
@@ -124,7 +131,12 @@ class Portfolio:
         )
 
     def plot(self, chart: str = "weights") -> Any:
-        """A plotly figure. `chart` is "weights", "risk", "frontier", "correlation" or "network"."""
+        """Draw a plotly figure.
+
+        Arguments:
+            chart: "weights"; "risk", for each asset's share; "frontier"; "correlation"; or
+                "network", for the strongest partial correlations.
+        """
         from rollfolio.engine.reports import one_portfolio as charts
 
         def frontier() -> charts.Figure:

@@ -87,11 +87,20 @@ class CellMeans:
 
 @dataclass(frozen=True, eq=False, repr=False)
 class Race:
-    """What `race` returns. Its constructor, and members that docs/races.md omits, are private.
+    """What `race` returns.
+
+    Only `verdict`, `ranking`, `table`, `cells`, `tests`, `warnings`, `assets`, `plot` and `save`
+    are public.
 
     `cells` has a row per market, window, offset, subset, period and strategy, with the summary's
     columns and the estimate's log_loss, market_bias and spread_bias. `tests` has, by market, window
-    and strategy, the confidence set and the paired tests on the baseline. `manifest` has the rest.
+    and strategy, the confidence set and the paired tests on the baseline.
+
+    Example:
+    >>> import rollfolio as rf
+    >>> race = rf.race(["equity"], rf.Strategy("qis", "gmv"), window=252, rebalance=126)
+    >>> race.table("annual_volatility").iloc[:, 0].round(3).to_dict()
+    {'qis+gmv': 0.08, 'equal-weight': 0.163}
     """
 
     manifest: dict[str, Any]
@@ -326,7 +335,15 @@ def write_race_files(race: Race, folder: Path, report: bool) -> None:
 
 
 def load_race(run: str | Path) -> Race:
-    """Open a race that was stored, by its folder or, as `run`, by its name under runs/out."""
+    """Open a race that was stored, by its folder or, as `run`, by its name under runs/out.
+
+    Example:
+    >>> import rollfolio as rf
+    >>> strategy = rf.Strategy("qis", "gmv")
+    >>> stored = rf.race(["equity"], strategy, window=252, rebalance=126, out="my-race")
+    >>> rf.load_race("my-race").verdict == stored.verdict
+    True
+    """
     folder, manifest = complete_run(run)
     if manifest["kind"] != "race":
         raise ConfigError(f"{folder} is no race: open it with load_run")

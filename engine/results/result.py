@@ -122,6 +122,15 @@ class Result:
 
     The tables are DataFrames, whose columns docs/results.md explains. `manifest` has the settings,
     the data's description and the versions, and `folder` is where the run is stored, if it is.
+
+    Example:
+    >>> import rollfolio as rf
+    >>> strategy = rf.Strategy("ledoit-wolf", "gmv")
+    >>> result = rf.backtest(rf.Equity(n_assets=4), strategy, window=252, rebalance="monthly")
+    >>> result.weights_wide("ledoit-wolf+gmv").iloc[-1].round(2).tolist()
+    [0.28, 0.35, 0.2, 0.17]
+    >>> result.attribution("ledoit-wolf+gmv", "2003", "2003")["contribution"].round(3).to_dict()
+    {'SYN3': 0.143, 'SYN2': 0.058, 'SYN0': 0.048, 'SYN1': 0.002, 'cash': 0.0, 'costs': 0.0}
     """
 
     def __init__(
@@ -341,8 +350,6 @@ class Result:
             start, end: Dates, months or years, inclusive. Each is widened to its whole month.
             by: "asset", "group" or "factor".
             against: Another strategy, or "cash". It then adds up to the difference of the returns.
-
-        Example: `result.attribution("auto+gmv", "2023", "2023", "group", against="equal-weight")`
         """
         return attribution.attribution(self, strategy, start, end, by, against)
 
@@ -616,7 +623,14 @@ def _completed_rebalances(run: Result) -> pd.DataFrame:
 
 
 def load_run(run: str | Path) -> Result:
-    """Open a complete `run`, by its folder or by its name under runs/out."""
+    """Open a complete `run`, by its folder or by its name under runs/out.
+
+    Example:
+    >>> import rollfolio as rf
+    >>> rf.backtest(rf.Equity(n_assets=4), [], window=252).save("my-run")
+    >>> rf.load_run("my-run").summary["strategy"].tolist()
+    ['equal-weight']
+    """
     folder, manifest = complete_run(run)
     if manifest["kind"] == "race":
         raise ConfigError(f"{folder} is a race: see its report.html, or open it with load_race")

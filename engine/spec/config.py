@@ -39,6 +39,13 @@ ENTRY_POINT_GROUP = "rollfolio.plugins"
 
 
 class Config(Settings):
+    """A config's top level.
+
+    Settings:
+        name: The run's name, and its folder under runs/out. By default, the file's name.
+        plugins: Python files to load first, which register your own plugins.
+    """
+
     name: str = Field(min_length=1)
     plugins: list[Path] = []
     data: DataOptions

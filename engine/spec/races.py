@@ -52,6 +52,18 @@ class Subsets(Settings):
 
 
 class RaceOptions(Settings):
+    """The keys of [race]. `race` explains those that it shares.
+
+    Settings:
+        markets: By default, the one in [data]. Each is a dataset's name, a path, or a table with a
+            `label`, any keys of [data] and [backtest], and `tables` of its own. The other keys of
+            a shared [data] table apply to each market that can take them.
+        windows: For the markets that set none; by default, that of [backtest]. With no window at
+            all, it is 252 days, 104 weeks or 60 months, rebalanced every 21, 4 or 3.
+        rebalance_by_frequency: Choose every `rebalance` that is not set in that way, even where
+            there is a window.
+    """
+
     windows: tuple[PositiveInt, ...] = ()
     offsets: PositiveInt = 1
     subsets: Subsets | None = None

@@ -135,6 +135,19 @@ class StudyOptions(Settings):
 
 
 class ReportOptions(Settings):
+    """The keys of [report].
+
+    Settings:
+        baseline: The strategy that the others are measured against: by default the benchmark, else
+            "equal-weight". "cash" is the risk-free rate, which suits a dollar-neutral book.
+        factors: The name of a table of factor returns, for each strategy's alpha and loadings.
+        metrics: Metrics to add to the summary, such as ["sortino", "calmar"].
+        horizon: The bars of `horizon_volatility`: by default 21 days, 4 weeks or 1 slower bar.
+        groups: A side file of groups, such as sectors, for holdings, attribution and risk. By
+            default, the strategies' own.
+        exposures: The names of tables of characteristics, such as size, that count as factors.
+    """
+
     baseline: str | None = None
     factors: str | None = None
     metrics: Metrics = ()

@@ -22,6 +22,12 @@ class LowRank:
     `specific` is a scipy sparse matrix, or the vector of a diagonal one.
     `sign` is 1, or -1 as in a factor model's precision.
     If `loadings` has labels, they are the `assets`.
+
+    Example:
+    >>> import numpy as np
+    >>> import rollfolio as rf
+    >>> rf.LowRank(np.array([[1.0], [2.0]]), np.array([0.5, 0.5])).toarray().tolist()
+    [[1.5, 2.0], [2.0, 4.5]]
     """
 
     loadings: Array

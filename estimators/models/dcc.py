@@ -43,7 +43,12 @@ class DCC(TwinAware):
         target: Any estimator, or its name; QIS by default.
         twin_correlation: Assets at least so correlated are fitted as one. 1 turns that off.
 
-    Example: `DCC(horizon=5).fit(returns).covariance`
+    Example:
+    >>> import rollfolio as rf
+    >>> returns = rf.read_returns(market=rf.Equity(n_assets=4))
+    >>> estimate = rf.DCC(horizon=5).fit(returns)
+    >>> ((252 * estimate.variances) ** 0.5).round(3).tolist()
+    [0.289, 0.255, 0.29, 0.31]
     """
 
     horizon: PositiveInt = Field(default=21, le=10_000, description="periods to forecast")

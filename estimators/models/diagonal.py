@@ -14,7 +14,12 @@ from rollfolio.estimators.models.moments import mean_squares, volatilities
 class Diagonal(RollingEstimator):
     """The sample variances, with divisor n, and no covariances.
 
-    Example: `Factor(factors=10, residuals=Diagonal())` is a strict factor model.
+    Example:
+    >>> import rollfolio as rf
+    >>> returns = rf.read_returns(market=rf.Equity(n_assets=4))
+    >>> estimate = rf.Diagonal().fit(returns)
+    >>> estimate.to_frame("correlation")["SYN0"].round(2).tolist()
+    [1.0, 0.0, 0.0, 0.0]
     """
 
     _fits_quickly: ClassVar[bool] = True

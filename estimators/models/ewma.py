@@ -28,7 +28,12 @@ class EWMA(RollingEstimator):
         shrinkage: The share taken off each correlation, above 0 and at most 1; or "auto", after
             Schäfer and Strimmer (2005).
 
-    Example: `EWMA(halflife=63).fit(returns).covariance`
+    Example:
+    >>> import rollfolio as rf
+    >>> returns = rf.read_returns(market=rf.Equity(n_assets=4))
+    >>> estimate = rf.EWMA(halflife=63).fit(returns)
+    >>> ((252 * estimate.variances) ** 0.5).round(3).tolist()
+    [0.284, 0.292, 0.292, 0.303]
     """
 
     halflife: PositiveFloat | None = Field(default=None, description="half the window by default")

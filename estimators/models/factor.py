@@ -51,7 +51,11 @@ class Factor(RollingEstimator):
             table of factor returns, on which each asset is regressed with an intercept.
         residuals: Any estimator, or its name; Ledoit–Wolf by default.
 
-    Example: `Factor(factors=5, residuals=Nodewise()).fit(returns)`
+    Example:
+    >>> import rollfolio as rf
+    >>> strategy = rf.Strategy(rf.Factor(factors=1, residuals=rf.Diagonal()), "gmv")
+    >>> rf.optimise(rf.Equity(n_assets=4), strategy).weights.round(2).tolist()
+    [0.23, 0.44, 0.13, 0.19]
     """
 
     factors: Factors = Field(default=3, description="principal components, or a table's name")
@@ -199,7 +203,11 @@ class FactorSpace(TwinAware):
         iterations, tolerance: SPACE's rounds, and its largest coordinate step that may be left.
         twin_correlation: Assets at least so correlated are fitted as one. 1 turns that off.
 
-    Example: `FactorSpace(factors=1).fit(returns)`
+    Example:
+    >>> import rollfolio as rf
+    >>> returns = rf.read_returns(market=rf.Equity(n_assets=30))
+    >>> rf.FactorSpace(factors=1).fit(returns).diagnostics["edges"]
+    388
     """
 
     factors: Factors = Field(default=3, description="principal components, or a table's name")

@@ -28,7 +28,12 @@ class Gerber(RollingEstimator):
     Settings:
         threshold: As a share of each asset's volatility, with divisor n.
 
-    Example: `Gerber().fit(returns).covariance`
+    Example:
+    >>> import rollfolio as rf
+    >>> returns = rf.read_returns(market=rf.Equity(n_assets=4))
+    >>> estimate = rf.Gerber().fit(returns)
+    >>> estimate.to_frame("correlation")["SYN0"].round(2).tolist()
+    [1.0, 0.22, 0.26, 0.17]
     """
 
     threshold: float = Field(default=0.5, gt=0, lt=1, description="a share of the volatility")

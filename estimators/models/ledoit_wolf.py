@@ -28,7 +28,12 @@ class LedoitWolf(RollingEstimator):
         target: F. "identity", "constant-correlation" or "single-factor".
         center: Whether S is taken about the mean. Only "identity" allows False.
 
-    Example: `LedoitWolf(target="single-factor").fit(returns).covariance`
+    Example:
+    >>> import rollfolio as rf
+    >>> returns = rf.read_returns(market=rf.Equity(n_assets=4))
+    >>> estimate = rf.LedoitWolf(target="single-factor").fit(returns)
+    >>> estimate.to_frame("correlation")["SYN0"].round(2).tolist()
+    [1.0, 0.32, 0.4, 0.31]
     """
 
     target: Literal["identity", "constant-correlation", "single-factor"] = "identity"

@@ -26,7 +26,11 @@ class Nodewise(TwinAware):
         patience: A path is left once the criterion is this many coefficients above its best.
         twin_correlation: Assets at least so correlated are fitted as one. 1 turns that off.
 
-    Example: `Nodewise().fit(returns).precision`
+    Example:
+    >>> import rollfolio as rf
+    >>> returns = rf.read_returns(market=rf.Equity(n_assets=30))
+    >>> rf.Nodewise().fit(returns).diagnostics["edges"]
+    200
     """
 
     published: bool = Field(default=False, description="as the authors' code; for replication")

@@ -37,7 +37,11 @@ class Poet(RollingEstimator):
         threshold: C, or "auto" for the least from 0.5 up that leaves R positive definite.
         rule: "soft", "hard" or "scad" thresholding.
 
-    Example: `Poet(factors=3).fit(returns).covariance`
+    Example:
+    >>> import rollfolio as rf
+    >>> returns = rf.read_returns(market=rf.Equity(n_assets=30))
+    >>> rf.Poet().fit(returns).diagnostics["factors"]
+    1
     """
 
     factors: NonNegativeInt | Literal["auto"] = Field(

@@ -39,7 +39,12 @@ class QIS(TwinAware):
     Settings:
         twin_correlation: Assets at least so correlated are fitted as one. 1 turns that off.
 
-    Example: `QIS().fit(returns).covariance`
+    Example:
+    >>> import rollfolio as rf
+    >>> returns = rf.read_returns(market=rf.Equity(n_assets=4))
+    >>> estimate = rf.QIS().fit(returns)
+    >>> estimate.to_frame("correlation")["SYN0"].round(2).tolist()
+    [1.0, 0.32, 0.4, 0.3]
     """
 
     _fits_quickly: ClassVar[bool] = True

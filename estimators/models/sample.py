@@ -13,7 +13,14 @@ from rollfolio.estimators.models.moments import moments
 class Sample(RollingEstimator):
     """The centred sample covariance, with divisor n.
 
-    It needs more periods than assets. Example: `Sample().fit(returns).covariance`
+    It needs more periods than assets.
+
+    Example:
+    >>> import rollfolio as rf
+    >>> returns = rf.read_returns(market=rf.Equity(n_assets=4))
+    >>> estimate = rf.Sample().fit(returns)
+    >>> estimate.to_frame("correlation")["SYN0"].round(2).tolist()
+    [1.0, 0.32, 0.4, 0.3]
     """
 
     _fits_quickly: ClassVar[bool] = True

@@ -68,7 +68,11 @@ class Space(TwinAware):
         max_sweeps: The bound on work in a round, past which the fit is reported as unconverged.
         twin_correlation: Assets at least so correlated are fitted as one. 1 turns that off.
 
-    Example: `Space(penalty=0.8).fit(returns).precision`
+    Example:
+    >>> import rollfolio as rf
+    >>> returns = rf.read_returns(market=rf.Equity(n_assets=30))
+    >>> rf.Space(penalty=0.8).fit(returns).diagnostics["edges"]
+    249
     """
 
     weighting: Weighting = "variance"

@@ -88,7 +88,11 @@ class Auto(RollingEstimator):
             plain `fit`, they take the bars to be daily.
             2 is two `Stabilised` `FactorSpace` models. 1 is volatility-scaled SPACE, POET and QIS.
 
-    Example: `Auto(recipe=4).fit(returns)`
+    Example:
+    >>> import rollfolio as rf
+    >>> strategy = rf.Strategy(rf.Auto(recipe=4), "gmv")
+    >>> rf.optimise(rf.Equity(n_assets=4), strategy).weights.round(2).tolist()
+    [0.3, 0.34, 0.15, 0.21]
     """
 
     recipe: Literal[1, 2, 3, 4] = Field(

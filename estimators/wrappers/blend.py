@@ -25,7 +25,12 @@ class Blend(RollingEstimator):
         weights: Each part's share, in any unit, in order or by the parts' names; equal by default.
         combine: "covariances", "precisions" or "portfolios".
 
-    Example: `Blend(estimators=[Space(), QIS()], combine="portfolios").fit(returns)`
+    Example:
+    >>> import rollfolio as rf
+    >>> blend = rf.Blend(estimators=[rf.Space(), rf.QIS()], combine="portfolios")
+    >>> strategy = rf.Strategy(blend, "gmv")
+    >>> rf.optimise(rf.Equity(n_assets=4), strategy).weights.round(2).tolist()
+    [0.24, 0.38, 0.16, 0.22]
     """
 
     estimators: tuple[InnerEstimator, ...] = Field(min_length=1)

@@ -32,7 +32,14 @@ class Calibrated(RollingEstimator):
         estimator: Any estimator, or its name; Ledoit–Wolf by default.
         halflife: Of the exponential average, in periods.
 
-    Example: `Calibrated(estimator=Space()).fit(returns).variance(weights)`
+    Example:
+    >>> import rollfolio as rf
+    >>> returns = rf.read_returns(market=rf.Equity(n_assets=30))
+    >>> plain, calibrated = rf.Space(), rf.Calibrated(estimator=rf.Space())
+    >>> for estimator in (plain, calibrated):
+    ...     print(f"{(252 * estimator.fit(returns).variance([1 / 30] * 30)) ** 0.5:.1%}")
+    11.4%
+    15.6%
     """
 
     estimator: InnerEstimator = LedoitWolf()

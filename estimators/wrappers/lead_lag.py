@@ -42,7 +42,12 @@ class LeadLag(RollingEstimator):
         market_decay: θ in gₜ = θ gₜ₋₁ + (1 − θ) fₜ₋₁. 0 turns step 1 off.
         smoothing: φ. 0 turns step 2 off.
 
-    Example: `LeadLag(estimator=QIS(), smoothing=0.3).fit(returns)`
+    Example:
+    >>> import rollfolio as rf
+    >>> returns = rf.read_returns(market=rf.Equity(n_assets=4))
+    >>> estimate = rf.LeadLag(estimator=rf.QIS(), smoothing=0.3).fit(returns)
+    >>> estimate.to_frame("correlation")["SYN0"].round(2).tolist()
+    [1.0, 0.3, 0.41, 0.3]
     """
 
     estimator: InnerEstimator = LedoitWolf()

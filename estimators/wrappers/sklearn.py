@@ -20,7 +20,12 @@ class Sklearn(Estimator):
         estimator: The object, its class, or the class's dotted name. Each fit gets a new copy.
         params: Arguments for that class.
 
-    Example: `Sklearn("sklearn.covariance.OAS").fit(returns)`
+    Example:
+    >>> import rollfolio as rf
+    >>> returns = rf.read_returns(market=rf.Equity(n_assets=4))
+    >>> estimate = rf.Sklearn("sklearn.covariance.OAS").fit(returns)
+    >>> estimate.to_frame("correlation")["SYN0"].round(2).tolist()
+    [1.0, 0.32, 0.4, 0.3]
     """
 
     estimator: Any = Field(description='the object, or its class as "sklearn.covariance.OAS"')

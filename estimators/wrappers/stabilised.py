@@ -59,7 +59,12 @@ class Stabilised(TwinAware):
         volatility_mix: Pairs of a half-life and its share, such as [[0.1, 0.7], [4, 0.3]].
         twin_correlation: Assets at least so correlated are fitted as one. 1 turns that off.
 
-    Example: `Stabilised(estimator=FactorSpace(), volatility_halflife=0.1).fit(returns)`
+    Example:
+    >>> import rollfolio as rf
+    >>> returns = rf.read_returns(market=rf.Equity(n_assets=4))
+    >>> estimate = rf.Stabilised(estimator=rf.QIS(), volatility_halflife=0.1).fit(returns)
+    >>> ((252 * estimate.variances) ** 0.5).round(3).tolist()
+    [0.249, 0.242, 0.261, 0.271]
     """
 
     estimator: InnerEstimator = QIS()

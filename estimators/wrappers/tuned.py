@@ -39,7 +39,12 @@ class Tuned(RollingEstimator):
         estimator, grid: One estimator, and lists of values for its settings, to be crossed.
         folds: The number of blocks. A fit costs about this many fits of each candidate.
 
-    Example: `Tuned(estimator=Space(), grid={"penalty": [0.6, 0.8, 1]}).fit(returns)`
+    Example:
+    >>> import rollfolio as rf
+    >>> returns = rf.read_returns(market=rf.Equity(n_assets=30))
+    >>> tuned = rf.Tuned(estimator=rf.Space(), grid={"penalty": [0.6, 0.8, 1]})
+    >>> tuned.fit(returns).diagnostics["choice"]
+    'space-weighted(penalty=0.6)'
     """
 
     estimators: tuple[InnerEstimator, ...] = ()

@@ -30,7 +30,12 @@ class VolScaled(RollingEstimator):
         estimator: Any estimator, or its name; Ledoit–Wolf by default.
         halflife: Of the average, in periods; half the window by default.
 
-    Example: `VolScaled(estimator=QIS(), halflife=63).fit(returns)`
+    Example:
+    >>> import rollfolio as rf
+    >>> returns = rf.read_returns(market=rf.Equity(n_assets=4))
+    >>> estimate = rf.VolScaled(estimator=rf.QIS(), halflife=63).fit(returns)
+    >>> ((252 * estimate.variances) ** 0.5).round(3).tolist()
+    [0.293, 0.298, 0.298, 0.307]
     """
 
     estimator: InnerEstimator = LedoitWolf()

@@ -44,10 +44,15 @@ class Constrained(OptimisingAllocator):
     That difference is what is minimised, whatever `objective` is, so `relative_to` serves only the
     limits. The nearest portfolio may sell short, unless `long_only` is set.
 
-    Example: `Constrained(allocator=HRP(), long_only=True, max_weight=0.1, cost_horizon=100)`
-
     Settings:
         allocator: The one whose weights are wanted. Unless `budget` is set, it is their sum.
+
+    Example:
+    >>> import rollfolio as rf
+    >>> allocator = rf.Constrained(allocator=rf.HRP(), long_only=True, max_weight=0.3)
+    >>> strategy = rf.Strategy("ledoit-wolf", allocator)
+    >>> rf.optimise(rf.Equity(n_assets=4), strategy).weights.round(2).tolist()
+    [0.26, 0.3, 0.23, 0.22]
     """
 
     allocator: InnerAllocator = Field(description="whose weights are wanted")
@@ -108,7 +113,12 @@ class Mix(Allocator):
         allocators: The sleeves. None may read the holdings, which only the whole book has.
         weights: Each one's share of wealth, as a decimal; equal by default. The rest is cash.
 
-    Example: `Mix(allocators=[RiskParity(), Top(forecast=Momentum(), count=3)], weights=[0.7, 0.3])`
+    Example:
+    >>> import rollfolio as rf
+    >>> sleeves = [rf.RiskParity(), rf.Top(forecast="momentum", count=1)]
+    >>> strategy = rf.Strategy("ledoit-wolf", rf.Mix(allocators=sleeves, weights=[0.7, 0.3]))
+    >>> rf.optimise(rf.Equity(n_assets=4), strategy).weights.round(2).tolist()
+    [0.17, 0.2, 0.46, 0.17]
     """
 
     allocators: tuple[InnerAllocator, ...] = Field(min_length=1, description="the sleeves")

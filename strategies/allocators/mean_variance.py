@@ -40,9 +40,15 @@ def per_period(annual_target: float, context: Context) -> float:
 @register("gmv")
 @with_shared_settings_explained
 class GMV(OptimisingAllocator):
-    """The global minimum-variance portfolio: Ω1 / 1′Ω1 when nothing constrains it.
+    """The global minimum-variance portfolio (Markowitz, 1952).
 
-    Markowitz (1952). Example: `GMV(long_only=True, max_weight=0.05)`
+    It is Ω1 / 1′Ω1 when nothing constrains it.
+
+    Example:
+    >>> import rollfolio as rf
+    >>> strategy = rf.Strategy("ledoit-wolf", rf.GMV(long_only=True, max_weight=0.35))
+    >>> rf.optimise(rf.Equity(n_assets=4), strategy).weights.round(2).tolist()
+    [0.25, 0.35, 0.17, 0.23]
     """
 
     uses_mean: ClassVar[bool] = False
@@ -58,17 +64,22 @@ class GMV(OptimisingAllocator):
 @register("markowitz")
 @with_shared_settings_explained
 class Markowitz(OptimisingAllocator):
-    """The least variance at a target mean excess return t.
+    """The least variance at a target mean excess return t (Markowitz, 1952).
 
     Without constraints, w = [(B − tA) a + (tC − A) b] / (BC − A²), where a = Ω1, b = Ωμ, A = 1′b,
     B = μ′b and C = 1′a.
 
-    Markowitz (1952). Example: `Markowitz(annual_target=0.10, max_leverage=1.6)`
-
-    Settings, of which one is needed:
+    Settings, of which one of the first two is needed:
         target: t, as a decimal per period.
         annual_target: t, as a decimal a year, which is compounded: 0.10 is 10%.
-    Its other setting, `forecast`, gives μ. It is the window's mean by default.
+        forecast: What gives μ, or its name. It is the window's mean by default.
+
+    Example:
+    >>> import rollfolio as rf
+    >>> returns = rf.read_returns(market=rf.Equity(n_assets=4))
+    >>> strategy = rf.Strategy("ledoit-wolf", rf.Markowitz(annual_target=0.10))
+    >>> rf.optimise(returns, strategy).weights.round(2).tolist()
+    [-0.07, 0.94, 0.13, -0.01]
     """
 
     target: float | None = Field(default=None, description="excess return per period")
@@ -125,12 +136,16 @@ class Markowitz(OptimisingAllocator):
 class MeanVariance(OptimisingAllocator):
     """Maximises μ′w − ½ risk_aversion · w′Σw, both annual (Markowitz, 1952).
 
-    Example: `MeanVariance(risk_aversion=10, budget=0, forecast=Momentum())`
-
     Settings:
         risk_aversion: More takes less risk. It is 5 by default, and a stock index's is about 2.5.
         forecast: What gives μ, or its name. It is the window's mean by default.
         max_volatility: A bound on the estimate's own figure, as a decimal a year.
+
+    Example:
+    >>> import rollfolio as rf
+    >>> strategy = rf.Strategy("ledoit-wolf", rf.MeanVariance(risk_aversion=10, budget=0))
+    >>> rf.optimise(rf.Equity(n_assets=4), strategy).weights.round(2).tolist()
+    [0.05, -0.09, 0.0, 0.04]
     """
 
     forecast: InnerForecast = SampleMean()
@@ -170,10 +185,16 @@ class MaxSharpe(LimitedAllocator):
     """The portfolio with the highest Sharpe ratio: Ωμ / 1′Ωμ when nothing constrains it.
 
     Tobin's (1958) tangency portfolio. It is highly levered where 1′Ωμ is near 0.
+    `on_infeasible` also covers a date on which no portfolio has the highest ratio.
 
     Settings:
         forecast: What gives μ, or its name. It is the window's mean by default.
-    `on_infeasible` also covers a date on which no portfolio has the highest ratio.
+
+    Example:
+    >>> import rollfolio as rf
+    >>> strategy = rf.Strategy("ledoit-wolf", rf.MaxSharpe(long_only=True, max_weight=0.6))
+    >>> rf.optimise(rf.Equity(n_assets=4), strategy).weights.round(2).tolist()
+    [0.38, 0.13, 0.17, 0.33]
     """
 
     forecast: InnerForecast = SampleMean()

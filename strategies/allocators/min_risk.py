@@ -39,7 +39,7 @@ class MinRisk(OptimisingAllocator):
     Against costs, twice the semivariance counts as the variance. CVaR and CDaR count as volatility
     does at 10% a year: CDaR as it stands, and CVaR as the volatility of normal returns with it.
 
-    Rockafellar and Uryasev (2000). Example: `Strategy(None, MinRisk(risk="cvar", long_only=True))`
+    The linear program for CVaR is Rockafellar and Uryasev's (2000).
 
     Settings:
         risk: "cvar", the mean of the worst losses; "semivariance", the mean square of the returns'
@@ -47,6 +47,12 @@ class MinRisk(OptimisingAllocator):
         level: With 0.95, the worst are 5% of the periods.
         annual_target: The least mean excess return, as a decimal a year, which is compounded.
         forecast: What gives the means for that, or its name. It is the window's mean by default.
+
+    Example:
+    >>> import rollfolio as rf
+    >>> strategy = rf.Strategy(None, rf.MinRisk(risk="cvar", long_only=True))
+    >>> rf.optimise(rf.Equity(n_assets=4), strategy).weights.round(2).tolist()
+    [0.15, 0.42, 0.18, 0.25]
     """
 
     risk: Measure = "cvar"

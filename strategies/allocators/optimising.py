@@ -79,11 +79,12 @@ LIMITS_EXPLAINED = """
         constraints: A list of `Constraint` plugins. The keys below are short for built-in ones.
         long_only: Whether short positions are forbidden.
         min_weight, max_weight: Bounds on each weight.
-        asset_bounds: The (least, most) weight of some assets, by name.
+        asset_bounds: The (least, most) weight of some assets: {"AAA": [0, 0.05]}.
         max_leverage: A bound on Σ|w|. A 130/30 portfolio has 1.6.
         max_assets, min_position: The most holdings, and the smallest that is not 0.
         groups: Each asset's group or groups: a mapping, a Series, or a file with `asset, group`.
-        group_bounds: The (least, most) total weight by group. "*" stands for every other group.
+        group_bounds: The (least, most) total weight by group: {"Energy": [0, 0.1], "*": [0, 0.3]}.
+            "*" stands for every other group.
         exposure_bounds: The (least, most) of Σ wᵢ xᵢ, by the name of a table x. "beta" is built in:
             to the equal-weighted portfolio, under the estimate.
         relative_to: A table of index weights or market values. group_bounds and exposure_bounds
@@ -93,7 +94,8 @@ LIMITS_EXPLAINED = """
         on_infeasible: "fail", or "hold" to keep the holdings on a date where these conflict.
 
     Trading rules. The last two do not bind the first purchase, and give way to the limits:
-        max_participation: {"table": name, "share": 0.05} bounds each trade by the traded value.
+        max_participation: {"table": "traded_value", "share": 0.05} bounds each trade by that share
+            of the value traded per bar. It needs `capital`.
         max_turnover: A bound on Σ|trade| per rebalance, forced sales included.
         no_trade_band: Changes of weight smaller than this are not made.
     """

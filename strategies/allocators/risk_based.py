@@ -30,6 +30,12 @@ class InverseVariance(Allocator):
     """Weights in proportion to 1 / variance.
 
     It is the minimum-variance portfolio of assets that are taken to be uncorrelated.
+
+    Example:
+    >>> import rollfolio as rf
+    >>> strategy = rf.Strategy("ledoit-wolf", rf.InverseVariance())
+    >>> rf.optimise(rf.Equity(n_assets=4), strategy).weights.round(2).tolist()
+    [0.24, 0.31, 0.23, 0.22]
     """
 
     uses_mean: ClassVar[bool] = False
@@ -47,7 +53,12 @@ class RiskParity(Allocator):
     Settings:
         budgets: b, in any unit: by asset, or as a table's name. An asset without one is not held.
 
-    Example: `RiskParity(budgets={"SPY": 2, "TLT": 1, "GLD": 1})`
+    Example:
+    >>> import rollfolio as rf
+    >>> allocator = rf.RiskParity(budgets={"SYN0": 2, "SYN1": 1, "SYN2": 1, "SYN3": 1})
+    >>> strategy = rf.Strategy("ledoit-wolf", allocator)
+    >>> rf.optimise(rf.Equity(n_assets=4), strategy).weights.round(2).tolist()
+    [0.35, 0.25, 0.19, 0.21]
     """
 
     budgets: Annotated[dict[str, float] | str | None, BeforeValidator(by_name)] = Field(
@@ -137,6 +148,12 @@ class HRP(Allocator):
 
     Settings:
         linkage: How clusters are joined: "single", "complete", "average" or "ward".
+
+    Example:
+    >>> import rollfolio as rf
+    >>> strategy = rf.Strategy("ledoit-wolf", rf.HRP(linkage="ward"))
+    >>> rf.optimise(rf.Equity(n_assets=4), strategy).weights.round(2).tolist()
+    [0.25, 0.31, 0.22, 0.21]
     """
 
     linkage: Literal["single", "complete", "average", "ward"] = "single"

@@ -33,6 +33,11 @@ class EqualWeight(Allocator):
     """The same weight on every eligible asset.
 
     It needs no estimator, and every backtest runs it as the benchmark "equal-weight".
+
+    Example:
+    >>> import rollfolio as rf
+    >>> rf.optimise(rf.Equity(n_assets=4), rf.EqualWeight()).weights.tolist()
+    [0.25, 0.25, 0.25, 0.25]
     """
 
     uses_mean: ClassVar[bool] = False
@@ -55,7 +60,11 @@ class Given(Allocator):
         weights: The same weights for every date, by asset, as decimals.
         normalise: Whether to scale the eligible assets' values to sum to 1.
 
-    Example: `Strategy(None, Given(weights={"SPY": 0.6, "AGG": 0.4}), rebalance="quarterly")`
+    Example:
+    >>> import rollfolio as rf
+    >>> strategy = rf.Strategy(None, rf.Given(weights={"SYN0": 0.6, "SYN1": 0.4}))
+    >>> rf.optimise(rf.Equity(n_assets=4), strategy).weights.round(2).tolist()
+    [0.6, 0.4, 0.0, 0.0]
     """
 
     table: str | None = Field(default=None, description="a table of weights by date")
@@ -142,7 +151,11 @@ class Top(Allocator):
             compound excess return, a table's its value, and any other the forecast per period.
         keep: A held asset stays for as long as it ranks in the top `keep`.
 
-    Example: `Strategy(None, Top(forecast=Momentum(), share=0.1, short=True))`
+    Example:
+    >>> import rollfolio as rf
+    >>> strategy = rf.Strategy(None, rf.Top(forecast=rf.Momentum(), count=1, short=True))
+    >>> rf.optimise(rf.Equity(n_assets=4), strategy).weights.round(2).tolist()
+    [0.0, -1.0, 1.0, 0.0]
     """
 
     forecast: InnerForecast = SampleMean()

@@ -41,7 +41,12 @@ class Skfolio(InfeasibleAware):
         params: Arguments for it. A choice such as `risk_measure` may be given by name: "CVAR".
         on_infeasible: "fail", or "hold" to keep the holdings on a date where it finds no weights.
 
-    Example: `Skfolio("MeanRisk", params={"risk_measure": "CVAR"})`
+    Example:
+    >>> import rollfolio as rf
+    >>> allocator = rf.Skfolio("MeanRisk", params={"max_weights": 0.35})
+    >>> strategy = rf.Strategy("ledoit-wolf", allocator)
+    >>> rf.optimise(rf.Equity(n_assets=4), strategy).weights.round(2).tolist()
+    [0.25, 0.35, 0.17, 0.23]
     """
 
     optimiser: Any = Field(default="MeanRisk", description="the object, or its class's name")
