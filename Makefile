@@ -6,10 +6,14 @@ PACKAGES := datasets engine estimators strategies
 unexport PYTHONDONTWRITEBYTECODE
 INSTALL := install --quiet --no-compile
 
-.PHONY: demo test test-long test-wheel pytest test-lowest lint paper bench bench-data bench-scale league clean
+.PHONY: demo docs test test-long test-wheel pytest test-lowest lint paper bench bench-data bench-scale league clean
 
 demo: .venv/installed
 	$(BIN)/rollfolio run demo
+
+docs: .venv/installed-docs
+	$(BIN)/sphinx-build --fresh-env --fail-on-warning --quiet docs build/site
+	@echo "Open build/site/index.html"
 
 test: lint pytest
 
@@ -21,10 +25,12 @@ test-long: .venv/installed-dev
 	ROLLFOLIO_SEED_FACTOR=10 $(BIN)/pytest --numprocesses auto --dist loadgroup -m seeded
 
 # The demo as on a slim container: from a wheel, with no extra, and no program on the PATH.
-test-wheel:
-	rm -rf build/lib build/wheel && $(PYTHON) -m venv build/wheel
-	build/wheel/bin/pip wheel --quiet --no-deps --wheel-dir build/wheel .
-	build/wheel/bin/pip $(INSTALL) build/wheel/rollfolio-*.whl
+# The wheel is built from the source archive, so it shows that both are whole.
+test-wheel: .venv/installed-dev
+	rm -rf build/wheel && $(PYTHON) -m venv build/wheel
+	$(BIN)/python -m build --quiet --outdir build/wheel/dist
+	$(BIN)/twine check --strict build/wheel/dist/*
+	build/wheel/bin/pip $(INSTALL) build/wheel/dist/*.whl
 	cd build/wheel && timeout 300 env -i PATH=/nonexistent HOME="$$PWD" bin/rollfolio run demo
 	test -s build/wheel/runs/out/demo/tearsheets/equal-weight.html
 
@@ -63,7 +69,7 @@ bench-scale: .venv/installed
 	$(BIN)/python benchmarks/scale.py
 
 clean:
-	rm -rf .venv build dist *.egg-info
+	rm -rf .venv build dist docs/generated *.egg-info
 
 $(BIN)/python:
 	$(PYTHON) -c 'import sys; sys.exit(sys.version_info < (3, 11) and "Rollfolio needs Python 3.11 or later")'

@@ -1,4 +1,4 @@
-"""How often each test finds a difference, in simulation: the table in docs/methods.md."""
+"""How often each test finds a difference, in simulation: see docs/methods/statistics.md."""
 
 import numpy as np
 

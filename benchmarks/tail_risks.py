@@ -1,4 +1,4 @@
-"""The table of docs/methods.md that races min-risk against minimum variance."""
+"""The table of docs/methods/allocators.md that races min-risk against minimum variance."""
 
 import common
 import numpy as np

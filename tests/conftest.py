@@ -1,5 +1,7 @@
 import gc
 import os
+import shutil
+from pathlib import Path
 
 import pytest
 
@@ -39,3 +41,16 @@ def no_pages(monkeypatch):
         publish(runner, result)
 
     monkeypatch.setattr(Runner, "publish", without_report)
+
+
+@pytest.fixture(scope="module")
+def browser():
+    from playwright.sync_api import sync_playwright
+
+    quiet = ["--disable-background-networking", "--disable-component-update", "--disable-sync"]
+    with sync_playwright() as playwright:
+        found = shutil.which("chromium") or shutil.which("google-chrome")
+        if not found and not Path(playwright.chromium.executable_path).exists():
+            assert not os.environ.get("CI"), "CI must install Chromium"
+            pytest.skip("no chromium on PATH, so no page can be opened")
+        yield playwright.chromium.launch(executable_path=found, args=quiet)

@@ -1,5 +1,6 @@
-"""The docs' examples run, and the references name every key."""
+"""The examples in the manual and the docstrings run, and the manual's links lead somewhere."""
 
+import doctest
 import json
 import re
 import shlex
@@ -12,17 +13,15 @@ import pytest
 from forked import run_forked
 from helpers import ROOT, cli, copy_as_installed
 
-from rollfolio.datasets.markets import MARKETS
-from rollfolio.engine.spec import config as schema
-from rollfolio.estimators.base import ESTIMATORS
-from rollfolio.strategies.base import ALLOCATORS
-from rollfolio.strategies.constraints import CONSTRAINTS
-from rollfolio.strategies.costs import COSTS
-from rollfolio.strategies.forecasts import FORECASTS
-from rollfolio.strategies.triggers import TRIGGERS
+import rollfolio as rf
 
 BLOCK = r"^```(\w+)\n(.*?)^```"
-PAGES = [ROOT / "README.md", *sorted((ROOT / "docs").glob("*.md"))]
+PAGES = [
+    page
+    for folder in (".", "docs", "docs/methods")
+    for page in sorted((ROOT / folder).glob("*.md"))
+]
+WITH_EXAMPLES = [name for name in rf.__all__ if ">>>" in (getattr(rf, name).__doc__ or "")]
 
 
 @pytest.mark.parametrize("page", PAGES, ids=lambda page: page.name)
@@ -35,7 +34,7 @@ def test_examples_run_and_links_lead_somewhere(page, tmp_path):
         elif language == "python":
             done = run_forked(code, [], tmp_path)
             assert done.returncode == 0, done.stderr
-        else:
+        elif language != "math":
             assert language == "sh"
             for command in re.findall(r"^rollfolio (?!.*--scheduler)(.*)", code, re.MULTILINE):
                 cli(tmp_path, *shlex.split(command))
@@ -43,13 +42,20 @@ def test_examples_run_and_links_lead_somewhere(page, tmp_path):
         assert (page.parent / link).exists(), link
 
 
-def test_the_references_name_every_key():
-    text = "".join(page.read_text("utf-8") for page in PAGES)
-    named = ESTIMATORS.classes | ALLOCATORS.classes | FORECASTS.classes | MARKETS.classes
-    named |= CONSTRAINTS.classes | COSTS.classes | TRIGGERS.classes
-    models = [schema.DataOptions, schema.BacktestOptions, schema.StudyOptions, *named.values()]
-    words = {*named, *(key for model in models for key in model.model_fields)}
-    assert [word for word in words if f"`{word}" not in text] == []
+@pytest.mark.parametrize("name", WITH_EXAMPLES)
+def test_a_docstrings_example_runs_on_its_own_and_prints_what_it_says(name, no_pages):
+    text, names = getattr(rf, name).__doc__, {"__name__": "__main__"}
+    example = doctest.DocTestParser().get_doctest(text, names, name, None, 0)
+    outcome = doctest.DocTestRunner(verbose=False).run(example)
+    assert outcome.attempted and not outcome.failed
+
+
+def test_each_main_class_and_function_has_an_example():
+    """The others are errors, short forms of GMV's keys, or shown in their plugin's example."""
+    helpers = r"(check|register)_\w+|\w*(Error|Context)|Bounds|Exposure|Memory|Rates|Record|Truth"
+    others = set(rf.__all__) - {*WITH_EXAMPLES, "events"}
+    main = {name for name in others if not re.fullmatch(helpers, name)}
+    assert {name for name in main if not issubclass(getattr(rf, name), rf.Constraint)} == set()
 
 
 def test_the_examples_pass_pyright_against_the_installed_layout(tmp_path):
@@ -58,8 +64,7 @@ def test_the_examples_pass_pyright_against_the_installed_layout(tmp_path):
         pytest.skip("pyright is not installed: it comes with the extra [dev]")
     copy_as_installed(tmp_path / "site")
     (tmp_path / "examples").mkdir()
-    cells = json.loads((ROOT / "docs/example.ipynb").read_text("utf-8"))["cells"]
-    codes = ["\n".join("".join(cell["source"]) for cell in cells if cell["cell_type"] == "code")]
+    codes = [script.read_text("utf-8") for script in sorted(ROOT.glob("examples/*.py"))]
     for page in PAGES:
         blocks = re.findall(BLOCK, page.read_text("utf-8"), re.DOTALL | re.MULTILINE)
         codes += [code for language, code in blocks if language == "python"]
@@ -71,12 +76,3 @@ def test_the_examples_pass_pyright_against_the_installed_layout(tmp_path):
     command = [pyright, "--pythonpath", sys.executable]
     done = subprocess.run(command, cwd=tmp_path, capture_output=True, text=True)
     assert done.returncode == 0, done.stdout + done.stderr
-
-
-def test_the_example_notebook_runs_and_has_no_outputs(tmp_path):
-    cells = json.loads((ROOT / "docs" / "example.ipynb").read_text("utf-8"))["cells"]
-    code = [cell for cell in cells if cell["cell_type"] == "code"]
-    assert code and not any(cell["outputs"] or cell["execution_count"] for cell in code)
-    script = "\n".join("".join(cell["source"]) for cell in code)
-    done = run_forked(script, [], tmp_path)
-    assert done.returncode == 0, done.stderr

@@ -99,13 +99,6 @@ def test_the_interface_changes_only_on_purpose():
     assert lines == (DATA / "interface.txt").read_text("utf-8").splitlines()
 
 
-@pytest.mark.parametrize("path", MODULES)
-def test_the_python_page_has_every_public_name(path):
-    page = (ROOT / "docs" / "python.md").read_text("utf-8")
-    names = module_at(path).__all__
-    assert [name for name in names if f"`{name}`" not in page and f"`{name}(" not in page] == []
-
-
 def imported_by(node):
     if isinstance(node, ast.ImportFrom):
         assert not node.level, "imports are absolute, so that this test can follow them"

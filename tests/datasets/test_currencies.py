@@ -2,7 +2,6 @@
 
 import re
 
-import numpy as np
 import pandas as pd
 import pytest
 from helpers import ROOT, noise, notices_of
@@ -104,19 +103,14 @@ def test_prices_and_holdings_in_pence_and_pounds():
     assert valued.prices == {"A00": 2.5, "A01": 4} and valued.total == 650
 
 
-def test_the_recipe_compounds_each_return_with_its_currency(tmp_path, monkeypatch):
-    monkeypatch.chdir(tmp_path)
-    page = (ROOT / "docs" / "recipes.md").read_text("utf-8")
-    scripts = re.findall(r"```python\n(.*?)```", page, re.DOTALL)
-    for script in (scripts[0], next(script for script in scripts if "merge_asof" in script)):
-        exec(script, {})
-    local = read_returns("world.csv", kind="prices")[["IBM", "SAP", "BP", "SONY"]]
-    moves = read_returns("dollars_per_unit.csv", kind="prices").to_numpy()
-    expected = (1 + local) * (1 + np.column_stack([np.zeros(len(moves)), moves])) - 1
-    pd.testing.assert_frame_equal(
-        read_returns("in_dollars.csv", kind="prices")[list(local)], expected
+def test_the_manuals_conversion_compounds_each_return_with_its_currency():
+    page = (ROOT / "docs" / "data.md").read_text("utf-8")
+    exec(re.search(r"```python\n(.*?)```", page, re.DOTALL)[1], names := {})
+    local = names["prices"].pct_change().iloc[1:]
+    moves = [[1, 1.09 / 1.10, 1], [1, 1.08 / 1.09, 1.27 / 1.26]]  # the pound's gap keeps its rate
+    assert names["returns"][list(local)].to_numpy() == pytest.approx(
+        (1 + local).to_numpy() * moves - 1
     )
-    assert not notices_of("in_dollars.csv", kind="prices")
 
 
 @pytest.mark.parametrize(

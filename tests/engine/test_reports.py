@@ -1,10 +1,8 @@
 import base64
 import csv
 import json
-import os
 import re
 import shutil
-from pathlib import Path
 from unittest import mock
 from xml.etree import ElementTree
 
@@ -12,7 +10,6 @@ import numpy as np
 import pandas as pd
 import pytest
 from helpers import DATA, Fixed, account, assert_same_results, cli, panel, write_config
-from playwright.sync_api import sync_playwright
 
 from rollfolio.datasets import Table
 from rollfolio.engine import ConfigError, backtest, compare, load_run
@@ -29,7 +26,6 @@ from rollfolio.strategies import GMV, Given, MeanVariance, Strategy
 
 MARKUP, FORMULA = '<b>"a"/../b', "=1+1</script>{{7*7}}%{meta}$a$"
 LW = Strategy(LedoitWolf(), GMV())
-QUIET = ["--disable-background-networking", "--disable-component-update", "--disable-sync"]
 
 pytestmark = pytest.mark.xdist_group("reports")
 
@@ -50,16 +46,6 @@ def run(tmp_path_factory):
     )
     cli(folder, "run", "config.toml", "--out", "run", status=1, env={})
     return load_run(folder / "run")
-
-
-@pytest.fixture(scope="module")
-def browser():
-    with sync_playwright() as playwright:
-        found = shutil.which("chromium") or shutil.which("google-chrome")
-        if not found and not Path(playwright.chromium.executable_path).exists():
-            assert not os.environ.get("CI"), "CI must install Chromium"
-            pytest.skip("no chromium on PATH, so the report cannot be opened")
-        yield playwright.chromium.launch(executable_path=found, args=QUIET)
 
 
 def table(page, name, labels=1):
