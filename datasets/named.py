@@ -57,7 +57,7 @@ class Dataset:
         from platformdirs import user_cache_dir
 
         cache = Path(os.environ.get("ROLLFOLIO_CACHE") or user_cache_dir("rollfolio"))
-        return cache / f"{Path(self.file).stem}-{self.sha256[:12]}.parquet"
+        return cache.expanduser() / f"{Path(self.file).stem}-{self.sha256[:12]}.parquet"
 
     def is_here(self) -> bool:
         """Whether it can be had without a download."""
@@ -75,7 +75,7 @@ class Dataset:
 
     def _in_data_folder(self) -> Path | None:
         folder = os.environ.get("ROLLFOLIO_DATA")
-        if not folder or not (path := Path(folder) / self.file).is_file():
+        if not folder or not (path := Path(folder).expanduser() / self.file).is_file():
             return None
         if not self._is_genuine(path.read_bytes()):
             raise DataError(f"{path} has the wrong SHA-256 checksum. {self._how_to_supply()}")
@@ -94,13 +94,12 @@ class Dataset:
         try:
             response = requests.get(self.url + self.file, timeout=TIMEOUT_SECONDS)
             response.raise_for_status()
-        except OSError as error:
-            cause = _why_it_failed(error, self.url)
-        else:
             if self._is_genuine(response.content):
                 write_bytes(path, response.content)
                 return path
             cause = "the download has the wrong SHA-256 checksum, and was discarded"
+        except OSError as error:
+            cause = _why_it_failed(error, self.url)
         raise DataError(f"{self.file} is needed, but {cause}. {self._how_to_supply()}")
 
     def _how_to_supply(self) -> str:

@@ -97,7 +97,8 @@ class RiskFree(FileOptions):
     Settings:
         rate: A constant, a year.
         column: A column of the data, which is then no asset; or one of the file in `path`.
-        path, series: A file of its own, or a Series.
+        path: A file of its own.
+        series: A Series.
         unit: "annual_percent" or "annual_decimal"; or "percent" or "decimal", per period.
     """
 
@@ -121,6 +122,8 @@ class RiskFree(FileOptions):
         is_table = self.column is not None or self.path is not None or self.series is not None
         if (self.rate is not None) == is_table or (self.path and self.series is not None):
             raise ValueError("give one of `column`, `path` and `rate`")
+        if self.series is not None and not hasattr(self.series, "axes"):
+            raise ValueError("`series` takes a pandas Series. Give a file as `path`")
         if self.rate is not None and self.unit in ("decimal", "percent"):
             raise ValueError(
                 '`rate` is a year\'s: its unit is "annual_decimal" or "annual_percent"'
@@ -182,7 +185,8 @@ class SideFile(FileOptions):
     """A file of holdings, prices, groups, costs or members, with its reading options.
 
     Settings:
-        path, frame: The file, or a table in memory.
+        path: The file.
+        frame: Or else a table in memory.
         unit: "decimal" or "percent". It is detected by default.
         kind: For holdings: whether the amounts are "weights", "values" or "shares".
         cash: For holdings: symbols that count as cash, such as ["VMFXX"].

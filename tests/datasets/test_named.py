@@ -104,6 +104,15 @@ def test_a_cached_download_is_converted_again_unless_it_is_damaged(server, tmp_p
     assert read_without_the_parquet() == 2
 
 
+def test_the_folders_may_start_at_home(server, tmp_path, monkeypatch):
+    for name in ("HOME", "USERPROFILE"):
+        monkeypatch.setenv(name, str(tmp_path))
+    monkeypatch.setenv("ROLLFOLIO_CACHE", "~/kept")
+    monkeypatch.setenv("ROLLFOLIO_DATA", "~")
+    assert len(read_returns(dataset="test")) == 30
+    assert server.requests == 0 and len(list(tmp_path.glob("kept/*.parquet"))) == 1
+
+
 def test_offline_it_says_which_file_to_put_where(server, tmp_path, monkeypatch):
     server.shutdown()
     server.server_close()

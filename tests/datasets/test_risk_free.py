@@ -5,7 +5,7 @@ import pandas as pd
 import pytest
 from helpers import EQUAL, account, market, panel, rows
 
-from rollfolio.datasets import DataError
+from rollfolio.datasets import DataError, read_returns
 from rollfolio.engine import backtest
 
 MONTHS = pd.period_range("2018-01", "2024-12", freq="M")
@@ -91,3 +91,9 @@ def test_a_constant_rate_needs_no_deprecated_date_arithmetic(freq, per_year, tmp
     returns.to_csv(file := tmp_path / "returns.csv")
     result = backtest(file, [], window=2, risk_free={"rate": 0.02})
     assert result.returns["rf"].mean() == pytest.approx(0.02 / per_year, rel=0.05)
+
+
+@pytest.mark.parametrize("series", ["rates.csv", [0.01, 0.02], 0.02])
+def test_anything_but_a_series_is_refused_with_the_cure(series):
+    with pytest.raises(DataError, match="Give a file as `path`"):
+        read_returns(market="equity", risk_free={"series": series})
