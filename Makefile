@@ -12,7 +12,8 @@ demo: .venv/installed
 	$(BIN)/rollfolio run demo
 
 docs: .venv/installed-docs
-	$(BIN)/sphinx-build --fresh-env --fail-on-warning --quiet docs build/site
+	rm -rf docs/generated build/site
+	$(BIN)/sphinx-build --fail-on-warning --quiet docs build/site
 	@echo "Open build/site/index.html"
 
 test: lint pytest

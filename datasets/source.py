@@ -30,15 +30,17 @@ def read_returns(
     The frame remembers its risk-free rate and its warnings, and `backtest` uses them.
 
     Give one of:
-        path: A file, a folder, a pattern, a DataFrame or an Arrow table.
+        path: A file, a folder or a pattern. In Python, also a DataFrame or an Arrow table.
         dataset: A named dataset, such as "sp500-daily" or "ftse100". `rollfolio list` has all.
-        market: A synthetic market, its name, or its keys: {"name": "equity", "n_assets": 50}.
+        market: A synthetic market's name, or its keys: {"name": "equity", "n_assets": 50}. In
+            Python, also the `Market` itself.
 
     The other options are the keys of a config's [data] table, of which all may be left out:
         kind: "returns", "log_returns" or "prices". A column's name may also say log returns.
         unit: "decimal" or "percent", for returns.
-        risk_free: A decimal a year; a Series of decimals per period of its own; or a dict with
-            a `rate`, a `column`, a `path` or a `series`, and a `unit`. It is 0 by default.
+        risk_free: A decimal a year, 0 by default; or a `rate`, a `column` or a `path`, with its
+            unit: {"column": "IRX", "unit": "annual_percent"}. In Python, also a Series of decimals
+            per period of its own, alone or as the `series` of such a dict.
         bad_returns: "refuse", "missing" or "keep", for returns that cannot be right.
         adjustments: "auto", "apply" or "ignore", for splits, dividends and delistings in the file.
         assets, exclude: Names to keep, or to leave out.

@@ -25,7 +25,8 @@ class Table(FileOptions):
     Arguments:
         frame_or_path: Anything that `read_returns` reads; or values by asset, as a Series, a dict
             or a file with `asset, value`. A dict with a `path` holds these settings.
-        path, frame: The same by keyword: a file, or a table in memory.
+        path: The table's file.
+        frame: Or else its values, in memory.
         kind: "levels", where each cell holds until its next value; "weights", where each row is a
             whole portfolio, in which an absent asset is 0; or "returns", where a value belongs to
             its own bar alone. "prices" and "log_returns" are turned into returns.
@@ -34,7 +35,7 @@ class Table(FileOptions):
         unit: "decimal", or "percent" to divide by 100.
         assets, exclude, start, end, asset_column, value_column, table, query, sheet, date_column,
             date_format, timezone, encoding, separator, decimal, missing_values, where, dated_by,
-            bad_returns, adjustments: As for `read_returns`.
+            bad_returns, adjustments: These say how it is read, as they do for the returns.
 
     Example:
     >>> import rollfolio as rf

@@ -36,7 +36,6 @@ sphinx_gallery_conf = {
     "gallery_dirs": "generated/gallery",
     "filename_pattern": r"\.py$",
     "within_subsection_order": "FileNameSortKey",
-    "run_stale_examples": True,  # the library may have changed, though the script has not
     "abort_on_example_error": True,
     "download_all_examples": False,
     "write_computation_times": False,

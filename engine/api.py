@@ -82,14 +82,16 @@ def backtest(
 
     Arguments:
         returns: Simple total returns as decimals, dates by assets, as `read_returns` gives them. Or
-            whatever [data] takes: a path, a dataset's name, a `Market`, or a dict of its keys.
+            whatever [data] takes: a path, which is streamed, a dataset's name, a `Market`, or a
+            dict of its keys, such as {"path": "prices.csv", "kind": "prices"}.
         strategies: One `Strategy` or several.
-        window: The number of bars that each estimate sees. Without any estimator it may be 1.
+        window: The number of bars that each estimator, forecast and "min-risk" sees. For given or
+            equal weights, 1 will do.
         rebalance: Every so many bars; "weekly", "monthly", "quarterly" or "yearly"; a list of
             dates; or {"table": "w"}, for the dates on which that table's rows become known.
         cost_bps: The cost per unit traded, in basis points: 10 is 0.1%.
-        asset_cost_bps: Costs that replace it: {"AAA": 25}, a Series, or a file with
-            `asset, cost_bps`.
+        asset_cost_bps: Costs by asset, which override `cost_bps`: {"AAA": 25}, or a file with
+            `asset, cost_bps`. In Python, also a Series.
         borrow_bps: The fee on short positions, in basis points a year.
         charge_first_trade: Whether the first purchase has a cost and counts as turnover.
         delay: The number of bars between a decision and its trade.
@@ -106,8 +108,8 @@ def backtest(
         membership: Who is eligible: a file with `asset, start, end`, dated lists or index weights;
             or a table's name.
         tables: Other data by name, each a `Table`, or a frame or a file of levels.
-        benchmark: The name of a table of returns with one column, or a Series. It is a row of the
-            results, under its name, and the default baseline.
+        benchmark: The name of a table of returns with one column. It is a row of the results,
+            under its name, and the default baseline. In Python, also a Series.
         capital: The starting wealth, in the money of the traded values and of any fees.
         impact: Market impact: {"table": "traded_value", "coefficient": 1.0}, where the table has
             the value traded per bar. It needs `capital`.

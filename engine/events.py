@@ -1,6 +1,6 @@
 """What listeners receive.
 
-A listener is any function of one event. Weights have an entry for every asset in the data, except
+A listener is any function of one `Event`. Weights have an entry for every asset in the data, except
 in a `Decision`, and must not be changed.
 
 Within a bar, events come in this order: `Delisted`, `Returned`, `Earned`, `Drifted`,

@@ -36,8 +36,9 @@ class Estimate:
 
     The matrix may be an array, a scipy sparse matrix or a `LowRank`. If it is not symmetric or not
     positive definite it is repaired, and `repairs` says how. `symmetric=False` keeps an asymmetric
-    precision as it is, which only the closed-form allocators can use. `diagnostics` holds numbers
-    or text about the fit, such as `penalty`, `edges`, `factors` and `converged`.
+    precision as it is, as nodewise does when `published`; only the closed-form allocators can use
+    that. `diagnostics` holds numbers or text about the fit, such as `penalty`, `edges`, `factors`
+    and `converged`.
 
     All figures are per period. `kind` says which matrix was given, "covariance" or "precision";
     `given` is that matrix in its own form, and `matrix` the same after any repair.

@@ -24,10 +24,10 @@ partial = np.triu(-estimate.precision / np.outer(scale, scale), 1)
 print(f"{np.count_nonzero(partial):,} edges among {len(scale)} stocks")
 
 # %%
-# The 200 strongest edges tie the stocks into clusters. These are the five largest, which SPACE
+# The strongest edges tie the stocks into clusters. These are the five largest, which SPACE
 # found without being told any industry. `portfolio.plot("network")` draws a portfolio's own.
 
-strongest = np.abs(partial) >= np.sort(np.abs(partial), axis=None)[-200]
+strongest = np.abs(partial) >= np.sort(np.abs(partial), axis=None)[-len(scale) // 2]
 _, cluster = connected_components(strongest, directed=False)
 largest = list(np.argsort(-np.bincount(cluster))[:5])
 stocks = [stock for number in largest for stock in np.flatnonzero(cluster == number).tolist()]

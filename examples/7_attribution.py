@@ -3,7 +3,8 @@ Attribution
 ===========
 
 Why did minimum variance differ from the index in 2023? The index is weighted by traded value. It is
-a strategy, so that its holdings are known. :doc:`/why` has this script's answers for real stocks.
+a strategy, so that its holdings are known. The market here is synthetic, with made-up dates and
+sectors; :doc:`/why` has the answers for real stocks.
 """
 
 import matplotlib.pyplot as plt
@@ -40,8 +41,10 @@ figure.supxlabel("points of return against the index; each side adds up to the g
 plt.show()
 
 # %%
-# Where is its risk today, and what would March 2020 cost it?
+# Where is its risk today, and what would these weights make in a repeat of some month? In real
+# data, try March 2020.
 
 today = rf.optimise(returns, calm, **terms)
 print(today.risk(by="factor").round(3))
-print(f"{today.stress(period=('2020-03', '2020-03'))['contribution'].sum():.1%}")
+moves = today.stress(period=("2020-03", "2020-03"))
+print(f"The made-up March 2020 would return {moves['contribution'].sum():+.1%}")

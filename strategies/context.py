@@ -51,7 +51,7 @@ class Rates:
 
 
 class Context(FitContext):
-    """What a plugin may know at a rebalance, besides the estimate.
+    """What a plugin may know at a rebalance, besides the estimate. It has all of a `FitContext`.
 
     `returns` is the read-only window of excess returns up to `date`, with a column for each of
     `assets`, and `periods_per_year` rows a year. `sold` is the turnover that assets which are no

@@ -33,7 +33,7 @@ class AllocationError(ValueError):
 
 
 class InfeasibleError(AllocationError):
-    """No portfolio meets the allocator's requirements on this date."""
+    """No portfolio meets the allocator's requirements on this date. It is an `AllocationError`."""
 
 
 class NoOptimumError(InfeasibleError):

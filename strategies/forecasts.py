@@ -132,7 +132,7 @@ class Momentum(Forecast):
     Scores become forecasts as in `FromTable`.
 
     Settings:
-        lookback: In bars; the whole window by default.
+        lookback: In bars, and at most the window, which is the default.
         skip: The last so many of them are left out; a twelfth by default.
         ic: The correlation of the scores with the next year's returns.
 

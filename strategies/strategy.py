@@ -81,15 +81,17 @@ class Strategy:
     """An estimator paired with an allocator. Equal estimators on one window share each fit.
 
     Arguments:
-        estimator: The object, its name, a dict of its keys, or a function from a DataFrame of
-            returns to their covariance. Some allocators, such as `Given`, can do with None.
-        allocator: The same, or a function from `estimate, context` to weights.
-        label: Its name in the results.
-        window, max_window, min_history, rebalance: As in `backtest`, whose own they replace.
+        estimator: Its name, or its keys: {"name": "auto", "recipe": 4}. "given", "top", "min-risk"
+            and "equal-weight" need none. In Python, also the object, None, or a function from a
+            DataFrame of returns to their covariance.
+        allocator: Its name, or its keys. In Python, also the object, or a function from
+            `estimate, context` to weights.
+        label: The strategy's name in the results; by default, `<estimator>+<allocator>`.
+        window, max_window, min_history, rebalance: These override the backtest's own.
         target_volatility: A decimal a year. The weights are scaled to it by the corrected forecast,
             and the rest is cash, or borrowed at the risk-free rate.
         max_scale: The most that they are scaled by.
-        trigger: What says, on each bar of `rebalance`, whether to act; by default it does.
+        trigger: A rule that may skip a scheduled rebalance: {"name": "drift", "band": 0.05}.
 
     Example:
     >>> import rollfolio as rf

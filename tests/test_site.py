@@ -6,11 +6,19 @@ import shutil
 import socket
 import subprocess
 import sys
+from html import unescape
 from urllib.parse import unquote
 
 import pytest
 from helpers import DATA, ROOT
 from sphinx.util.inventory import InventoryFile
+
+import rollfolio as rf
+from rollfolio.datasets.options import RiskFree, SideFile
+from rollfolio.engine.spec.races import RaceOptions
+from rollfolio.engine.spec.spec import BacktestOptions, DataOptions, ReportOptions, StudyOptions
+from rollfolio.settings import Component
+from rollfolio.strategies.strategy import StrategySettings
 
 pytestmark = pytest.mark.xdist_group("site")
 
@@ -52,25 +60,58 @@ def test_every_link_leads_somewhere_and_nothing_is_loaded_from_elsewhere(site):
             assert target.exists() and (not anchor or anchor in anchors[target]), (page, address)
 
 
-def test_the_reference_has_every_public_name_member_key_and_flag(site):
+def text_of(page):
+    html = page.read_text("utf-8").replace("<dd>", " ")
+    return unescape(re.sub(r"<.*?>", "", html, flags=re.DOTALL))
+
+
+@pytest.fixture(scope="module")
+def entries(site):
+    """All that the search can lead to."""
     inventory = InventoryFile.loads((site / "objects.inv").read_bytes(), uri="").data
-    entries = {name for names in inventory.values() for name in names}
-    text = "".join(page.read_text("utf-8") for page in site.glob("generated/*.html"))
-    text += (site / "commands.html").read_text("utf-8") + (site / "data.html").read_text("utf-8")
-    words = set(re.findall(r"[\w-]+", text))
-    config = (site / "config.html").read_text("utf-8")
+    return {name for names in inventory.values() for name in names}
+
+
+def test_the_reference_has_every_public_name_member_and_flag(site, entries):
+    pages = [*site.glob("generated/*.html"), site / "commands.html", site / "data.html"]
+    words = set(re.findall(r"[\w-]+", " ".join(map(text_of, pages))))
     for line in (DATA / "interface.txt").read_text("utf-8").splitlines():
         name, _, rest = line.partition(":")
-        if name.startswith("["):
-            assert {f"{name.strip('[]')}.{key}" for key in rest.split()} <= entries, line
-        elif name.startswith("rollfolio "):
+        if name.startswith("rollfolio "):
             assert {f"{name} {flag}" for flag in rest.split()} <= entries, line
-        elif name == "config":
-            assert all(key in config for key in rest.split())
-        else:
-            assert {word.lstrip(".") for word in rest.split()} - words <= {"label"}, line
+        elif not name.startswith(("[", "config")):
+            assert {word.lstrip(".") for word in rest.split()} <= words, line
         if "." in name and name != "engine.events":
             assert {f"rollfolio.{name}", f"rollfolio.{name.partition('.')[2]}"} & entries, name
+
+
+def test_the_reference_explains_every_key_of_a_config_and_of_a_plugin(entries):
+    tables = {
+        "data": DataOptions.model_fields,
+        "backtest": BacktestOptions.model_fields,
+        "report": ReportOptions.model_fields,
+        "study": StudyOptions.model_fields,
+        "race": [*RaceOptions.model_fields, "markets"],
+        "tables": rf.Table.model_fields.keys() - {"frame"},
+        "strategies": [*StrategySettings.model_fields, "estimator", "allocator", "label"],
+        "risk_free": RiskFree.model_fields.keys() - {*DataOptions.model_fields, "series"},
+        "side_file": SideFile.model_fields.keys() - {*DataOptions.model_fields, "frame"},
+        "config": ["name", "plugins"],
+    }
+    assert {f"{table}.{key}" for table, keys in tables.items() for key in keys} <= entries
+    for name in rf.__all__:
+        if isinstance(plugin := getattr(rf, name), type) and issubclass(plugin, Component):
+            shared = rf.GMV.model_fields if "budget" in plugin.model_fields else ()
+            for key in plugin.model_fields.keys() - {"label"}:
+                assert f"{'GMV' if key in shared else name}.{key}" in entries
+
+
+def test_a_configs_keys_are_shown_as_toml_with_their_defaults(site):
+    config, python = text_of(site / "config.html"), text_of(site / "generated" / "running.html")
+    shown = ["window (required)", "min_coverage = 0.95", 'on_closed = "wait"', '"start" or "end"']
+    assert all(text in config for text in [*shown, "expanding = false", "{AAA = 25}"])
+    assert all(text in python for text in ["expanding = False", '{"AAA": 25}'])
+    assert not re.findall(r"estimator \(required|a Series|DataFrame|None", config)
 
 
 def test_each_example_has_its_picture_and_says_where_a_dataset_is_absent(site):

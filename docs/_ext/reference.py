@@ -1,7 +1,8 @@
 """Writes the reference as Markdown, from the docstrings, the settings' defaults and the commands.
 
 A docstring is Markdown with two kinds of paragraph of its own. One starts with "Example:". The
-other is a heading that ends in a colon, over indented lines of `key, key: what they mean`.
+other is a heading that ends in a colon, over indented lines of `key, key: what they mean`. A
+config's page leaves out whatever follows "In Python, also" in such a line.
 """
 
 import inspect
@@ -59,11 +60,16 @@ PAGES: dict[str, tuple[str, str, Any]] = {
     ),
     "allocators": (
         "Allocators",
-        "See also [the formulas](../methods/allocators.md).",
+        "Below, w is the weights, μ the expected excess returns, Σ their covariance and Ω its "
+        "inverse. See also [the formulas](../methods/allocators.md).",
         rf.Allocator,
     ),
     "forecasts": ("Forecasts", "Expected returns, for an allocator's `forecast`.", rf.Forecast),
-    "costs": ("Costs", "For a backtest's `costs`: see [the guide](../costs.md#costs).", rf.Cost),
+    "costs": (
+        "Costs",
+        "For a backtest's `costs`: see [the guide](../costs.md#transaction-costs-and-slippage).",
+        rf.Cost,
+    ),
     "constraints": (
         "Constraints",
         "Their settings are also keys of `GMV` and its like: see [Limits](../costs.md#limits).",
@@ -71,8 +77,16 @@ PAGES: dict[str, tuple[str, str, Any]] = {
     ),
     "triggers": ("Triggers", "See [the guide](../costs.md#triggers).", rf.Trigger),
     "plugins": ("Writing plugins", "[Plugins](../plugins.md) has the rules and examples.", None),
-    "events": ("Events", rf.events.__doc__ or "", " ".join(n for n in PUBLIC if ".events." in n)),
-    "errors": ("Errors", "All are kinds of `ValueError`, except `ContractError`.", Exception),
+    "events": (
+        "Events",
+        f"{rf.events.__doc__}\n`rf.events` has them all.",
+        " ".join(n for n in PUBLIC if ".events." in n),
+    ),
+    "errors": (
+        "Errors",
+        "All are kinds of `ValueError`, except `ContractError`, an `AssertionError`.",
+        Exception,
+    ),
 }
 # Their other members serve the reports, and are private.
 PUBLIC_MEMBERS = {
@@ -111,7 +125,8 @@ def entries_in(paragraph: str) -> Entries:
 
 
 def markdown(text: str) -> str:
-    """Keep an asterisk outside code from starting italics."""
+    """Link the pages that it names, and keep an asterisk outside code from starting italics."""
+    text = re.sub(r"docs/([\w/]+\.md)", r"[](/\1)", text)
     return re.sub(r"(`[^`]*`)|\*", lambda found: found[1] or r"\*", text)
 
 
@@ -141,11 +156,15 @@ def definitions(entries: Entries, defaults: Mapping[str, Any], owner: str, in_to
         is_literal = in_toml or isinstance(default, str)
         return f"`{key} = {json.dumps(default) if is_literal else default}`"
 
+    def dict_as_code(found: re.Match[str]) -> str:
+        code = re.sub(r'"(\w+)": ', r"\1 = ", found[0]) if in_toml else found[0]
+        return f"`{code}`"
+
     items = []
     for keys, meaning in entries:
-        if in_toml:  # {"table": name} is written {table = name}
-            meaning = re.sub(r'"(\w+)": ', r"\1 = ", meaning)
-        meaning = re.sub(r"(?<!\S)(\[?\{[^{}]*\}\]?)", r"`\1`", meaning)
+        if in_toml:
+            meaning = meaning.partition(" In Python, also")[0]
+        meaning = re.sub(r"(?<!\S)\[?\{[^{}]*\}\]?", dict_as_code, meaning)
         targets = "".join(f"```{{setting}} {owner}.{key}\n```\n" for key in keys if owner)
         items.append(f"{targets}\n{', '.join(map(term, keys))}\n: {markdown(meaning)}\n")
     return "\n".join(items)
@@ -230,10 +249,9 @@ def entry(name: str, shown: dict[str, str]) -> str:
     else:
         text = explanation(value, last, shown)
     if isinstance(value, type):
-        if bases := public_classes(value)[1:]:
-            known_as = f" In a config: {config_names(value)}." * bool(config_names(value))
+        if name_in_a_config := config_names(value):
             summary, _, rest = text.partition("\n\n")
-            text = f"{summary}\n\nIt is a kind of `{bases[0].__name__}`.{known_as}\n\n{rest}"
+            text = f"{summary} In a config: {name_in_a_config}.\n\n{rest}"
         for member_name in members_of(value):
             member = getattr(value, member_name)
             head = f"{{py:attribute}} {member_name}"
@@ -263,8 +281,8 @@ def catalogue(names: Iterable[str]) -> str:
     rows = []
     for name in names:
         summary = paragraphs(PUBLIC[name])[0].replace("|", r"\|")
-        rows.append(f"| `{name}` | {config_names(PUBLIC[name])} | {summary} |\n")
-    return "| class | in a config | what |\n| --- | --- | --- |\n" + "".join(rows)
+        rows.append(f"| `{name}`<br>{config_names(PUBLIC[name])} | {summary} |\n")
+    return "| class, and name in a config | what |\n| --- | --- |\n" + "".join(rows)
 
 
 def python_pages() -> Iterator[tuple[str, str]]:
@@ -276,9 +294,17 @@ def python_pages() -> Iterator[tuple[str, str]]:
         if len(names) > 1 and all(config_names(PUBLIC[name]) for name in names):
             entries.insert(0, catalogue(names))
         yield page, "\n".join([f"# {title}\n\n{opening}\n", *entries])
-    rows = [f"| `{name}` | {paragraphs(cls)[0]} |\n" for name, cls in METRICS.classes.items()]
-    opening = "For `metrics`. Each is a row of the [tear-sheet](../results.md#tear-sheets)."
-    yield "metrics", f"# Metrics\n\n{opening}\n\n| name | what |\n| --- | --- |\n{''.join(rows)}"
+    opening = (
+        "For `metrics`. The [tear-sheet](../results.md#tear-sheets) has each, and defines them."
+    )
+    names = ", ".join(f"`{name}`" for name in METRICS.classes)
+    yield "metrics", f"# Metrics\n\n{opening} A date is given as the number YYYYMMDD.\n\n{names}\n"
+
+
+def plugin_pages() -> str:
+    kinds = ("estimators", "allocators", "forecasts", "constraints", "costs", "triggers")
+    links = ", ".join(f"[{kind}](generated/{kind}.md)" for kind in kinds)
+    return f"The settings are the same as in Python, and are listed by kind: {links}."
 
 
 def python_contents() -> str:
@@ -296,9 +322,8 @@ def python_contents() -> str:
 def config_keys(table: str) -> str:
     """The keys of a config's table, each as the first docstring that has it explains it."""
     model, *functions = CONFIG_TABLES[table]
-    defaults = defaults_of(model)
-    if model is Config:
-        defaults["name"] = None  # the loader fills it in
+    # A config may leave these out, though Python may not.
+    defaults = defaults_of(model) | {"name": None, "estimator": None}
     entries = [entry for paragraph in paragraphs(model) for entry in entries_in(paragraph)]
     left = set(defaults).difference(*(keys for keys, _ in entries))
     for function in functions:
@@ -322,9 +347,11 @@ def commands() -> str:
                 term = each.opts[0] + (
                     "" if each.is_flag else f" {each.metavar or each.name.upper()}"
                 )
-            target = f"```{{setting}} rollfolio {name} {each.opts[0]}\n```\n" * term.startswith("-")
-            default = f" The default is `{each.default}`." * bool(each.default)
-            entries.append(f"{target}\n`{term}`\n: {markdown(each.help)}{default}\n")
+            meaning = markdown(each.help)
+            if term.startswith("-"):
+                entries.append(f"```{{setting}} rollfolio {name} {each.opts[0]}\n```")
+                meaning += f" The default is `{each.default}`." if each.default else ""
+            entries.append(f"`{term}`\n: {meaning}\n")
         heading = (
             f"## rollfolio {name}\n\n{inspect.cleandoc(command.help)}\n\n```sh\n{usage}\n```\n"
         )
@@ -335,8 +362,7 @@ def commands() -> str:
 def bundled_configs() -> str:
     firsts = {name: path.read_text("utf-8").partition("\n")[0] for name, path in bundled().items()}
     rows = (f"| `{name}` | {line.removeprefix('# ')} |\n" for name, line in firsts.items())
-    linked = re.sub(r"docs/(\w+\.md)", r"[](\1)", "".join(rows))
-    return "| name | what |\n| --- | --- |\n" + linked
+    return "| name | what |\n| --- | --- |\n" + markdown("".join(rows))
 
 
 def part(name: str) -> str:
@@ -345,7 +371,13 @@ def part(name: str) -> str:
         return config_keys(name)
     if name in PAGES:
         return catalogue(names_by_page()[name])
-    return {"names": python_contents, "commands": commands, "bundled": bundled_configs}[name]()
+    parts = {
+        "names": python_contents,
+        "plugin pages": plugin_pages,
+        "commands": commands,
+        "bundled": bundled_configs,
+    }
+    return parts[name]()
 
 
 def full_name(code: str) -> str | None:

@@ -59,8 +59,6 @@ def write_generated_pages(app: Sphinx) -> None:
         MOVED[ROOT / name]: moved_page(ROOT / name) for name in ("CHANGELOG.md", "CONTRIBUTING.md")
     }
     GENERATED.mkdir(exist_ok=True)
-    for path in set(GENERATED.glob("*.md")) - set(pages):
-        path.unlink()
     for path, text in pages.items():
         path.write_text(text, "utf-8")
 

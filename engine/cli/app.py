@@ -32,7 +32,9 @@ Reading = Annotated[
     typer.Option("--set", metavar="KEY=VALUE", help="Any key of [data]: date_format=%d/%m/%Y."),
 ]
 Jobs = Annotated[int | None, typer.Option(min=1, help="Processes; one per core by default.")]
-Folder = Annotated[Path | None, typer.Option(help="The run's folder; runs/out/NAME by default.")]
+Folder = Annotated[
+    Path | None, typer.Option(metavar="DIR", help="The run's folder; runs/out/NAME by default.")
+]
 NoReport = Annotated[bool, typer.Option("--no-report", help="Write no HTML pages.")]
 Scheduler = Annotated[str | None, typer.Option(metavar="ADDRESS", help="A Dask scheduler.")]
 Kind = Annotated[str | None, typer.Option(help="returns, log_returns or prices.")]
@@ -107,7 +109,7 @@ def race(
 
 @app.command()
 def init(
-    folder: Annotated[Path, typer.Argument(metavar="[DIR]", help="Where to write them.")] = Path(),
+    folder: Annotated[Path, typer.Argument(metavar="[DIR]", help="Here by default.")] = Path(),
 ) -> None:
     """Write a commented config and an example plugin."""
     from rollfolio.engine.cli.listing import write_starter
@@ -166,10 +168,12 @@ def runs(
 @app.command()
 def compare(
     folders: Annotated[list[str], typer.Argument(metavar="RUN...", help="Folders, or names.")],
-    out: Annotated[Path, typer.Option(help="An .html, .csv, .xlsx or .tex file.")] = Path(
-        "comparison.html"
-    ),
-    baseline: Annotated[str | None, typer.Option(help="The strategy to test against.")] = None,
+    out: Annotated[
+        Path, typer.Option(metavar="FILE", help="An .html, .csv, .xlsx or .tex file.")
+    ] = Path("comparison.html"),
+    baseline: Annotated[
+        str | None, typer.Option(metavar="NAME", help="The strategy to test against.")
+    ] = None,
     start: Annotated[str | None, typer.Option(metavar="DATE", help="The first date.")] = None,
     end: Annotated[str | None, typer.Option(metavar="DATE", help="The last date.")] = None,
     horizon: Annotated[
@@ -186,21 +190,27 @@ def compare(
 def weights(
     config: ConfigArgument,
     holdings: Annotated[
-        Path | None, typer.Option(help="Weights, values or shares by asset.")
+        Path | None, typer.Option(metavar="FILE", help="Weights, values or shares by asset.")
     ] = None,
     out: Annotated[
-        Path | None, typer.Option(help="A .csv, .tsv, .xlsx or .parquet file to write.")
+        Path | None,
+        typer.Option(metavar="FILE", help="A .csv, .tsv, .xlsx or .parquet file to write."),
     ] = None,
-    strategy: Annotated[str | None, typer.Option(help="Only this strategy.")] = None,
+    strategy: Annotated[
+        str | None, typer.Option(metavar="NAME", help="Only this strategy.")
+    ] = None,
     overrides: Overrides = None,
-    capital: Annotated[float | None, typer.Option(help="What the account is worth.")] = None,
-    prices: Annotated[Path | None, typer.Option(help="Prices to trade at.")] = None,
+    capital: Annotated[
+        float | None, typer.Option(metavar="MONEY", help="What the account is worth.")
+    ] = None,
+    prices: Annotated[Path | None, typer.Option(metavar="FILE", help="Prices to trade at.")] = None,
     lot: Annotated[int, typer.Option(min=1, help="Shares are held in multiples of this.")] = 1,
     rounding: Annotated[
         str, typer.Option(help="down; or nearest, which spends the cash that is left.")
     ] = "down",
     run: Annotated[
-        Path | None, typer.Option(help="The stored run to reuse; runs/out/NAME by default.")
+        Path | None,
+        typer.Option(metavar="DIR", help="The stored run to reuse; runs/out/NAME by default."),
     ] = None,
     jobs: Jobs = None,
     quick: Annotated[

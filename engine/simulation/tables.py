@@ -71,7 +71,7 @@ def read_tables(spec: Spec, panel: Panel, first_row: int, folder: Path) -> Backt
             text = (
                 f'Table {name!r} has kind = "levels", so these keep their last value where a row '
                 f'has none: {listed(sorted(carried))}. If they have left, set kind = "weights"; '
-                'if not, kind = "levels".'
+                'if not, say so with kind = "levels".'
             )
             if "kind" in table.model_fields_set:
                 panel.notes.fact(text)

@@ -14,6 +14,8 @@ from rollfolio.estimators.models.moments import mean_squares, volatilities
 class Diagonal(RollingEstimator):
     """The sample variances, with divisor n, and no covariances.
 
+    `Factor(residuals=Diagonal())` is a strict factor model.
+
     Example:
     >>> import rollfolio as rf
     >>> returns = rf.read_returns(market=rf.Equity(n_assets=4))

@@ -78,7 +78,9 @@ RECIPES = {
 
 @register("auto")
 class Auto(RollingEstimator):
-    """The recommended estimator: a blend whose GMV portfolio is the mean of its parts'.
+    """A blend that we recommend with `recipe=4`; the default is 1.
+
+    Its GMV portfolio is the mean of its parts'.
 
     Settings:
         recipe: A recipe's numbers never change. 4 is the newest, and the one to use if you hold

@@ -185,7 +185,8 @@ class MaxSharpe(LimitedAllocator):
     """The portfolio with the highest Sharpe ratio: Ωμ / 1′Ωμ when nothing constrains it.
 
     Tobin's (1958) tangency portfolio. It is highly levered where 1′Ωμ is near 0.
-    `on_infeasible` also covers a date on which no portfolio has the highest ratio.
+    `on_infeasible` also covers a date on which no portfolio has the highest ratio. Its `budget`
+    must be positive.
 
     Settings:
         forecast: What gives μ, or its name. It is the window's mean by default.
