@@ -94,13 +94,18 @@ class Dataset:
         try:
             response = requests.get(self.url + self.file, timeout=TIMEOUT_SECONDS)
             response.raise_for_status()
-            if self._is_genuine(response.content):
-                write_bytes(path, response.content)
-                return path
-            cause = "the download has the wrong SHA-256 checksum, and was discarded"
         except OSError as error:
-            cause = _why_it_failed(error, self.url)
-        raise DataError(f"{self.file} is needed, but {cause}. {self._how_to_supply()}")
+            raise self._needed(_why_it_failed(error, self.url)) from None
+        if not self._is_genuine(response.content):
+            raise self._needed("the download has the wrong SHA-256 checksum, and was discarded")
+        try:
+            write_bytes(path, response.content)
+        except OSError as error:
+            raise self._needed(f"it could not be saved in {cache} ({error.strerror})") from None
+        return path
+
+    def _needed(self, cause: str) -> DataError:
+        return DataError(f"{self.file} is needed, but {cause}. {self._how_to_supply()}")
 
     def _how_to_supply(self) -> str:
         return (

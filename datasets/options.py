@@ -111,6 +111,8 @@ class RiskFree(FileOptions):
     @model_validator(mode="before")
     @classmethod
     def _number_is_a_rate(cls, value: Any) -> Any:
+        if isinstance(value, str | os.PathLike):
+            raise ValueError('is a number, or has keys. Give a file as `path`: { path = "rf.csv" }')
         if hasattr(value, "axes"):
             return {"series": value}
         if isinstance(value, Mapping) and hasattr(value.get("path"), "axes"):

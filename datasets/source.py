@@ -49,7 +49,8 @@ def read_returns(
         table, query: For a DuckDB file with several tables: the one to read, or a SELECT.
         sheet: A name, or a number from 0. By default, the only sheet that has a table.
         where: The rows to keep, such as {"Series": "EQ"}.
-        dated_by: "start" or "end": which day of a week, a month or a quarter its date is.
+        dated_by: "start" or "end": whether a weekly or slower row is dated by its period's first
+            or last day. It is detected by default.
         timezone: The zone in which typed timestamps are dated: by default the file's, else UTC.
         missing_values: More cells to read as missing, such as ["halted", 0].
         date_column, asset_column, value_column: The headings, which overrule what is detected.

@@ -14,6 +14,7 @@ from rollfolio.datasets.known_tables import Use, as_known
 from rollfolio.engine.analysis.metrics import Metric
 from rollfolio.engine.analysis.signals import HORIZONS, signal_quality
 from rollfolio.engine.events import Listener
+from rollfolio.engine.files import from_home
 from rollfolio.engine.results.comparison import Compared, Runs
 from rollfolio.engine.results.portfolio import Portfolio
 from rollfolio.engine.results.race import Race
@@ -154,7 +155,7 @@ def backtest(
 @contextmanager
 def _runner(arguments: Mapping[str, Any]) -> Iterator[Runner]:
     """The runner that the `arguments` of `backtest` ask for."""
-    out = None if arguments["out"] is None else Path(arguments["out"])
+    out = None if arguments["out"] is None else from_home(arguments["out"])
     with (
         open_workers(arguments["jobs"], arguments["scheduler"]) as workers,
         progress_line(arguments["progress"]) as progress,

@@ -3,6 +3,7 @@
 import glob
 import hashlib
 import io
+import os
 import re
 from collections.abc import Callable, Iterable, Iterator, Mapping
 from pathlib import Path
@@ -27,6 +28,11 @@ OTHER_FORMATS = (
     ".xls .xlsm .xlsb .ods .duckdb .db .ddb .sqlite .feather .arrow .h5 .pkl .pickle .json .html "
     ".htm .xml .pdf .tex .zip .gz"
 ).split()
+
+
+def from_home(path: str | os.PathLike[str]) -> Path:
+    """Expand a leading ~. Unlike Path's own method, this leaves a name such as "~draft" alone."""
+    return Path(os.path.expanduser(path))  # noqa: PTH111
 
 
 def file_name(label: str) -> str:

@@ -140,7 +140,12 @@ def one_each(
 
 def _from_mapping(source: Any, options: Any, heading: str, may_lack: bool) -> dict[str, float]:
     refuse_unusable(options, OF_COLUMNS, "to values by asset, which have no columns")
-    pairs = ((a, np.float64(x if cell_text(x) else np.nan)) for a, x in source.items())
+    pairs = []
+    for asset, value in source.items():
+        try:
+            pairs.append((asset, float(value) if cell_text(value) else np.nan))
+        except (TypeError, ValueError):
+            raise DataError(f"the {heading} of {asset} must be a number, not {value!r}") from None
     amounts = one_each(pairs, heading, "the table", may_lack)
     wanted = wanted_assets(amounts, options)
     codes = {float(code) for code in options.missing_values if looks_numeric(code)}

@@ -109,7 +109,9 @@ def race(
 
 @app.command()
 def init(
-    folder: Annotated[Path, typer.Argument(metavar="[DIR]", help="Here by default.")] = Path(),
+    folder: Annotated[
+        Path, typer.Argument(metavar="[DIR]", help="Where to write them; by default, this folder.")
+    ] = Path(),
 ) -> None:
     """Write a commented config and an example plugin."""
     from rollfolio.engine.cli.listing import write_starter

@@ -25,7 +25,7 @@ from rollfolio.engine.analysis.statistics import (
     baseline_tests,
 )
 from rollfolio.engine.analysis.summary import metrics_renamed, summarise, with_text_columns
-from rollfolio.engine.files import export, refuse_overwriting
+from rollfolio.engine.files import export, from_home, refuse_overwriting
 from rollfolio.engine.results.folder import result_files
 from rollfolio.engine.results.result import Result, load_run, whole_stretch
 from rollfolio.engine.results.verdict import answer, details
@@ -159,9 +159,10 @@ class Compared:
         from rollfolio.engine.reports.latex import comparison_latex
 
         folders = [run.folder for run in self.runs.values() if run.folder]
-        refuse_overwriting([Path(path)], [f / name for f in folders for name in result_files(f)])
+        path = from_home(path)
+        refuse_overwriting([path], [f / name for f in folders for name in result_files(f)])
         page, latex = partial(write_comparison, self), partial(comparison_latex, self)
-        export(Path(path), page, latex, lambda: self.table.reset_index())
+        export(path, page, latex, lambda: self.table.reset_index())
 
     def __repr__(self) -> str:
         return f"{self.table.T.to_string(na_rep='-')}\n{self.verdict}"

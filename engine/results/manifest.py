@@ -14,7 +14,7 @@ from typing import Any
 from filelock import FileLock, Timeout
 
 from rollfolio.datasets.atomic import write_text
-from rollfolio.engine.files import file_name
+from rollfolio.engine.files import file_name, from_home
 from rollfolio.engine.spec.spec import BacktestOptions, Spec
 from rollfolio.errors import ConfigError
 from rollfolio.settings import Component, describe
@@ -132,7 +132,7 @@ def rerun_status(folder: Path) -> str | None:
 
 def complete_run(run: str | Path) -> tuple[Path, dict[str, Any]]:
     """Find a finished run or race by its folder or its name. Return the folder and the manifest."""
-    places = [Path(run), DEFAULT_ROOT / run, DEFAULT_ROOT / file_name(str(run))]
+    places = [from_home(run), Path(run), DEFAULT_ROOT / run, DEFAULT_ROOT / file_name(str(run))]
     folder = next((place.resolve() for place in places if current_manifest(place)), None)
     if folder is None or (manifest := current_manifest(folder)) is None:
         raise ConfigError(f"{run} is not a Rollfolio run. `rollfolio runs` lists them.")

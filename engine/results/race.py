@@ -23,7 +23,7 @@ from rollfolio.engine.analysis.statistics import (
     confidence_set_p_values,
     squared_deviations,
 )
-from rollfolio.engine.files import export, write_table
+from rollfolio.engine.files import export, from_home, write_table
 from rollfolio.engine.results.manifest import complete_run, current_file
 from rollfolio.engine.results.verdict import race_verdict
 from rollfolio.engine.spec.strategies import short_label
@@ -125,7 +125,7 @@ class Race:
         from rollfolio.engine.reports.race import write_race_page
 
         page, latex = partial(write_race_page, self.labelled), partial(race_latex, self.labelled)
-        export(Path(path), page, latex, lambda: self.cells)
+        export(from_home(path), page, latex, lambda: self.cells)
 
     def plot(self, chart: str = "turnover") -> Any:
         """Draw one of the page's charts, as a plotly figure.

@@ -36,7 +36,7 @@ from rollfolio.engine.analysis.summary import (
     with_swept_settings,
 )
 from rollfolio.engine.events import Rebalanced
-from rollfolio.engine.files import EXPORTS, read_csv, write_table
+from rollfolio.engine.files import EXPORTS, from_home, read_csv, write_table
 from rollfolio.engine.results import attribution
 from rollfolio.engine.results.logs import DATE, ContributionsLog, Log, WeightsLog
 from rollfolio.engine.results.manifest import (
@@ -365,7 +365,7 @@ class Result:
         from rollfolio.engine.reports.comparison import export_result
         from rollfolio.engine.run.runner import store_copy
 
-        path = Path(folder).resolve()
+        path = from_home(folder).resolve()
         if path.suffix.lower() in EXPORTS and not path.is_dir():
             export_result(self, path)
         elif self.folder != path:

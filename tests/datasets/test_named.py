@@ -104,6 +104,15 @@ def test_a_cached_download_is_converted_again_unless_it_is_damaged(server, tmp_p
     assert read_without_the_parquet() == 2
 
 
+def test_a_full_disk_is_not_blamed_on_the_download(server, monkeypatch):
+    def full(*_):
+        raise OSError(28, "No space left on device")
+
+    monkeypatch.setattr(named, "write_bytes", full)
+    with pytest.raises(DataError, match=r"could not be saved in .*cache \(No space left"):
+        read_returns(dataset="test")
+
+
 def test_the_folders_may_start_at_home(server, tmp_path, monkeypatch):
     for name in ("HOME", "USERPROFILE"):
         monkeypatch.setenv(name, str(tmp_path))

@@ -93,7 +93,7 @@ def test_a_constant_rate_needs_no_deprecated_date_arithmetic(freq, per_year, tmp
     assert result.returns["rf"].mean() == pytest.approx(0.02 / per_year, rel=0.05)
 
 
-@pytest.mark.parametrize("series", ["rates.csv", [0.01, 0.02], 0.02])
-def test_anything_but_a_series_is_refused_with_the_cure(series):
+@pytest.mark.parametrize("rate", ["rates.csv", {"series": "rates.csv"}, {"series": [0.01, 0.02]}])
+def test_a_file_or_a_list_in_the_wrong_place_is_refused_with_the_cure(rate):
     with pytest.raises(DataError, match="Give a file as `path`"):
-        read_returns(market="equity", risk_free={"series": series})
+        read_returns(market="equity", risk_free=rate)

@@ -10,7 +10,7 @@ import pandas as pd
 import pytest
 from helpers import assert_same_results, cli, config, market, panel, rollfolio
 
-from rollfolio.engine import ConfigError, backtest, compare, load_run
+from rollfolio.engine import ConfigError, backtest, compare, load_run, race
 from rollfolio.engine.results.result import TABLES, declared
 from rollfolio.estimators import (
     LedoitWolf,
@@ -134,3 +134,16 @@ def test_a_table_must_have_the_columns_that_it_declares(monkeypatch):
 
     with pytest.raises(AssertionError, match=r"lacks the columns \['strategy'\]"):
         backtest(panel(), [], window=1).table("worst_days")
+
+
+def test_what_is_saved_may_start_at_home(tmp_path, monkeypatch, no_pages):
+    (home := tmp_path / "home").mkdir()
+    for name in ("HOME", "USERPROFILE"):
+        monkeypatch.setenv(name, str(home))
+    result = backtest(panel(), [], window=20, out="~/run")
+    result.save("~/copy")
+    compare("~/copy").save("~/compared.csv")
+    race({"a": panel()}, Strategy("sample", "gmv"), window=60, rebalance=30).save("~/race.csv")
+    assert {path.name for path in home.iterdir()} == {"run", "copy", "compared.csv", "race.csv"}
+    old = shutil.move(home / "run", tmp_path / "~" / "run")
+    assert load_run("~/run").folder == old.resolve()  # where 0.1 put it

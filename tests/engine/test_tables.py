@@ -376,3 +376,8 @@ def test_a_table_of_returns_is_known_only_after_its_lag():
     seen, _ = seen_by_an_allocator(returns, Table(returns, kind="returns", lag_days=3), window=5)
     for day, (values, _) in seen.items():
         assert list(values) == list(returns.loc[day - pd.Timedelta(days=3)])
+
+
+def test_a_value_by_asset_that_is_no_number_is_refused_by_name():
+    with pytest.raises(DataError, match="of S01 must be a number"):
+        backtest(panel(), [], window=1, tables={"x": {"S00": "1.5", "S01": "ten"}})
