@@ -29,6 +29,7 @@ html_math_renderer = "mathml"
 html_static_path = ["_static"]
 html_css_files = ["site.css"]
 html_copy_source = False
+html_use_index = False  # the search does its job
 copybutton_exclude = ".linenos, .gp, .go"  # prompts and output
 
 sphinx_gallery_conf = {

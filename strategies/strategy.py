@@ -81,9 +81,9 @@ class Strategy:
     """An estimator paired with an allocator. Equal estimators on one window share each fit.
 
     Arguments:
-        estimator: Its name, or its keys: {"name": "auto", "recipe": 4}. "given", "top", "min-risk"
-            and "equal-weight" need none. In Python, also the object, None, or a function from a
-            DataFrame of returns to their covariance.
+        estimator: Its name, or its keys: {"name": "auto", "recipe": 4}. The allocators "given",
+            "top", "min-risk" and "equal-weight" need none. In Python, also the object, None, or a
+            function from a DataFrame of returns to their covariance.
         allocator: Its name, or its keys. In Python, also the object, or a function from
             `estimate, context` to weights.
         label: The strategy's name in the results; by default, `<estimator>+<allocator>`.

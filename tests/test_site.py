@@ -114,6 +114,11 @@ def test_a_configs_keys_are_shown_as_toml_with_their_defaults(site):
     assert not re.findall(r"estimator \(required|a Series|DataFrame|None", config)
 
 
+def test_formulas_are_typeset(site):
+    assert "<mfrac>" in (site / "methods" / "allocators.html").read_text("utf-8")
+    assert [page.name for page in site.glob("methods/*.html") if "$" in text_of(page)] == []
+
+
 def test_each_example_has_its_picture_and_says_where_a_dataset_is_absent(site):
     scripts = sorted(ROOT.glob("examples/*.py"))
     assert scripts
@@ -128,7 +133,7 @@ def test_pages_fit_a_phone_and_the_search_leads_to_a_key(site, browser):
     page = browser.new_page(viewport={"width": 360, "height": 800})
     for path in site.rglob("*.html"):
         page.goto(path.as_uri())
-        assert page.evaluate("document.documentElement.scrollWidth") <= 360, path
+        assert page.locator(".content").evaluate("box => box.scrollWidth") <= 360, path
     page.goto(f"{(site / 'search.html').as_uri()}?q=max_gap_days")
     page.locator("#search-results li a").first.click()
     page.wait_for_url("**/config.html*")

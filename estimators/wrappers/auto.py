@@ -78,7 +78,7 @@ RECIPES = {
 
 @register("auto")
 class Auto(RollingEstimator):
-    """A blend that we recommend with `recipe=4`; the default is 1.
+    """A blend of risk models. We recommend `recipe=4`; the default is 1.
 
     Its GMV portfolio is the mean of its parts'.
 
