@@ -66,11 +66,17 @@ class Dataset:
     def parquet(self) -> Path:
         converted, original = self._converted, self._in_data_folder()
         if not converted.exists():
-            converted.parent.mkdir(parents=True, exist_ok=True)
-            original = original or self._download(converted.parent)
-            frame = _read(original, self.reading) if self.reading else _read_matrix(original)
-            with replacing(converted) as temporary:
-                frame.to_parquet(temporary, index=False)
+            try:
+                converted.parent.mkdir(parents=True, exist_ok=True)
+                original = original or self._download(converted.parent)
+                frame = _read(original, self.reading) if self.reading else _read_matrix(original)
+                with replacing(converted) as temporary:
+                    frame.to_parquet(temporary, index=False)
+            except OSError as error:
+                raise DataError(
+                    f"{self.file} could not be saved in {converted.parent} ({error}). "
+                    "Make room there, or set ROLLFOLIO_CACHE to another folder."
+                ) from None
         return converted
 
     def _in_data_folder(self) -> Path | None:
@@ -98,10 +104,7 @@ class Dataset:
             raise self._needed(_why_it_failed(error, self.url)) from None
         if not self._is_genuine(response.content):
             raise self._needed("the download has the wrong SHA-256 checksum, and was discarded")
-        try:
-            write_bytes(path, response.content)
-        except OSError as error:
-            raise self._needed(f"it could not be saved in {cache} ({error.strerror})") from None
+        write_bytes(path, response.content)
         return path
 
     def _needed(self, cause: str) -> DataError:

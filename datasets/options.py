@@ -112,7 +112,10 @@ class RiskFree(FileOptions):
     @classmethod
     def _number_is_a_rate(cls, value: Any) -> Any:
         if isinstance(value, str | os.PathLike):
-            raise ValueError('is a number, or has keys. Give a file as `path`: { path = "rf.csv" }')
+            raise ValueError(
+                f'must be a number such as 0.02, {{ column = "rf" }} or {{ path = "rf.csv" }}, '
+                f"not {str(value)!r}"
+            )
         if hasattr(value, "axes"):
             return {"series": value}
         if isinstance(value, Mapping) and hasattr(value.get("path"), "axes"):

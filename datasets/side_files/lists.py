@@ -140,14 +140,18 @@ def one_each(
 
 def _from_mapping(source: Any, options: Any, heading: str, may_lack: bool) -> dict[str, float]:
     refuse_unusable(options, OF_COLUMNS, "to values by asset, which have no columns")
+    wanted = wanted_assets([cell_text(asset) for asset, _ in source.items()], options)
     pairs = []
     for asset, value in source.items():
         try:
             pairs.append((asset, float(value) if cell_text(value) else np.nan))
         except (TypeError, ValueError):
-            raise DataError(f"the {heading} of {asset} must be a number, not {value!r}") from None
+            if cell_text(value) in options.missing_values:
+                pairs.append((asset, np.nan))
+            elif cell_text(asset) in wanted:
+                text = f"the {heading} of {asset} must be a number, not {value!r}"
+                raise DataError(text) from None
     amounts = one_each(pairs, heading, "the table", may_lack)
-    wanted = wanted_assets(amounts, options)
     codes = {float(code) for code in options.missing_values if looks_numeric(code)}
     return {a: np.nan if value in codes else value for a, value in amounts.items() if a in wanted}
 

@@ -4,6 +4,7 @@ import atexit
 import gc
 import io
 import os
+import re
 import sys
 from pathlib import Path
 from typing import Annotated
@@ -232,6 +233,12 @@ def weights(
     )
 
 
+def _with_home(argument: str) -> str:
+    """Expand ~/, which a shell leaves to us after `--out=`, in quotes, and on Windows."""
+    start = r"^(--[\w-]+=)?(~.*)" if os.name == "nt" else r"^(--[\w-]+=)?(~/.*)"
+    return re.sub(start, lambda found: (found[1] or "") + os.path.expanduser(found[2]), argument)  # noqa: PTH111
+
+
 def main() -> None:
     """Exit status: 0 for success, 2 for bad input, 1 where a strategy or the run failed."""
     # Processes are the unit of parallelism; idle BLAS threads would only compete with them.
@@ -244,8 +251,7 @@ def main() -> None:
     if isinstance(sys.stdout, io.TextIOWrapper):
         sys.stdout.reconfigure(errors="backslashreplace")
     try:
-        # On Windows, Typer would expand even quoted wildcards, and the shell leaves ~ to us.
-        app([os.path.expanduser(a) if os.name == "nt" else a for a in sys.argv[1:]])  # noqa: PTH111
+        app(list(map(_with_home, sys.argv[1:])))  # or on Windows, Typer expands quoted wildcards
     except Exception as error:
         from rollfolio.engine.cli.terminal import say
         from rollfolio.errors import ConfigError, DataError, RunError

@@ -104,12 +104,13 @@ def test_a_cached_download_is_converted_again_unless_it_is_damaged(server, tmp_p
     assert read_without_the_parquet() == 2
 
 
-def test_a_full_disk_is_not_blamed_on_the_download(server, monkeypatch):
-    def full(*_):
+@pytest.mark.parametrize("write", [(named, "write_bytes"), (pd.DataFrame, "to_parquet")])
+def test_a_full_disk_is_not_blamed_on_the_download(server, monkeypatch, write):
+    def full(*_, **__):
         raise OSError(28, "No space left on device")
 
-    monkeypatch.setattr(named, "write_bytes", full)
-    with pytest.raises(DataError, match=r"could not be saved in .*cache \(No space left"):
+    monkeypatch.setattr(*write, full)
+    with pytest.raises(DataError, match=r"saved in .*cache .*No space left.*ROLLFOLIO_CACHE"):
         read_returns(dataset="test")
 
 

@@ -95,5 +95,5 @@ def test_a_constant_rate_needs_no_deprecated_date_arithmetic(freq, per_year, tmp
 
 @pytest.mark.parametrize("rate", ["rates.csv", {"series": "rates.csv"}, {"series": [0.01, 0.02]}])
 def test_a_file_or_a_list_in_the_wrong_place_is_refused_with_the_cure(rate):
-    with pytest.raises(DataError, match="Give a file as `path`"):
+    with pytest.raises(DataError, match=r"Give a file as `path`|path = .*, not 'rates.csv'"):
         read_returns(market="equity", risk_free=rate)

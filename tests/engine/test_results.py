@@ -8,7 +8,7 @@ import numpy as np
 import openpyxl
 import pandas as pd
 import pytest
-from helpers import assert_same_results, cli, config, market, panel, rollfolio
+from helpers import assert_same_results, cli, config, market, panel, rollfolio, write_config
 
 from rollfolio.engine import ConfigError, backtest, compare, load_run, race
 from rollfolio.engine.results.result import TABLES, declared
@@ -145,5 +145,9 @@ def test_what_is_saved_may_start_at_home(tmp_path, monkeypatch, no_pages):
     compare("~/copy").save("~/compared.csv")
     race({"a": panel()}, Strategy("sample", "gmv"), window=60, rebalance=30).save("~/race.csv")
     assert {path.name for path in home.iterdir()} == {"run", "copy", "compared.csv", "race.csv"}
+    panel().to_csv("returns.csv")
+    cli(tmp_path, "import", "returns.csv", "~/clean.parquet")
+    cli(tmp_path, "run", write_config(tmp_path), "--no-report", "--out=~/typed")
+    assert (home / "clean.parquet").is_file() and (home / "typed" / "summary.csv").is_file()
     old = shutil.move(home / "run", tmp_path / "~" / "run")
     assert load_run("~/run").folder == old.resolve()  # where 0.1 put it

@@ -381,3 +381,11 @@ def test_a_table_of_returns_is_known_only_after_its_lag():
 def test_a_value_by_asset_that_is_no_number_is_refused_by_name():
     with pytest.raises(DataError, match="of S01 must be a number"):
         backtest(panel(), [], window=1, tables={"x": {"S00": "1.5", "S01": "ten"}})
+
+
+@pytest.mark.parametrize("option", [{"missing_values": ["halted"]}, {"exclude": ["S01"]}])
+def test_text_by_asset_may_be_declared_missing_or_left_out(option):
+    table = Table({"S00": 1, "S01": "halted", "S02": 3}, **option)
+    given = Strategy(None, Given(table="x", normalise=True), "given")
+    weights = backtest(panel(), given, window=1, tables={"x": table}).weights_wide("given")
+    assert weights.iloc[-1].tolist() == [0.25, 0, 0.75, 0, 0, 0]
