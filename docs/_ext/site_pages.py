@@ -91,7 +91,7 @@ def write_formula(writer: Any, node: nodes.Element) -> None:
     # Browsers put no space around a function's name, and too much around a bar or a slash.
     mathml = re.sub(r"<mi>(log|det)</mi>", r'<mo lspace="0.17em" rspace="0.17em">\1</mo>', mathml)
     mathml = re.sub(r"<mo([^>]*>[|/‖]</mo>)", r'<mo lspace="0" rspace="0"\1', mathml)
-    writer.body.append(f'<div class="formula">{mathml}</div>' if is_block else mathml)
+    writer.body.append(mathml)
     raise nodes.SkipNode
 
 
