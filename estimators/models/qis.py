@@ -13,6 +13,7 @@ from rollfolio.estimators.linalg.components import eigenpairs
 from rollfolio.estimators.linalg.matrices import LowRank
 from rollfolio.estimators.models.moments import centred_products, column_means, mean_squares
 from rollfolio.notices import ROUTINE, Notice
+from rollfolio.twins import identical_groups
 
 # A period whose variance across assets is below this share of the median saw next to no trading.
 IDLE_SHARE = 0.03
@@ -79,8 +80,7 @@ class QIS(TwinAware):
         usable = freedom if len(values) == p else len(values)
         shrunk, null = _shrunk(values / divisor, p, p / usable)
         near, floor = round(max(NEAR_ASSETS, NEAR_SHARE * freedom)), 0.0
-        # Equal periods are found by a weighted sum, as plain sums of rounded returns often tie.
-        repeated = len(data) - len(np.unique(np.einsum("tj,j->t", data, np.cos(np.arange(p)))))
+        repeated = sum(len(periods) - 1 for periods in identical_groups(data.T))
         # Periods that are idle, or repeat another, do not count.
         if freedom - max(idle, repeated) - near <= p <= freedom + near:
             floor = float(np.median(shrunk[: 4 * near]))
