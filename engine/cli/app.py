@@ -251,7 +251,8 @@ def main() -> None:
     if isinstance(sys.stdout, io.TextIOWrapper):
         sys.stdout.reconfigure(errors="backslashreplace")
     try:
-        app(list(map(_with_home, sys.argv[1:])))  # or on Windows, Typer expands quoted wildcards
+        # Left to read the arguments itself, Typer on Windows would expand even quoted wildcards.
+        app(list(map(_with_home, sys.argv[1:])))
     except Exception as error:
         from rollfolio.engine.cli.terminal import say
         from rollfolio.errors import ConfigError, DataError, RunError
