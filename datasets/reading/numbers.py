@@ -42,6 +42,12 @@ def looks_numeric(text: str) -> bool:
     return bool(_ROUGHLY_A_NUMBER.fullmatch(text.strip())) and not re.match(r"\s*[A-Z]+\d+$", text)
 
 
+def numeric_codes(missing_values: tuple[str, ...]) -> set[float]:
+    """Those of `missing_values` that are numbers, so that -99 also matches -99.00."""
+    numbers = (code for code in missing_values if re.fullmatch(GRAMMARS["."], code))
+    return {float(code.replace(",", "")) for code in numbers}
+
+
 def is_flag(text: str) -> bool:
     return text.strip().lower() in LABELS["true"] + LABELS["false"]
 
@@ -103,9 +109,8 @@ class NumberReader:
             values = _floats(column.cast(pa.float64(), safe=False))
         else:
             values = self._from_text(column.cast(pa.string()))
-        for code in self.missing_values:
-            if re.fullmatch(GRAMMARS["."], code):
-                values = np.where(values == float(code.replace(",", "")), np.nan, values)
+        for code in numeric_codes(self.missing_values):
+            values = np.where(values == code, np.nan, values)
         return values
 
     def _from_text(self, column: Any) -> Array:

@@ -28,6 +28,7 @@ from rollfolio.datasets.reading.numbers import (
     is_flag,
     is_missing,
     looks_numeric,
+    numeric_codes,
     refuse_error_cells,
 )
 from rollfolio.datasets.side_files.finding import (
@@ -141,19 +142,17 @@ def one_each(
 def _from_mapping(source: Any, options: Any, heading: str, may_lack: bool) -> dict[str, float]:
     refuse_unusable(options, OF_COLUMNS, "to values by asset, which have no columns")
     wanted = wanted_assets([cell_text(asset) for asset, _ in source.items()], options)
+    codes = numeric_codes(options.missing_values)
     pairs = []
     for asset, value in source.items():
+        if cell_text(asset) not in wanted:
+            continue
+        is_blank = cell_text(value).strip() in ("", *options.missing_values)
         try:
-            pairs.append((asset, float(value) if cell_text(value) else np.nan))
+            pairs.append((asset, np.nan if is_blank or float(value) in codes else float(value)))
         except (TypeError, ValueError):
-            if cell_text(value) in options.missing_values:
-                pairs.append((asset, np.nan))
-            elif cell_text(asset) in wanted:
-                text = f"the {heading} of {asset} must be a number, not {value!r}"
-                raise DataError(text) from None
-    amounts = one_each(pairs, heading, "the table", may_lack)
-    codes = {float(code) for code in options.missing_values if looks_numeric(code)}
-    return {a: np.nan if value in codes else value for a, value in amounts.items() if a in wanted}
+            raise DataError(f"the {heading} of {asset} must be a number, not {value!r}") from None
+    return one_each(pairs, heading, "the table", may_lack)
 
 
 def read_undated(source: Any, options: BesideData, notes: Notes) -> dict[str, float] | None:

@@ -389,3 +389,31 @@ def test_text_by_asset_may_be_declared_missing_or_left_out(option):
     given = Strategy(None, Given(table="x", normalise=True), "given")
     weights = backtest(panel(), given, window=1, tables={"x": table}).weights_wide("given")
     assert weights.iloc[-1].tolist() == [0.25, 0, 0.75, 0, 0, 0]
+
+
+@pytest.mark.parametrize("as_file", [False, True])
+@pytest.mark.parametrize(
+    ("cells", "options"),
+    [
+        ([np.inf], {"exclude": ["S01"]}),
+        ([0.1, 0.2], {"exclude": ["S01"]}),
+        ([np.inf], {"missing_values": ["inf"]}),
+        ([-99.0], {"missing_values": [-99]}),
+        ([-9999.0], {"missing_values": ["-9,999", "99%"]}),
+        (["halted "], {"missing_values": ["halted"]}),
+        ([" "], {}),
+    ],
+)
+def test_a_series_and_a_file_leave_out_the_same_values(cells, options, as_file, tmp_path):
+    assets = pd.Index(["S00", *["S01"] * len(cells), "S02"], name="asset")
+    values = pd.Series([0.6, *cells, 0.4], assets, name="score")
+    values.to_csv(file := tmp_path / "scores.csv")
+    table = Table(file if as_file else values, **options)
+    seen, _ = seen_by_an_allocator(panel().iloc[:5, :3], table, window=1)
+    np.testing.assert_array_equal(seen[max(seen)][0], [0.6, np.nan, 0.4])
+
+
+def test_a_cost_that_is_a_code_for_missing_is_refused_by_name():
+    costs = {"path": {"S00": 5, "S01": -99.0}, "missing_values": ["-99.00"]}
+    with pytest.raises(DataError, match=r"S01 must have exactly one cost_bps.*missing"):
+        backtest(panel(), [], window=1, asset_cost_bps=costs)
