@@ -83,7 +83,7 @@ class KnownTable:
         """Some bars' rows, with a column for each of `assets`."""
         rows = self.rows(start, stop)
         absent = np.full(len(rows), np.nan)
-        if self.kind == "weights":
+        if self.kind == "weights" and self.known.assets:
             absent[~np.isnan(rows[:, 0])] = 0.0
         return np.column_stack([rows, absent])[:, places_in(self.known.assets, assets)]
 

@@ -417,3 +417,10 @@ def test_a_cost_that_is_a_code_for_missing_is_refused_by_name():
     costs = {"path": {"S00": 5, "S01": -99.0}, "missing_values": ["-99.00"]}
     with pytest.raises(DataError, match=r"S01 must have exactly one cost_bps.*missing"):
         backtest(panel(), [], window=1, asset_cost_bps=costs)
+
+
+@pytest.mark.parametrize(("weights", "options"), [({}, {}), ({"S00": 1.0}, {"exclude": ["S00"]})])
+def test_weights_that_name_no_asset_are_warned_of(weights, options):
+    tables = {"t": Table(weights, kind="weights", **options)}
+    result = backtest(panel(), Strategy(None, Given(table="t")), window=1, tables=tables)
+    assert "empty-table" in {warning.code for warning in result.warnings}
