@@ -25,7 +25,7 @@ KEYS_OF_ANY_SOURCE = ("risk_free", "periods_per_year", "bad_returns")
 
 
 def _as_names(names: Any) -> Any:
-    return [str(name) for name in ([names] if isinstance(names, str | int) else names)]
+    return [str(name) for name in ([names] if isinstance(names, str | Real) else names)]
 
 
 def _as_day(value: Any) -> Any:
@@ -68,6 +68,11 @@ class FileOptions(Settings):
     missing_values: NameList = ()
     where: Where = {}
     dated_by: Literal["start", "end"] | None = None
+
+    @field_validator("missing_values")
+    @classmethod
+    def _trimmed_as_cells_are(cls, codes: tuple[str, ...]) -> tuple[str, ...]:
+        return tuple(code.strip() for code in codes)
 
     @field_validator("encoding")
     @classmethod

@@ -43,9 +43,13 @@ def looks_numeric(text: str) -> bool:
 
 
 def numeric_codes(missing_values: tuple[str, ...]) -> set[float]:
-    """Those of `missing_values` that are numbers, so that -99 also matches -99.00."""
+    """The codes that are numbers, as floats, so that -99 matches -99.00."""
     numbers = (code for code in missing_values if re.fullmatch(GRAMMARS["."], code))
-    return {float(code.replace(",", "")) for code in numbers}
+    codes = {float(code.replace(",", "")) for code in numbers}
+    # Single precision stores 99.99 as 99.98999786, which counts too. It stores 99999999 as
+    # 1e8, which does not, because it prints as another number.
+    with np.errstate(over="ignore"):
+        return codes | {float(np.float32(c)) for c in codes if float(str(np.float32(c))) == c}
 
 
 def is_flag(text: str) -> bool:

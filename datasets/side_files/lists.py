@@ -141,17 +141,18 @@ def one_each(
 
 def _from_mapping(source: Any, options: Any, heading: str, may_lack: bool) -> dict[str, float]:
     refuse_unusable(options, OF_COLUMNS, "to values by asset, which have no columns")
-    wanted = wanted_assets([cell_text(asset) for asset, _ in source.items()], options)
+    # A value without a name is kept under "None" or "nan", and so is reported as unknown.
+    named = [(cell_text(asset) or repr(asset), value) for asset, value in source.items()]
+    wanted = wanted_assets([asset for asset, _ in named], options)
     codes = numeric_codes(options.missing_values)
     pairs = []
-    for asset, value in source.items():
-        if cell_text(asset) not in wanted:
-            continue
-        is_blank = cell_text(value).strip() in ("", *options.missing_values)
+    for asset, value in (pair for pair in named if pair[0] in wanted):
+        is_unknown = cell_text(value).strip() in ("", *options.missing_values)
         try:
-            pairs.append((asset, np.nan if is_blank or float(value) in codes else float(value)))
+            number = np.nan if is_unknown else float(value)
         except (TypeError, ValueError):
             raise DataError(f"the {heading} of {asset} must be a number, not {value!r}") from None
+        pairs.append((asset, np.nan if number in codes else number))
     return one_each(pairs, heading, "the table", may_lack)
 
 

@@ -236,7 +236,7 @@ def describe_table(
             f"Table {name!r}: {seen.off_calendar:,} row(s) are on no bar, and are not used.",
             "rows-off-calendar",
         )
-    if by_asset and matched < FEW_MATCH_BELOW * _should_match(table, panel):
+    if by_asset and columns and matched < FEW_MATCH_BELOW * _should_match(table, panel):
         theirs = sorted(set(columns) - set(panel.assets)) or columns
         ours = sorted(set(panel.assets) - set(columns))
         notes.warn(

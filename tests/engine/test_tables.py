@@ -399,12 +399,15 @@ def test_text_by_asset_may_be_declared_missing_or_left_out(option):
         ([0.1, 0.2], {"exclude": ["S01"]}),
         ([np.inf], {"missing_values": ["inf"]}),
         ([-99.0], {"missing_values": [-99]}),
-        ([-9999.0], {"missing_values": ["-9,999", "99%"]}),
+        ([-9999.0], {"missing_values": ["-9,999"]}),
+        ([9999.0], {"missing_values": ["-99", " 9999"]}),
+        ([99.99], {"missing_values": 99.99}),
+        (["halted "], {"missing_values": ["halted "]}),
         (["halted "], {"missing_values": ["halted"]}),
         ([" "], {}),
     ],
 )
-def test_a_series_and_a_file_leave_out_the_same_values(cells, options, as_file, tmp_path):
+def test_values_that_are_left_out_are_not_checked(cells, options, as_file, tmp_path):
     assets = pd.Index(["S00", *["S01"] * len(cells), "S02"], name="asset")
     values = pd.Series([0.6, *cells, 0.4], assets, name="score")
     values.to_csv(file := tmp_path / "scores.csv")
@@ -419,8 +422,26 @@ def test_a_cost_that_is_a_code_for_missing_is_refused_by_name():
         backtest(panel(), [], window=1, asset_cost_bps=costs)
 
 
-@pytest.mark.parametrize(("weights", "options"), [({}, {}), ({"S00": 1.0}, {"exclude": ["S00"]})])
-def test_weights_that_name_no_asset_are_warned_of(weights, options):
-    tables = {"t": Table(weights, kind="weights", **options)}
+@pytest.mark.parametrize("kind", ["weights", "levels"])
+@pytest.mark.parametrize(("values", "options"), [({}, {}), ({"S00": 1.0}, {"exclude": ["S00"]})])
+def test_a_table_that_names_no_asset_is_warned_of(values, options, kind):
+    tables = {"t": Table(values, kind=kind, **options)}
     result = backtest(panel(), Strategy(None, Given(table="t")), window=1, tables=tables)
     assert "empty-table" in {warning.code for warning in result.warnings}
+
+
+def test_a_weight_without_an_asset_is_warned_of():
+    tables = {"t": Table(pd.Series([0.5, 0.3, 0.2], ["S00", None, "S02"]), kind="weights")}
+    result = backtest(panel(), Strategy(None, Given(table="t")), window=1, tables=tables)
+    assert any("not in the data" in warning for warning in result.warnings)
+
+
+def test_a_code_for_missing_is_found_in_single_precision():
+    returns = panel().iloc[:5, :3].copy()
+    returns.iloc[2, 1] = 0.99
+    read = read_returns(returns.astype("float32"), missing_values=[0.99])
+    np.testing.assert_array_equal(read.isna(), returns == 0.99)
+    scores = pd.Series([0.5, 99.99, 1e8], list(returns), dtype="float32")
+    table = Table(scores, missing_values=[99.99, 99_999_999, 1e300])
+    seen, _ = seen_by_an_allocator(returns, table, window=1)
+    np.testing.assert_array_equal(seen[max(seen)][0], [0.5, np.nan, 1e8])
