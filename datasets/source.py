@@ -52,7 +52,8 @@ def read_returns(
         dated_by: "start" or "end": whether a weekly or slower row is dated by its period's first
             or last day. It is detected by default.
         timezone: The zone in which typed timestamps are dated: by default the file's, else UTC.
-        missing_values: More cells to read as missing, such as ["halted", 0].
+        missing_values: More cells to read as missing, such as ["halted", 0]. In float32 data, a
+            code of more than six digits may not be found.
         date_column, asset_column, value_column: The headings, which overrule what is detected.
         date_format: The same for the dates, as for `strptime`: "%d/%m/%Y".
         encoding, separator, decimal: The same for a text file. The decimal mark is "." or ",".

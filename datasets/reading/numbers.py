@@ -46,8 +46,8 @@ def numeric_codes(missing_values: tuple[str, ...]) -> set[float]:
     """The codes that are numbers, as floats, so that -99 matches -99.00."""
     numbers = (code for code in missing_values if re.fullmatch(GRAMMARS["."], code))
     codes = {float(code.replace(",", "")) for code in numbers}
-    # Single precision stores 99.99 as 99.98999786, which counts too. It stores 99999999 as
-    # 1e8, which does not, because it prints as another number.
+    # Also match a code as float32 stores it (99.99 as 99.98999786), unless that is another
+    # round number (99999999 as 1e8).
     with np.errstate(over="ignore"):
         return codes | {float(np.float32(c)) for c in codes if float(str(np.float32(c))) == c}
 

@@ -142,7 +142,7 @@ def one_each(
 def _from_mapping(source: Any, options: Any, heading: str, may_lack: bool) -> dict[str, float]:
     refuse_unusable(options, OF_COLUMNS, "to values by asset, which have no columns")
     # A value without a name is kept under "None" or "nan", and so is reported as unknown.
-    named = [(cell_text(asset) or repr(asset), value) for asset, value in source.items()]
+    named = [(cell_text(asset) or str(asset), value) for asset, value in source.items()]
     wanted = wanted_assets([asset for asset, _ in named], options)
     codes = numeric_codes(options.missing_values)
     pairs = []

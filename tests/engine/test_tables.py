@@ -436,6 +436,13 @@ def test_a_weight_without_an_asset_is_warned_of():
     assert any("not in the data" in warning for warning in result.warnings)
 
 
+@pytest.mark.parametrize(("key", "name"), [("", ""), (np.float64("nan"), "nan")])
+def test_a_value_without_an_asset_can_be_excluded(key, name):
+    table = Table({"S00": 0.6, key: 9.0, "S02": 0.4}, exclude=[name])
+    seen, _ = seen_by_an_allocator(panel().iloc[:5, :3], table, window=1)
+    np.testing.assert_array_equal(seen[max(seen)][0], [0.6, np.nan, 0.4])
+
+
 def test_a_code_for_missing_is_found_in_single_precision():
     returns = panel().iloc[:5, :3].copy()
     returns.iloc[2, 1] = 0.99
